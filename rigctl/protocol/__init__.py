@@ -1,0 +1,1 @@
+"""Files to a checked, seeded plan. Nothing here opens a device or a stream."""

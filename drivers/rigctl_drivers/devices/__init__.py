@@ -1,0 +1,1 @@
+"""One module per device, its emulator beside it."""

@@ -1,0 +1,10 @@
+from ..emulator import Emulator
+
+
+class TriggerBoxEmulator(Emulator):
+    def __init__(self) -> None:
+        super().__init__(lines=8)
+
+    def take(self, byte: int, now: float) -> bytes:
+        self.set_mask(byte, now)
+        return b""
