@@ -1,0 +1,94 @@
+"""A spherical head, and the fields of currents in and around it. All physics here is MNE's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Samples = NDArray[np.float32]
+
+# Brain, fluid, skull and scalp: MNE's default shells.
+RELATIVE_RADII = (0.90, 0.92, 0.97, 1.0)
+CONDUCTIVITIES = (0.33, 1.0, 0.004, 0.33)
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere:
+    centre: Array  # metres, head frame
+    radius: float
+
+    def at(self, unit_positions: ArrayLike) -> Array:
+        """Where points of the unit sphere lie in this head."""
+        return self.centre + self.radius * np.asarray(unit_positions, dtype=np.float64)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "origin_mm": (self.centre * 1e3).round(3).tolist(),
+            "radius_mm": round(self.radius * 1e3, 3),
+            "relative_radii": list(RELATIVE_RADII),
+            "conductivities_S_per_m": list(CONDUCTIVITIES),
+        }
+
+
+def fit_sphere(info: mne.Info, points: str = "auto") -> Sphere:
+    radius, centre, _ = mne.bem.fit_sphere_to_headshape(info, points, units="m", verbose="error")
+    return Sphere(centre, float(radius))
+
+
+def sensor_positions(info: mne.Info) -> Array:
+    """Coils in the device frame, electrodes in the head frame."""
+    return np.array([channel["loc"][:3] for channel in info["chs"]])
+
+
+def spread_directions(count: int) -> Array:
+    """Unit vectors that cover the sphere evenly, on a golden-angle spiral."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    ring = np.sqrt(1 - z**2)
+    return np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), z])
+
+
+class Head:
+    """Lead fields have the shape (channel, position, xyz), per ampere-metre; reference channels get zero."""
+
+    def __init__(self, info: mne.Info) -> None:
+        self.info = info
+        self.kinds = np.array(info.get_channel_types())
+        self.sphere = fit_sphere(info)
+
+    def lead_fields(self, unit_positions: ArrayLike) -> Array:
+        """Of dipoles in the brain."""
+        centre, positions = self.sphere.centre, self.sphere.at(unit_positions)
+        fields = self.magnetic_lead_fields(centre, positions)
+        if "eeg" in self.kinds:
+            shells = mne.make_sphere_model(
+                centre, self.sphere.radius, None, RELATIVE_RADII, CONDUCTIVITIES, verbose="error"
+            )
+            fields += self._forward(shells, positions, meg=False)
+        return fields
+
+    def magnetic_lead_fields(self, centre: ArrayLike, positions: Array) -> Array:
+        """Of dipoles in a conductor around `centre`, which need not be the head."""
+        if not np.isin(self.kinds, ["grad", "mag"]).any():
+            return np.zeros((self.info["nchan"], len(positions), 3))
+        return self._forward(mne.make_sphere_model(centre, None, verbose="error"), positions, meg=True)
+
+    def _forward(self, conductor: mne.bem.ConductorModel, positions: Array, *, meg: bool) -> Array:
+        points = {"rr": positions, "nn": np.tile([0.0, 0.0, 1.0], (len(positions), 1))}
+        with mne.use_log_level("error"):
+            forward = mne.make_forward_solution(
+                self.info,
+                trans=None,
+                src=mne.setup_volume_source_space(pos=points),
+                bem=conductor,
+                meg=meg,
+                eeg=not meg,
+                ignore_ref=not self.info.compensation_grade,
+            )
+        rows = [self.info.ch_names.index(name) for name in forward["sol"]["row_names"]]
+        fields = np.zeros((self.info["nchan"], len(positions), 3))
+        fields[rows] = forward["sol"]["data"].reshape(len(rows), len(positions), 3)
+        return fields

@@ -1,0 +1,56 @@
+"""Short signals with a fixed pattern over the sensors: responses, blinks, heartbeats, artefacts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from .head import Array, Samples
+
+
+class Waveform:
+    """A smooth curve through (milliseconds, value) knots. It never overshoots, so its peaks are knots."""
+
+    def __init__(self, *knots: tuple[float, float]) -> None:
+        milliseconds, values = np.transpose(knots)
+        self.curve = PchipInterpolator(milliseconds / 1e3, values)
+        self.start, self.end = knots[0][0] / 1e3, knots[-1][0] / 1e3
+        self.peak_ms, self.peak = max(knots, key=lambda knot: abs(knot[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Transient:
+    first: int
+    course: Samples
+    pattern: Samples
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.course)
+
+
+class Transients:
+    """The transients that have not ended yet."""
+
+    def __init__(self, sfreq: float) -> None:
+        self._sfreq = sfreq
+        self._pending: list[_Transient] = []
+
+    def add(self, time: float, waveform: Waveform, pattern: Array) -> None:
+        # Rounded first, so that a time on a sample is not pushed to the next one by floating point.
+        first, stop = (
+            math.ceil(round((time + edge) * self._sfreq, 6)) for edge in (waveform.start, waveform.end)
+        )
+        course = waveform.curve(np.arange(first, stop) / self._sfreq - time)
+        self._pending.append(_Transient(first, course.astype(np.float32), pattern.astype(np.float32)))
+
+    def mix_into(self, samples: Samples, first: int) -> None:
+        """Add what falls into `samples`, which begin at sample `first`, and forget what has ended."""
+        stop = first + len(samples)
+        for transient in self._pending:
+            low, high = max(first, transient.first), min(stop, transient.stop)
+            if low < high:
+                course = transient.course[low - transient.first : high - transient.first]
+                samples[low - first : high - first] += np.outer(course, transient.pattern)
+        self._pending = [transient for transient in self._pending if transient.stop > stop]
