@@ -1,26 +1,39 @@
 """What every driver is."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import ClassVar, Self
 
 from .clock import Clock, SystemClock
 from .emulator import Emulator
-from .errors import DeviceError
-from .port import Link, Port, SerialPort
-from .pulses import Capabilities, Pulse, Write
+from .errors import Unsupported
+from .options import Option, read_options
+from .port import Link, NoPort, Port, open_port
+from .pulses import Capabilities, Press, Pulse, Write, lines_of
+from .scripting import check_line_gaps
+
+_CODE_WIDTH = 0.010
 
 
 class Driver(ABC):
-    """One device. Building it opens nothing, and connecting delivers nothing."""
+    """One device. Building it opens nothing, and connecting delivers nothing. Not for use by two threads."""
 
-    link: ClassVar[Link]
+    link: Link
     capabilities: Capabilities
+    if_host_dies: ClassVar[str]
+    options: ClassVar[Mapping[str, Option]] = {}
 
-    def __init__(self, port: str | Port, *, clock: Clock | None = None) -> None:
+    def __init__(self, port: str | Port, *, clock: Clock | None = None, **options: object) -> None:
+        self.settings = read_options(self.options, options)
         self.clock = clock or SystemClock()
+        self.identity: str | None = None
+        self.port: Port = NoPort()
         self._target = port
-        self._port: Port | None = None
+        self._presses: list[Press] = []
+        self._busy_until = -math.inf
+
+    # What a driver defines
 
     @abstractmethod
     def emulator(self) -> Emulator:
@@ -32,59 +45,120 @@ class Driver(ABC):
 
     @abstractmethod
     def make_safe(self) -> None:
-        """Bring every output to rest, whatever state the device is in."""
+        """Bring every output to rest and disarm, from any state, even halfway through a frame."""
+
+    def open(self, address: str) -> Port:
+        return open_port(address, self.link)
+
+    def prepare(self) -> None:
+        """Make a newly opened device safe, and find out what it is."""
+        self.make_safe()
+
+    def tend(self) -> None:
+        """Take what the device has sent, without waiting. Raise `DeviceError` if it is gone or at fault."""
+        self.port.read()
+
+    def arm(self) -> None:
+        """Return when the device is ready to deliver. Plain lines always are."""
+        self.tend()
+
+    def set_power(self, percent: int) -> None:
+        """Set a magnetic stimulator's output, and return when it has settled."""
+        raise Unsupported("it has no power setting")
+
+    # For a scheduler
 
     def script(self, pulses: Sequence[Pulse]) -> list[Write]:
-        """`encode`, after refusing what the device cannot do."""
+        """Every write of one trial, in time order, after refusing what the device cannot do. No I/O."""
         for pulse in pulses:
             self.capabilities.check(pulse)
-        return self.encode(pulses)
+        # Without a rest between them, two pulses on a line would come out as one.
+        check_line_gaps(pulses, min(self.capabilities.shortest_pulse, 0.001))
+        return sorted(self.encode(pulses), key=lambda write: write.at)
+
+    def send(self, data: bytes) -> None:
+        """Write one entry of a script, once."""
+        self.port.write(data)
+
+    def poll(self) -> list[Press]:
+        """Look after the device, and return its button events. Call it every few ms; it never waits."""
+        self.tend()
+        presses, self._presses = self._presses, []
+        return presses
+
+    def rescue(self) -> None:
+        """Make the device safe after the process that held it has died."""
+        self._acquire()
+        try:
+            self._make_safe_at_once()
+        finally:
+            self._release()
+
+    # For a script of one's own
+
+    def pulse(self, lines: Collection[int], duration: float, level: float | None = None) -> None:
+        """Give one pulse, once the last is over. Waits for its end only if the host has to end it."""
+        script = self.script([Pulse(tuple(lines), duration, level=level)])
+        try:
+            self.clock.wait_until(self._busy_until)
+            self.tend()
+            onset = self.clock.now() - script[0].at
+            for at, data in script:
+                self.clock.wait_until(onset + at)
+                self.send(data)
+        except BaseException:
+            self.make_safe()
+            raise
+        rest = min(duration, _CODE_WIDTH)  # so that an amplifier sees two equal codes as two
+        self._busy_until = onset + duration + max(rest, 0.002)
+
+    def send_code(self, code: int, duration: float | None = None) -> None:
+        """Pulse the lines that spell `code` in binary: for 10 ms, unless the box has a width of its own."""
+        if code < 1:
+            raise Unsupported(f"a trigger code is 1 or more, not {code}")
+        if duration is None:
+            duration = self.capabilities.fixed_pulse or _CODE_WIDTH
+        self.pulse(lines_of(code), duration)
+
+    # Opening and closing
 
     def connect(self) -> None:
-        self._port = SerialPort(self._target, self.link) if isinstance(self._target, str) else self._target
+        """Open the port, and leave the device at rest and disarmed. May wait for it to start up."""
+        self._acquire()
         try:
-            self.make_safe()
+            self.prepare()
         except BaseException:
             self._release()
             raise
 
-    @property
-    def port(self) -> Port:
-        if self._port is None:
-            raise DeviceError("the device is not connected: call connect(), or use it in a with block")
-        return self._port
-
-    def poll(self) -> None:
-        """Look after the device between pulses. Raises `DeviceError` if it is gone or at fault."""
-        self.port.read()
-
-    def pulse(self, lines: Collection[int], duration: float) -> None:
-        """Raise these lines for `duration` seconds, and return when they are low again."""
-        script = self.script([Pulse(lines=tuple(lines), duration=duration)])
-        start = self.clock.now()
-        try:
-            for at, data in script:
-                self.clock.wait_until(start + at)
-                self.port.write(data)
-            self.clock.wait_until(start + duration)
-        except BaseException:
-            self.make_safe()
-            raise
-
     def close(self) -> None:
-        if self._port is not None:
+        """Make safe, cutting short any pulse, and give up the port."""
+        if not isinstance(self.port, NoPort):
             try:
-                self.make_safe()
+                self._leave()
             finally:
                 self._release()
-
-    def _release(self) -> None:
-        port, self._port = self.port, None
-        port.close()
 
     def __enter__(self) -> Self:
         self.connect()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        try:
+            if error is None:
+                self.clock.wait_until(self._busy_until)
+        finally:
+            self.close()
+
+    def _make_safe_at_once(self) -> None:
+        self.make_safe()
+
+    def _leave(self) -> None:
+        self.make_safe()
+
+    def _acquire(self) -> None:
+        self.port = self.open(self._target) if isinstance(self._target, str) else self._target
+
+    def _release(self) -> None:
+        port, self.port = self.port, NoPort()
+        port.close()

@@ -1,9 +1,10 @@
 """What every emulator is: a device's state, moved by bytes and by time. No I/O."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from .clock import Clock
+from .errors import DeviceError
 
 HIGH = 5.0
 
@@ -17,23 +18,58 @@ class Change(NamedTuple):
 
 
 class Emulator(ABC):
+    # A silent device takes no command and sends nothing, but ends the pulses that it times itself.
+    faults: ClassVar[tuple[str, ...]] = ("silent",)
+
     def __init__(self, lines: int) -> None:
         self.levels = dict.fromkeys(range(1, lines + 1), 0.0)
         self.changes: list[Change] = []
+        self.armed = False
+        self.failures: set[str] = set()
         self._due: list[Change] = []
+        self._outbox: list[tuple[float, bytes]] = []
 
     @abstractmethod
     def take(self, byte: int, now: float) -> bytes:
-        """Act on one byte from the host, and return any reply."""
+        """Act on one byte from the host, and return any immediate reply."""
+
+    @property
+    def at_rest(self) -> bool:
+        return not (self.armed or any(self.levels.values()))
+
+    def fail(self, fault: str) -> None:
+        if fault not in self.faults:
+            raise ValueError(f"{type(self).__name__} has no fault {fault!r}; it has {', '.join(self.faults)}")
+        self.failures.add(fault)
+
+    def press(self, key: int, now: float) -> None:
+        raise ValueError(f"{type(self).__name__} has no buttons")
 
     def receive(self, data: bytes, now: float) -> bytes:
         """Let time pass until `now`, then take `data`, which may be empty. Returns the device's bytes."""
-        self._settle(now)
-        reply = b""
+        self.advance(now)
+        if "silent" in self.failures:
+            return b""
         for byte in data:
-            reply += self.take(byte, now)
-            self._settle(now)
-        return reply
+            self.say(self.take(byte, now), now)
+            self.advance(now)
+        self._outbox.sort(key=lambda message: message[0])
+        said = b"".join(message for at, message in self._outbox if at <= now)
+        self._outbox = [(at, message) for at, message in self._outbox if at > now]
+        return said
+
+    def advance(self, now: float) -> None:
+        """Let time pass. A device with time-outs extends this."""
+        self._due.sort(key=lambda change: change.time)
+        while self._due and self._due[0].time <= now:
+            change = self._due.pop(0)
+            if self.levels[change.line] != change.level:
+                self.levels[change.line] = change.level
+                self.changes.append(change)
+
+    def say(self, message: bytes, at: float) -> None:
+        if message:
+            self._outbox.append((at, message))
 
     def set_level(self, line: int, level: float, at: float) -> None:
         self._due.append(Change(at, line, level))
@@ -42,13 +78,10 @@ class Emulator(ABC):
         for line in self.levels:
             self.set_level(line, HIGH if mask >> (line - 1) & 1 else 0.0, at)
 
-    def _settle(self, now: float) -> None:
-        self._due.sort(key=lambda change: change.time)
-        while self._due and self._due[0].time <= now:
-            change = self._due.pop(0)
-            if self.levels[change.line] != change.level:
-                self.levels[change.line] = change.level
-                self.changes.append(change)
+    def abort(self, now: float) -> None:
+        """Forget every change still to come, and bring the outputs to zero."""
+        self._due.clear()
+        self.set_mask(0, now)
 
 
 class EmulatedPort:
@@ -58,13 +91,20 @@ class EmulatedPort:
         self._emulator = emulator
         self._clock = clock
         self._unread = b""
+        self._plugged = True
 
     def write(self, data: bytes) -> None:
+        if not self._plugged:
+            raise DeviceError("the emulated device is unplugged")
         self._unread += self._emulator.receive(data, self._clock.now())
 
     def read(self) -> bytes:
-        data, self._unread = self._unread + self._emulator.receive(b"", self._clock.now()), b""
+        self.write(b"")
+        data, self._unread = self._unread, b""
         return data
+
+    def unplug(self) -> None:
+        self._plugged = False
 
     def close(self) -> None:
         """There is nothing to release."""

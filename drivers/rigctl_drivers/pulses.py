@@ -1,20 +1,27 @@
 """What a driver is asked for, and what it can do. Times are in seconds; lines count from 1."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .errors import Unsupported
 
+# A millionth of a step is the error of floating point, and no difference that a user meant.
+_SLACK = 1e-6
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True)
 class Pulse:
-    """These lines go high at `at`, counted from any common zero, for `duration`."""
+    """These lines go high at `at`, counted from any common zero, for `duration`.
+
+    `level` is signed volts on an analogue output, where None is 5 V, or signed amperes on a current source.
+    """
 
     lines: tuple[int, ...]
     duration: float
     at: float = 0.0
+    level: float | None = None
 
     @property
     def end(self) -> float:
@@ -27,23 +34,16 @@ class Write(NamedTuple):
     data: bytes
 
 
-@dataclass(frozen=True, kw_only=True)
-class Capabilities:
-    lines: int
-    shortest_pulse: float
-    fixed_pulse: float | None = None  # the one duration of a box that clears itself
+class Press(NamedTuple):
+    """A button went down, or came up, at `time` on the driver's clock."""
 
-    def check(self, pulse: Pulse) -> None:
-        for line in pulse.lines:
-            if not 1 <= line <= self.lines:
-                raise Unsupported(f"it has lines 1 to {self.lines}, and no line {line}")
-        asked = f"{pulse.duration * 1e3:g} ms"
-        if self.fixed_pulse and not math.isclose(pulse.duration, self.fixed_pulse):
-            raise Unsupported(
-                f"it clears itself after {self.fixed_pulse * 1e3:g} ms and cannot give a pulse of {asked}"
-            )
-        if not pulse.duration >= self.shortest_pulse:
-            raise Unsupported(f"its shortest pulse is {self.shortest_pulse * 1e3:g} ms, not {asked}")
+    key: int
+    time: float
+    pressed: bool
+
+
+def ms(seconds: float) -> str:
+    return f"{seconds * 1e3:g} ms"
 
 
 def mask_of(lines: Iterable[int]) -> int:
@@ -54,23 +54,87 @@ def lines_of(mask: int) -> tuple[int, ...]:
     return tuple(bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1)
 
 
-def levels(pulses: Collection[Pulse]) -> list[tuple[float, int]]:
-    """The whole mask at every edge, for a device that holds its lines until told otherwise."""
-    edges = sorted({pulse.at for pulse in pulses} | {pulse.end for pulse in pulses})
-    return [
-        (edge, mask_of(line for pulse in pulses if pulse.at <= edge < pulse.end for line in pulse.lines))
-        for edge in edges
-    ]
+def _is_multiple(value: float, step: float) -> bool:
+    return abs(value / step - round(value / step)) <= _SLACK
 
 
-def onsets(pulses: Sequence[Pulse]) -> list[tuple[float, int]]:
-    """The mask at every onset, for a device that times one pulse at a time."""
-    for first in pulses:
-        for second in pulses:
-            if first.at < second.at <= first.end:
-                raise Unsupported(
-                    f"it cannot start a pulse {(second.at - first.at) * 1e3:g} ms into "
-                    f"another of {first.duration * 1e3:g} ms"
-                )
-    starts = sorted({pulse.at for pulse in pulses})
-    return [(at, mask_of(line for p in pulses if p.at == at for line in p.lines)) for at in starts]
+@dataclass(frozen=True)
+class Levels:
+    """An output that goes from `-most` to `most` in steps."""
+
+    unit: Literal["V", "A"]
+    most: float
+    step: float
+
+    def floor(self, value: float) -> float:
+        """The largest step that is not above the magnitude of `value`, with its sign."""
+        steps = math.floor(abs(value) / self.step + _SLACK)
+        return math.copysign(round(steps * self.step, 12), value)
+
+    def check(self, level: float) -> None:
+        if not abs(level) <= self.most + self.step * _SLACK:
+            raise Unsupported(f"it gives at most {self._show(self.most)}, not {self._show(level)}")
+        below = abs(self.floor(level))
+        if not below:
+            raise Unsupported(f"it gives at least {self._show(self.step)}, not {self._show(level)}")
+        # A converter's steps are no round numbers, so a voltage may lie between two, and gets the smaller.
+        if self.unit == "A" and not _is_multiple(level, self.step):
+            raise Unsupported(
+                f"it has steps of {self._show(self.step)} and cannot give {self._show(abs(level))}: "
+                f"ask for {self._show(below)} or {self._show(below + self.step)}"
+            )
+
+    def _show(self, value: float) -> str:
+        return f"{value * 1e3:g} mA" if self.unit == "A" else f"{value:g} V"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    lines: int
+    shortest_pulse: float = 0.001
+    longest_pulse: float = math.inf
+    fixed_pulse: float | None = None  # the one duration of a box that clears itself
+    time_step: float | None = None  # the tick of the device's own timer
+    self_clearing: bool = False  # the device ends a pulse even if the host dies
+    levels: Levels | None = None  # None for lines that are only high or low
+    buttons: bool = False
+    power: bool = False  # it has `set_power`
+
+    def check(self, pulse: Pulse) -> None:
+        """Raise `Unsupported` unless the device can give exactly this pulse."""
+        self._check_lines(pulse.lines)
+        self._check_times(pulse)
+        self._check_level(pulse.level)
+
+    def _check_lines(self, lines: tuple[int, ...]) -> None:
+        if not self.lines:
+            raise Unsupported("it has no output lines: give the pulse to another device")
+        if not lines:
+            raise Unsupported("a pulse needs at least one line")
+        for line in lines:
+            if line not in range(1, self.lines + 1):
+                raise Unsupported(f"it has lines 1 to {self.lines}, and no line {line}")
+
+    def _check_times(self, pulse: Pulse) -> None:
+        duration, asked = round(pulse.duration, 12), ms(pulse.duration)
+        if not math.isfinite(pulse.end):
+            raise Unsupported(f"a pulse needs a finite start and duration, not {ms(pulse.at)} and {asked}")
+        if self.fixed_pulse and not math.isclose(duration, self.fixed_pulse):
+            raise Unsupported(
+                f"it clears itself after {ms(self.fixed_pulse)} and cannot give a pulse of {asked}"
+            )
+        if duration < self.shortest_pulse:
+            raise Unsupported(f"its shortest pulse is {ms(self.shortest_pulse)}, not {asked}")
+        if duration > self.longest_pulse:
+            raise Unsupported(f"its longest pulse is {ms(self.longest_pulse)}, not {asked}")
+        if self.time_step and not _is_multiple(duration, self.time_step):
+            raise Unsupported(f"it times pulses in steps of {ms(self.time_step)} and cannot give {asked}")
+
+    def _check_level(self, level: float | None) -> None:
+        if self.levels is None:
+            if level is not None:
+                raise Unsupported("its lines are only high or low, so a pulse cannot have a level")
+        elif level is not None:
+            self.levels.check(level)
+        elif self.levels.unit == "A":
+            raise Unsupported("it is a current source, so a pulse needs a current")

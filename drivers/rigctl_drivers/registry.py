@@ -1,16 +1,35 @@
 """Finds a driver by the name that a rig file gives it."""
 
+from importlib.metadata import entry_points
+
 from .devices.biosemi import BioSemi
 from .devices.triggerbox import TriggerBox
 from .driver import Driver
+from .errors import Unsupported
 
+_GROUP = "rigctl.drivers"
 _BUILT_IN: dict[str, type[Driver]] = {"biosemi": BioSemi, "triggerbox": TriggerBox}
 
 
 def driver_names() -> list[str]:
-    return sorted(_BUILT_IN)
+    return sorted({*_BUILT_IN, *entry_points(group=_GROUP).names})
 
 
 def find_driver(name: str) -> type[Driver]:
-    """Raises `KeyError` if there is none of that name."""
-    return _BUILT_IN[name]
+    """Raises `KeyError` if there is none of that name, and `Unsupported` if a lab's own cannot be loaded."""
+    # Built-in names come first, so that installing a package cannot change what a rig file means.
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    targets = {entry.value: entry for entry in entry_points(group=_GROUP, name=name)}
+    if not targets:
+        raise KeyError(name)
+    if len(targets) > 1:
+        raise Unsupported(f"{' and '.join(sorted(targets))} both claim the name {name}: uninstall one")
+    [(target, entry)] = targets.items()
+    try:
+        driver = entry.load()
+    except Exception as error:
+        raise Unsupported(f"the driver {name} cannot be loaded from {target}: {error}") from error
+    if not (isinstance(driver, type) and issubclass(driver, Driver)):
+        raise Unsupported(f"the driver {name} names {target}, which is no subclass of rigctl_drivers.Driver")
+    return driver

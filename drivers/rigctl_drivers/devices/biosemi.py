@@ -4,19 +4,31 @@ from collections.abc import Sequence
 
 from ..driver import Driver
 from ..port import Link
-from ..pulses import Capabilities, Pulse, Write, onsets
+from ..pulses import Capabilities, Pulse, Write, mask_of
+from ..scripting import one_at_a_time
 from .biosemi_emulator import BioSemiEmulator
+
+EIGHT_MS = Capabilities(
+    lines=8, shortest_pulse=0.008, longest_pulse=0.008, fixed_pulse=0.008, self_clearing=True
+)
+
+
+def encode_codes(pulses: Sequence[Pulse]) -> list[Write]:
+    """A byte per code, for a box that clears itself. The gap keeps a late byte from crowding the next."""
+    return [Write(pulse.at, bytes([mask_of(pulse.lines)])) for pulse in one_at_a_time(pulses, gap=0.001)]
 
 
 class BioSemi(Driver):
     link = Link(baud=115_200)
-    capabilities = Capabilities(lines=8, shortest_pulse=0.008, fixed_pulse=0.008)
+    capabilities = EIGHT_MS
+    if_host_dies = "The lines clear themselves within 8 ms."
 
     def emulator(self) -> BioSemiEmulator:
         return BioSemiEmulator()
 
     def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
-        return [Write(at, bytes([mask])) for at, mask in onsets(pulses)]
+        return encode_codes(pulses)
 
     def make_safe(self) -> None:
-        """The lines clear themselves, and a zero byte could delay the next code."""
+        """The lines clear themselves, and a zero byte could cost the next code."""
+        self.tend()

@@ -1,3 +1,5 @@
+"""Eight lines that show a byte for 8 ms."""
+
 import math
 
 from ..emulator import Emulator

@@ -1,3 +1,5 @@
+"""Eight lines that hold the last byte."""
+
 from ..emulator import Emulator
 
 
