@@ -5,21 +5,26 @@ import numpy as np
 from rigctl_analysis.forward.numerics import Array, compiled
 
 RIDGE = 1e-10  # of the trace
-TINY = 1e-100
+TINY = 1e-60
 
 
 @compiled
 def inner(three: Array, rows: Array) -> Array:
-    """`three @ rows.T`, in one pass over `rows`."""
+    """`three @ rows.T`. Loading is what takes the time, so each pass along `three` serves three rows."""
     out = np.empty((3, len(rows)))
-    for row in range(len(rows)):
-        x = y = z = 0.0
+    last = len(rows) - 1
+    for i in range(0, len(rows), 3):
+        j, k = min(i + 1, last), min(i + 2, last)
+        xi = yi = zi = xj = yj = zj = xk = yk = zk = 0.0
         for column in range(rows.shape[1]):
-            value = rows[row, column]
-            x += three[0, column] * value
-            y += three[1, column] * value
-            z += three[2, column] * value
-        out[0, row], out[1, row], out[2, row] = x, y, z
+            x, y, z = three[0, column], three[1, column], three[2, column]
+            at_i, at_j, at_k = rows[i, column], rows[j, column], rows[k, column]
+            xi, yi, zi = xi + x * at_i, yi + y * at_i, zi + z * at_i
+            xj, yj, zj = xj + x * at_j, yj + y * at_j, zj + z * at_j
+            xk, yk, zk = xk + x * at_k, yk + y * at_k, zk + z * at_k
+        out[0, i], out[1, i], out[2, i] = xi, yi, zi
+        out[0, j], out[1, j], out[2, j] = xj, yj, zj
+        out[0, k], out[1, k], out[2, k] = xk, yk, zk
     return out
 
 
@@ -57,7 +62,7 @@ def resized(vector: Array, length: float) -> Array:
 
 @compiled
 def solve(gram: Array, right: Array) -> Array:
-    """`gram⁻¹ @ right`. A direction that the sensors cannot see, such as radial in MEG, comes out zero."""
+    """`gram⁻¹ @ right`. The ridge lets `gram` be singular, as it is for MEG's silent radial moment."""
     ridge = RIDGE * (gram[0, 0] + gram[1, 1] + gram[2, 2]) + TINY
     # gram = L D Lᵀ, with ones on the diagonal of L.
     d0 = gram[0, 0] + ridge
@@ -79,4 +84,13 @@ def apply(three: Array, vector: Array) -> Array:
     out = np.empty(3)
     for row in range(3):
         out[row] = dot(three[row], vector)
+    return out
+
+
+@compiled
+def inverse(gram: Array) -> Array:
+    out = np.zeros((3, 3))
+    for row in range(3):
+        out[row, row] = 1.0
+        out[row, 0], out[row, 1], out[row, 2] = solve(gram, out[row])
     return out

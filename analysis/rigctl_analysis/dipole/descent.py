@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigctl_analysis.dipole.algebra import apply, blend, dot, inner, plus, resized, solve
+from rigctl_analysis.dipole.algebra import apply, blend, dot, inner, inverse, plus, resized, solve
 from rigctl_analysis.forward.fields import lead, slope
 from rigctl_analysis.forward.numerics import Array, compiled
 from rigctl_analysis.forward.sensors import Sensors
 
 LONGEST_STEP = 0.02
 SHORTEST_STEP = 1e-6
-LEAST_GAIN = 1e-6  # of the misfit: a fiftieth of a standard error on 300 channels
+LEAST_GAIN = 1e-5  # of the misfit: a twentieth of a standard error on 300 channels
 MOST_STEPS = 100
 
 
@@ -37,7 +37,7 @@ class Source(NamedTuple):
 
 @compiled
 def descend(problem: Problem, samples: Array, start: Array) -> tuple[Source, Array]:
-    """The dipole that best explains all samples together, and the inverse covariance of its position."""
+    """The dipole that best explains all samples together, and its position's covariance in unit noise."""
     source = _source_at(problem, samples, start)
     information, downhill = _linearise(problem, source)
     for _ in range(MOST_STEPS):
@@ -57,7 +57,7 @@ def descend(problem: Problem, samples: Array, start: Array) -> tuple[Source, Arr
             break
         source = trial
         information, downhill = _linearise(problem, source)
-    return source, information
+    return source, inverse(information)
 
 
 @compiled

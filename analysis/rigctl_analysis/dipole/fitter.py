@@ -1,5 +1,6 @@
 """Fits of one dipole to an average."""
 
+import math
 from collections.abc import Sequence
 
 import mne
@@ -39,7 +40,10 @@ class DipoleFitter:
         self.whitener = spectrum.whitener()
         from_channels = np.zeros((self.rank, len(model.picks)))
         from_channels[:, np.isin(model.picks, self.picks)] = self.whitener
-        self._problem = Problem(model.sensors, from_channels @ model.mixing, model.reach)
+        from_sensors = (from_channels @ model.mixing).astype(
+            np.float32
+        )  # so that it stays in the CPU's cache
+        self._problem = Problem(model.sensors, from_sensors, model.reach)
         self._scan = Scan(model.grid, from_channels)
 
     def fit(self, data: Array, times: Sequence[float] | Array, nave: float) -> list[Dipole]:
@@ -63,13 +67,13 @@ class DipoleFitter:
     def fit_window(self, data: Array, times: Sequence[float] | Array, nave: float) -> Dipole:
         """One position and orientation for all samples, described at the peak of its waveform."""
         samples = self._samples(data, times, nave)
-        source, information = self._search(samples)
+        source, spread = self._search(samples)
         if len(samples) > 1:
             # Filtered noise does not average out from sample to sample. The residual shows how much is left.
-            information /= max(1.0, nave * float(source.residual @ source.residual) / (self.rank - UNKNOWNS))
+            spread *= max(1.0, nave * float(source.residual @ source.residual) / (self.rank - UNKNOWNS))
         peak = int(np.abs(source.waveform).argmax())
         at_peak = source._replace(moment=source.moment * source.waveform[peak])
-        return self._dipole(at_peak, information, samples[peak], times[peak], nave)
+        return self._dipole(at_peak, spread, samples[peak], times[peak], nave)
 
     def snr(self, data: Array, nave: float) -> Array:
         """The root mean square of each whitened sample. Noise alone gives 1."""
@@ -80,21 +84,20 @@ class DipoleFitter:
         fits = (descend(self._problem, samples, start) for start in starts)
         return max(fits, key=lambda fit: fit[0].explained)
 
-    def _dipole(self, source: Source, information: Array, sample: Array, time: float, nave: float) -> Dipole:
+    def _dipole(self, source: Source, spread: Array, sample: Array, time: float, nave: float) -> Dipole:
         power = float(sample @ sample)
         residual = sample - source.moment @ source.lead
-        strength = float(np.linalg.norm(source.moment))
-        precisions, axes = np.linalg.eigh(information * nave)
-        variances = 1 / np.maximum(precisions, 1.0)  # a metre is as good as unknown, and stays finite
+        strength = math.hypot(*source.moment)
+        covariance = spread / nave
         return Dipole(
             latency=float(time),
             position=tuple((source.position + self.model.sphere.origin).tolist()),
             orientation=tuple((source.moment / strength).tolist()),
             moment=strength,
             gof=max(0.0, 1 - float(residual @ residual) / power),
-            confidence_volume=float(4 / 3 * np.pi * np.sqrt(CHI2_95**3 * variances.prod())),
-            snr=(nave * power / self.rank) ** 0.5,
-            covariance=(axes * variances) @ axes.T,
+            confidence_volume=4 / 3 * math.pi * math.sqrt(CHI2_95**3 * np.linalg.det(covariance)),
+            snr=math.sqrt(nave * power / self.rank),
+            covariance=covariance,
         )
 
     def _samples(self, data: Array, times: Sequence[float] | Array, nave: float) -> Array:

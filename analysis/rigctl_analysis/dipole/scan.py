@@ -25,6 +25,7 @@ class Scan:
 
     def best_for_each(self, samples: Array) -> Array:
         """A position for each row of (samples, rank)."""
+        samples = samples / np.abs(samples).max(axis=1, keepdims=True)
         batches = (samples[first : first + BATCH] for first in range(0, len(samples), BATCH))
         best = [(self._amplitudes(batch) ** 2).sum(axis=0).argmax(axis=0) for batch in batches]
         return np.take(self._positions, np.concatenate(best), axis=0)

@@ -40,15 +40,15 @@ def noise_spectrum(cov: mne.Covariance, info: mne.Info, picks: Sequence[int]) ->
     """The spectrum of these channels of one modality, less those that are flat or bad in `cov`."""
     picks = _live_channels(cov, info, picks)
     rows = covariance_rows(cov, info, picks)
-    matrix = as_matrix(cov)[np.ix_(rows, rows)]
-    if not np.isfinite(matrix).all():
+    stored = as_matrix(cov)[np.ix_(rows, rows)]
+    if not np.isfinite(stored).all():
         raise AnalysisError("The noise covariance is not finite. Estimate it again from finite data.")
-    correlated = np.count_nonzero(matrix) > len(picks)
+    correlated = np.count_nonzero(stored) > len(picks)
 
     removed = removed_patterns(info, picks)
-    matrix = matrix - removed @ (removed.T @ matrix)
+    matrix = stored - removed @ (removed.T @ stored)
     matrix -= (matrix @ removed) @ removed.T
-    scales = np.sqrt(np.maximum(matrix.diagonal(), NEGLIGIBLE * as_matrix(cov).diagonal()[rows]))
+    scales = np.sqrt(np.maximum(matrix.diagonal(), NEGLIGIBLE * stored.diagonal()))
     # Removed directions go to -1, so that they sort behind those that only lack samples.
     gone = np.linalg.qr(removed * scales[:, None])[0]
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales) - gone @ gone.T)
