@@ -10,7 +10,7 @@ from .transients import Transients, Waveform
 BLINK = Waveform((0, 0), (30, 0.15), (100, 1), (200, 0.3), (350, 0))
 MEAN_BLINK_INTERVAL = 30.0  # seconds: a participant who was asked to hold back
 EYES = ((-0.33, 0.76, -0.28), (0.33, 0.76, -0.28))  # as near as MNE's innermost shell allows
-EYE_MOMENT = np.array([0.0, 270e-9, 300e-9])
+EYE_MOMENT = np.array([0.0, 480e-9, 200e-9])
 
 # The P wave, the QRS complex and the T wave.
 HEARTBEAT = Waveform(

@@ -9,16 +9,17 @@ from .head import Array, Head, Samples, spread_directions
 # recorded up to this frequency. The same power in a wider band would flatter every filtered average.
 BANDWIDTH = 172.0
 BASELINE = 0.1  # seconds; levels are standard deviations within a window this long
-SENSOR_NOISE = {"grad": 39e-13, "mag": 42e-15, "ref_meg": 42e-15, "eeg": 1.0e-6}
+SENSOR_NOISE = {"grad": 38e-13, "mag": 42e-15, "ref_meg": 42e-15, "eeg": 1.0e-6}
 SENSOR_SPREAD = 0.15  # no two sensors are equally noisy
 
 CORTICAL_DIPOLES = 400
-CORTICAL_MOMENT = 2.0e-9  # of each dipole, along each axis
-ALPHA_MOMENT = 2.0e-9
+CORTICAL_MOMENT = 1.9e-9  # of each dipole, along each axis
+RADIAL_EXCESS = 0.35  # the crowns of the gyri, which only EEG sees
+ALPHA_MOMENT = 1.9e-9
 ALPHA_BAND = (8.5, 11.5)
 
 MAINS_FREQUENCY = 50.0
-MAINS_PICKUP = 0.3  # amplitude, in units of the sensor noise
+MAINS_PICKUP = 0.6  # amplitude, in units of the sensor noise
 
 
 def sensor_noise_levels(head: Head) -> Array:
@@ -31,7 +32,7 @@ class Noise:
         levels = sensor_noise_levels(head) * rng.lognormal(sigma=SENSOR_SPREAD, size=len(head.kinds))
 
         positions = _cortical_positions(rng)
-        cortex = head.lead_fields(positions)
+        cortex = _favour_radial(head.lead_fields(positions), positions)
         occipital = cortex[:, positions[:, 1] < -0.4]
         background_modes = _strongest_modes(CORTICAL_MOMENT * cortex, levels, 100)
         alpha_modes = _strongest_modes(ALPHA_MOMENT * occipital, levels, 16)
@@ -50,9 +51,9 @@ class Noise:
         self._alpha.draw(round(2 * sfreq))
 
     def draw(self, first: int, count: int) -> Samples:
-        """The next `count` samples, of which the first has the number `first`."""
+        """The next `count` samples, a multiple of four, of which the first has the number `first`."""
         activity = np.vstack([self._background.draw(count), self._alpha.draw(count)])
-        samples: Samples = activity.T @ self._modes
+        samples = _mix(activity, self._modes)
         samples += self._sensors.draw(count).T * self._levels
         phase = 2 * np.pi * MAINS_FREQUENCY * np.arange(first, first + count) / self._sfreq
         samples += np.outer(np.sin(phase).astype(np.float32), self._mains)
@@ -78,6 +79,15 @@ class _Coloured:
         return coloured
 
 
+def _mix(activity: Samples, modes: Samples) -> Samples:
+    """`activity.T @ modes`, four samples at a time.
+
+    A larger product wakes the threads of BLAS, which then spin on the cores that stimulation needs.
+    """
+    batches = np.ascontiguousarray(activity.T).reshape(-1, 4, len(modes))
+    return (batches @ modes).reshape(activity.shape[1], -1)
+
+
 def _pink(sfreq: float) -> Array:
     """Power falls as 1/f from 0.7 Hz, where poles and zeros alternate, and as 1/f² above the last pole."""
     poles, zeros = np.array([0.7, 6.0, 50.0]), np.array([2.0, 17.0])
@@ -93,9 +103,15 @@ def _cortical_positions(rng: np.random.Generator) -> Array:
     return directions * rng.uniform(0.6, 0.85, (CORTICAL_DIPOLES, 1))
 
 
+def _favour_radial(lead_fields: Array, positions: Array) -> Array:
+    outward = positions / np.linalg.norm(positions, axis=1, keepdims=True)
+    radial: Array = (lead_fields * outward).sum(axis=2, keepdims=True) * outward
+    return lead_fields + RADIAL_EXCESS * radial
+
+
 def _strongest_modes(lead_fields: Array, levels: Array, count: int) -> Samples:
     """Patterns (mode, channel) that stand in for many independent dipoles; the rest drowns in `levels`."""
     relative = lead_fields.reshape(len(levels), -1) / levels[:, None]
     variances, patterns = np.linalg.eigh(relative @ relative.T)
     modes: Array = patterns[:, -count:] * np.sqrt(np.abs(variances[-count:]))
-    return (modes.T * levels).astype(np.float32)
+    return np.ascontiguousarray(modes.T * levels, np.float32)

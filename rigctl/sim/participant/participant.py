@@ -14,7 +14,7 @@ from .sources import AREAS
 from .transients import Transients
 
 # Everything random is drawn in blocks of this many samples, so the size of a read cannot change a value.
-BLOCK = 512
+BLOCK = 500
 NANO = 1e-9
 
 

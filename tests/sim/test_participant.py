@@ -1,0 +1,263 @@
+import copy
+import json
+
+import mne
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+from rigctl.errors import Refusal
+from rigctl.sim.participant import Participant, Sensation, load_sensors
+
+REAL_NOISE = {"grad": 53e-13, "mag": 156e-15, "eeg": 4.4e-6}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quiet_mne():
+    with mne.use_log_level("error"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def meg_eeg():
+    return load_sensors("neuromag306+mgh60")
+
+
+@pytest.fixture(scope="module")
+def unread(meg_eeg):
+    """Tests read from copies, which are much quicker to make."""
+    return Participant(meg_eeg, seed=1)
+
+
+@pytest.fixture(scope="module")
+def rest(unread):
+    return copy.deepcopy(unread).read(30_000)
+
+
+def response(participant, sensation, length=250):
+    """What a sensation adds to the samples of a twin who feels nothing."""
+    feeling, twin = copy.deepcopy(participant), copy.deepcopy(participant)
+    feeling.feel(sensation)
+    return feeling.read(length).astype(float) - twin.read(length), feeling.truth()
+
+
+def of_kind(info, kind):
+    return np.array(info.get_channel_types()) == kind
+
+
+def size(samples, info):
+    return np.linalg.norm(samples[:, of_kind(info, "grad")], axis=1)
+
+
+def baselines(samples, length):
+    windows = samples.astype(float).reshape(-1, length, samples.shape[1])
+    return (windows - windows.mean(axis=1, keepdims=True)).reshape(samples.shape)
+
+
+def assert_is_seated_around_its_sphere(info):
+    participant = Participant(info, seed=0)
+    sphere = participant.truth()["sphere"]
+    radius, centre, centre_in_device = mne.bem.fit_sphere_to_headshape(info, "extra", units="mm")
+    assert sphere["origin_mm"] == pytest.approx(centre, abs=0.01)
+    assert sphere["radius_mm"] == pytest.approx(radius, abs=0.01)
+    assert info.get_montage().get_positions()["nasion"] is not None
+    coils = [info["chs"][index]["loc"][:3] for index in mne.pick_types(info, meg=True, ref_meg=False)]
+    if coils:
+        assert 5 < np.linalg.norm(np.array(coils) * 1e3 - centre_in_device, axis=1).min() - radius < 35
+    samples = participant.read(200)
+    assert (samples.shape, samples.dtype) == ((200, info["nchan"]), np.float32)
+    assert (samples.std(axis=0, dtype=float) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("spec", "channels"), [("ctf151", 151), ("biosemi32", 32), ("ctf275+biosemi16", 290)]
+)
+def test_named_sensors_come_with_a_head(spec, channels):
+    info = load_sensors(spec)
+    assert (info["nchan"], info["sfreq"]) == (channels, 1000)
+    assert_is_seated_around_its_sphere(info)
+
+
+@pytest.mark.parametrize(
+    ("name", "channels", "sfreq"),
+    [
+        ("neuromag122_raw.fif", 122, 1000),
+        ("sef-ctf151-ave.fif", 180, 1250),
+        ("sep-eeg256-ave.fif", 256, 2048),
+    ],
+)
+def test_a_file_gives_its_sensors_and_gains_what_it_lacks(recordings, name, channels, sfreq):
+    info = load_sensors(str(recordings / name))
+    assert (info["nchan"], info["sfreq"], info["bads"], info["projs"]) == (channels, sfreq, [], [])
+    assert_is_seated_around_its_sphere(info)
+
+
+def test_a_measured_head_position_and_compensation_are_kept(recordings):
+    path = recordings / "sef-ctf151-ave.fif"
+    info = load_sensors(str(path))
+    assert info["dev_head_t"] == mne.io.read_info(path)["dev_head_t"]
+    assert info.compensation_grade == 3
+
+
+def test_sensors_survive_a_fif_file(meg_eeg, tmp_path):
+    meg_eeg.save(tmp_path / "sensors-info.fif")
+    info = load_sensors(str(tmp_path / "sensors-info.fif"))
+    assert info.ch_names == meg_eeg.ch_names
+    np.testing.assert_allclose(info["dev_head_t"]["trans"], meg_eeg["dev_head_t"]["trans"], atol=1e-6)
+
+
+@pytest.mark.parametrize("spec", ["", "neuromag", "ctf151+", "ctf151+ctf275", "biosemi64+biosemi32"])
+def test_an_unknown_name_is_refused_with_the_known_ones(spec):
+    with pytest.raises(Refusal, match=r"names no sensors.*neuromag306.*biosemi64"):
+        load_sensors(spec)
+
+
+def test_an_unusable_file_is_refused_with_the_cause(tmp_path):
+    (tmp_path / "text.fif").write_text("not a FIF file")
+    mne.create_info(["Cz"], 500, "eeg").save(tmp_path / "bare.fif")
+    for name, cause in [
+        ("absent", "no such file"),
+        ("text", "no sensors can be read"),
+        ("bare", "has a position"),
+    ]:
+        with pytest.raises(Refusal, match=cause):
+            load_sensors(str(tmp_path / f"{name}.fif"))
+
+
+@pytest.mark.parametrize(
+    "fields", [(0, "index", "touch", 1), (0, "left-index", "heat", 1), (np.nan, "left-index", "touch", 1)]
+)
+def test_a_meaningless_sensation_is_an_error(fields):
+    with pytest.raises(ValueError, match=r"must|not a kind"):
+        Sensation(*fields)
+
+
+@settings(max_examples=20)
+@given(st.lists(st.integers(0, 700), min_size=1, max_size=12))
+def test_chunking_changes_no_sample(unread, sizes):
+    chunked, whole = copy.deepcopy(unread), copy.deepcopy(unread)
+    for participant in (chunked, whole):
+        participant.feel(Sensation(0.0104, "left-index-2", "touch", 1))
+        participant.feel(Sensation(0.05, "right-wrist", "electric", 8e-3))
+        participant.feel(Sensation(0.45, "right-thumb-1", "touch", 4))
+    np.testing.assert_array_equal(np.vstack([chunked.read(n) for n in sizes]), whole.read(sum(sizes)))
+
+
+def test_the_seed_decides_the_noise():
+    info = load_sensors("biosemi16")
+    first, again, other = (Participant(info, seed).read(100) for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_a_late_sensation_loses_only_what_has_been_read(unread):
+    early, late = copy.deepcopy(unread), copy.deepcopy(unread)
+    touch = Sensation(0.01, "left-index-2", "touch", 1)
+    early.feel(touch)
+    late.read(50)
+    late.feel(touch)
+    np.testing.assert_array_equal(late.read(200), early.read(250)[50:])
+
+
+@pytest.mark.parametrize("kind", ["grad", "eeg"])
+def test_the_response_is_the_field_of_the_true_dipole(unread, meg_eeg, kind):
+    # At its first peak the median nerve has reached SI alone.
+    samples, truth = response(unread, Sensation(0, "right-wrist", "electric", 12e-3))
+    si = truth["sources"][0]
+    dipole = mne.Dipole([0], [np.array(si["position_mm"]) / 1e3], [1], [si["orientation"]], [100])
+    forward, _ = mne.make_forward_dipole(dipole, mne.make_sphere_model("auto", "auto", meg_eeg), meg_eeg)
+    expected = forward["sol"]["data"][of_kind(meg_eeg, kind), 0] * si["peak_nAm"] * 1e-9
+    observed = samples[round(si["peak_latency_ms"]), of_kind(meg_eeg, kind)]
+    np.testing.assert_allclose(observed, expected, atol=1e-3 * np.abs(expected).max())
+
+
+def test_four_valves_double_the_response_and_phalanges_share_it(unread, meg_eeg):
+    one, four = (
+        size(response(unread, Sensation(0, site, "touch", valves))[0], meg_eeg)
+        for site, valves in [("left-index-1", 1), ("left-index-2", 4)]
+    )
+    assert one.argmax() == pytest.approx(43, abs=1)
+    np.testing.assert_allclose(four, 2 * one, atol=1e-3 * one.max())
+
+
+@pytest.mark.parametrize(("kind", "strength", "samples"), [("electric", 2.2e-3, 4), ("tms", 60, 10)])
+def test_a_weak_current_and_tms_leave_only_an_artefact(unread, kind, strength, samples):
+    added, truth = response(unread, Sensation(0.1, "left-wrist", kind, strength))
+    assert np.flatnonzero(added.any(axis=1)).tolist() == list(range(100, 100 + samples))
+    assert truth["sources"] == []
+
+
+def test_polarity_reverses_the_artefact_but_not_the_response(unread, meg_eeg):
+    plus, minus = (response(unread, Sensation(0, "left-wrist", "electric", i))[0] for i in (8e-3, -8e-3))
+    assert size(plus + minus, meg_eeg)[0] < 1e-4 * size(plus, meg_eeg)[0]
+    np.testing.assert_array_equal(plus[4:], minus[4:])
+
+
+def test_truth_begins_with_the_most_often_felt_site(unread):
+    participant = copy.deepcopy(unread)
+    for time, site in enumerate(["right-thumb-1", "left-index-1", "left-index-2", "left-index-2"]):
+        participant.feel(Sensation(time, site, "touch", 1))
+    sources = json.loads(json.dumps(participant.truth()))["sources"]
+    assert [(source["name"], source["hemisphere"]) for source in sources] == [
+        *[("SI", "right"), ("SIIc", "right"), ("SIIi", "left")],
+        *[("SI", "left"), ("SIIc", "left"), ("SIIi", "right")],
+    ]
+    assert all((source["position_mm"][0] > 0) == (source["hemisphere"] == "right") for source in sources)
+    assert sources[0]["sites"] == ["left-index-2", "left-index-1"]
+    assert (sources[0]["peak_latency_ms"], sources[0]["peak_nAm"]) == (43, 16)
+
+
+@pytest.mark.parametrize("kind", REAL_NOISE)
+def test_single_trials_are_as_noisy_as_real_ones(rest, meg_eeg, kind):
+    noise = np.median(baselines(rest[:, of_kind(meg_eeg, kind)], 100).std(axis=0))
+    assert noise == pytest.approx(REAL_NOISE[kind], rel=0.3, abs=0)
+
+
+def test_noise_is_correlated_like_a_real_recording(recordings):
+    info = load_sensors(str(recordings / "vectorview-ave.fif.gz"))
+    real = mne.read_cov(recordings / "vectorview-cov.fif")
+    raw = mne.io.RawArray(baselines(Participant(info, seed=0).read(30_000), 60).T, info)
+    raw.add_proj(real["projs"]).apply_proj()
+    for kind in REAL_NOISE:
+        names = [raw.ch_names[index] for index in np.flatnonzero(of_kind(info, kind))]
+        rows = [real.ch_names.index(name) for name in names]
+        covariance, pairs = real.data[np.ix_(rows, rows)], np.triu_indices(len(names), 1)
+        theirs = (covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance))))[pairs]
+        ours = np.corrcoef(raw.get_data(names))[pairs]
+        assert np.corrcoef(ours, theirs)[0, 1] > 0.6
+        assert 0.5 < ours.std() / theirs.std() < 1.5
+
+
+def test_the_spectrum_falls_and_has_alpha_and_mains_peaks(rest, meg_eeg):
+    _, power = signal.welch(rest[:, of_kind(meg_eeg, "eeg")].T.astype(float), 1000, nperseg=1000)
+    at_hertz = np.median(power, axis=0)
+    assert at_hertz[2] > 2 * at_hertz[20] > 4 * at_hertz[80]
+    assert at_hertz[10] > 1.2 * at_hertz[7]
+    assert at_hertz[50] > 1.2 * at_hertz[46]
+
+
+def test_blinks_cost_a_few_per_cent_of_the_epochs():
+    epochs = Participant(load_sensors("biosemi32"), seed=0).read(660_000).reshape(600, 1100, -1)
+    epochs -= epochs[:, :100].mean(axis=1, keepdims=True)
+    assert 0.01 < np.mean(np.abs(epochs).max(axis=(1, 2)) > 100e-6) < 0.08
+
+
+def test_mne_finds_si_in_130_touches():
+    info = load_sensors()
+    participant = Participant(info, seed=0)
+    for trial in range(130):
+        participant.feel(Sensation(0.1 + 0.4 * trial, "left-index-2", "touch", 1))
+    trials = participant.read(130 * 400).reshape(130, 400, -1)[:, :151].transpose(0, 2, 1)
+    epochs = mne.EpochsArray(trials, info, tmin=-0.1, baseline=(None, 0))
+    covariance = mne.compute_covariance(epochs, tmax=0, rank="full")
+    average = epochs.average().crop(0.02, 0.05)
+    peak = average.times[size(average.data.T, info).argmax()]
+    dipole, _ = mne.fit_dipole(
+        average.crop(peak, peak), covariance, mne.make_sphere_model("auto", None, info)
+    )
+    si = participant.truth()["sources"][0]
+    assert np.linalg.norm(dipole.pos[0] * 1e3 - si["position_mm"]) < 8
+    assert peak * 1e3 == pytest.approx(si["peak_latency_ms"], abs=4)
+    assert dipole.ori[0] @ si["orientation"] > 0.95
