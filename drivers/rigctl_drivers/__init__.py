@@ -1,7 +1,16 @@
 """Drivers for trigger boxes, valves and stimulators, each with an emulator. Needs only pyserial."""
 
+from .devices.bbtk import BBTK
 from .devices.biosemi import BioSemi
+from .devices.bpod_valves import BpodValves
+from .devices.cedrus import Cedrus
 from .devices.ds5 import DS5
+from .devices.firmata import Firmata
+from .devices.magstim import Magstim
+from .devices.mmbts import MMBTS
+from .devices.parallel import Parallel
+from .devices.pulsepal import PulsePal
+from .devices.rehamove3 import RehaMove3
 from .devices.triggerbox import TriggerBox
 from .driver import Driver
 from .emulator import Emulator
@@ -12,17 +21,26 @@ from .pulses import Capabilities, Levels, Press, Pulse, Write
 from .scripting import edges, one_at_a_time
 
 __all__ = [
+    "BBTK",
     "DS5",
+    "MMBTS",
     "BioSemi",
+    "BpodValves",
     "Capabilities",
+    "Cedrus",
     "DeviceError",
     "Driver",
     "Emulator",
+    "Firmata",
     "Levels",
     "Link",
+    "Magstim",
     "Option",
+    "Parallel",
     "Press",
     "Pulse",
+    "PulsePal",
+    "RehaMove3",
     "TriggerBox",
     "Unsupported",
     "Write",

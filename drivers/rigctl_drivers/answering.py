@@ -22,6 +22,10 @@ PATIENCE = 0.5  # a USB adapter alone may hold a reply for 16 ms, and a busy mac
 _GLANCE = 0.001
 
 
+class NoAnswer(DeviceError):
+    """The port works, but the device has said nothing."""
+
+
 def split_replies(read_reply: Callable[[bytes], Reading[R]], buffer: bytes) -> tuple[list[R], bytes]:
     """The whole replies in `buffer`, and the bytes that may begin another."""
     replies = []
@@ -46,7 +50,6 @@ class AnsweringDriver(Driver, Generic[R]):
     def read_reply(buffer: bytes) -> Reading[R]:
         """Read the start of `buffer`, which is not empty."""
 
-    @abstractmethod
     def handle(self, reply: R) -> None:
         """Act on a reply that nobody is waiting for."""
 
@@ -58,19 +61,16 @@ class AnsweringDriver(Driver, Generic[R]):
         """Note that replies are due. `handle` ticks each off with `acknowledge`."""
         self._deadlines.extend([self.clock.now() + PATIENCE] * count)
 
+    @property
+    def awaits_reply(self) -> bool:
+        return bool(self._deadlines)
+
     def acknowledge(self) -> None:
         if self._deadlines:
             self._deadlines.popleft()
 
     def tend(self) -> None:
-        now = self.clock.now()  # before reading, so that a stall of ours is not blamed on the device
-        for reply in self.replies():
-            self.handle(reply)
-        if self._deadlines and now > self._deadlines[0]:
-            self._deadlines.clear()
-            raise DeviceError(
-                f"it did not acknowledge a command within {ms(PATIENCE)}: check its cable and power"
-            )
+        self._hear()
 
     def ask(self, command: bytes, wanted: Callable[[R], bool], patience: float = PATIENCE) -> R:
         """Send `command` and wait for its reply. Replies to earlier commands are passed over."""
@@ -84,5 +84,27 @@ class AnsweringDriver(Driver, Generic[R]):
                 if wanted(reply):
                     return reply
             if late:
-                raise DeviceError(f"it did not answer within {ms(patience)}: check its cable, power and port")
+                raise NoAnswer(f"it did not answer within {ms(patience)}: check its cable, power and port")
             self.clock.sleep(_GLANCE)
+
+    def catch_up(self) -> None:
+        """Wait for every reply that is due, and send nothing meanwhile."""
+        self._hear()
+        while self.awaits_reply:
+            self.clock.sleep(_GLANCE)
+            self._hear()
+
+    def _finish(self) -> None:
+        super()._finish()
+        if self.awaits_reply:
+            self.catch_up()
+
+    def _hear(self) -> None:
+        now = self.clock.now()  # before reading, so that a stall of ours is not blamed on the device
+        for reply in self.replies():
+            self.handle(reply)
+        if self._deadlines and now > self._deadlines[0]:
+            self._deadlines.clear()
+            raise NoAnswer(
+                f"it did not acknowledge a command within {ms(PATIENCE)}: check its cable and power"
+            )

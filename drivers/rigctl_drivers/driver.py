@@ -32,6 +32,7 @@ class Driver(ABC):
         self._target = port
         self._presses: list[Press] = []
         self._busy_until = -math.inf
+        self.configure()
 
     # What a driver defines
 
@@ -46,6 +47,9 @@ class Driver(ABC):
     @abstractmethod
     def make_safe(self) -> None:
         """Bring every output to rest and disarm, from any state, even halfway through a frame."""
+
+    def configure(self) -> None:  # noqa: B027
+        """Set up the driver's own state, and whatever depends on `settings`. No I/O."""
 
     def open(self, address: str) -> Port:
         return open_port(address, self.link)
@@ -146,9 +150,13 @@ class Driver(ABC):
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         try:
             if error is None:
-                self.clock.wait_until(self._busy_until)
+                self._finish()
         finally:
             self.close()
+
+    def _finish(self) -> None:
+        """Let the last pulse run to its end."""
+        self.clock.wait_until(self._busy_until)
 
     def _make_safe_at_once(self) -> None:
         self.make_safe()

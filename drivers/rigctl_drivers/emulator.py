@@ -78,10 +78,9 @@ class Emulator(ABC):
         for line in self.levels:
             self.set_level(line, HIGH if mask >> (line - 1) & 1 else 0.0, at)
 
-    def abort(self, now: float) -> None:
-        """Forget every change still to come, and bring the outputs to zero."""
+    def cancel(self) -> None:
+        """Forget every change still to come."""
         self._due.clear()
-        self.set_mask(0, now)
 
 
 class EmulatedPort:

@@ -16,6 +16,10 @@ class Option:
     default: object = None
 
 
+def is_flag(value: object) -> bool:
+    return isinstance(value, bool)
+
+
 def is_whole(value: object) -> bool:
     return isinstance(value, int) and not isinstance(value, bool)
 

@@ -47,11 +47,11 @@ def ms(seconds: float) -> str:
 
 
 def mask_of(lines: Iterable[int]) -> int:
-    return sum(1 << (line - 1) for line in set(lines))
+    return sum(1 << (int(line) - 1) for line in set(lines))
 
 
 def lines_of(mask: int) -> tuple[int, ...]:
-    return tuple(bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1)
+    return tuple(bit + 1 for bit in range(int(mask).bit_length()) if mask >> bit & 1)
 
 
 def _is_multiple(value: float, step: float) -> bool:

@@ -2,13 +2,34 @@
 
 from importlib.metadata import entry_points
 
+from .devices.bbtk import BBTK
 from .devices.biosemi import BioSemi
+from .devices.bpod_valves import BpodValves
+from .devices.cedrus import Cedrus
+from .devices.firmata import Firmata
+from .devices.magstim import Magstim
+from .devices.mmbts import MMBTS
+from .devices.parallel import Parallel
+from .devices.pulsepal import PulsePal
+from .devices.rehamove3 import RehaMove3
 from .devices.triggerbox import TriggerBox
 from .driver import Driver
 from .errors import Unsupported
 
 _GROUP = "rigctl.drivers"
-_BUILT_IN: dict[str, type[Driver]] = {"biosemi": BioSemi, "triggerbox": TriggerBox}
+_BUILT_IN: dict[str, type[Driver]] = {
+    "bbtk": BBTK,
+    "biosemi": BioSemi,
+    "bpod-valves": BpodValves,
+    "cedrus": Cedrus,
+    "firmata": Firmata,
+    "magstim": Magstim,
+    "mmbts": MMBTS,
+    "parallel": Parallel,
+    "pulsepal": PulsePal,
+    "rehamove3": RehaMove3,
+    "triggerbox": TriggerBox,
+}
 
 
 def driver_names() -> list[str]:

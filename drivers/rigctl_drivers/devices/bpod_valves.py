@@ -1,0 +1,48 @@
+"""Sanworks Bpod valve driver module, over USB: eight valves, which stay as they are set."""
+
+from collections.abc import Sequence
+
+from ..answering import PATIENCE, Reading
+from ..port import Link
+from ..pulses import Capabilities, Pulse, Write
+from ..scripting import edges
+from .bpod_valves_emulator import BpodValvesEmulator
+from .sanworks import Reply, SanworksDriver, read_reply
+
+IDENTIFY = b"\xff"
+
+
+def encode_mask(mask: int) -> bytes:
+    """Always both bytes in one write: alone, a mask of 1 to 8 toggles a valve."""
+    return bytes([0x42, mask])
+
+
+class BpodValves(SanworksDriver):
+    link = Link(baud=115_200)
+    capabilities = Capabilities(lines=8)
+    if_host_dies = "A valve that is open stays open until another process closes it."
+
+    def emulator(self) -> BpodValvesEmulator:
+        return BpodValvesEmulator()
+
+    def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
+        return [Write(at, encode_mask(mask)) for at, mask in edges(pulses)]
+
+    @staticmethod
+    def read_reply(buffer: bytes) -> Reading[Reply]:
+        return read_reply(buffer, version_mark=0xFE)
+
+    def send(self, data: bytes) -> None:
+        self.port.write(data)
+        self.expect()
+
+    def prepare(self) -> None:
+        self._close_all(patience=1.5)  # a module that was just plugged in takes 0.8 s to start
+
+    def make_safe(self) -> None:
+        self._close_all()
+
+    def _close_all(self, patience: float = PATIENCE) -> None:
+        # The firmware waits for ever for a missing mask. The zero is that mask, or else is ignored.
+        firmware = self.ask_version(b"\x00" + encode_mask(0) + IDENTIFY, patience)
+        self.identity = f"Bpod valve module, firmware {firmware}"

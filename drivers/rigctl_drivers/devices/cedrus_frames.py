@@ -1,0 +1,51 @@
+"""Cedrus's XID 2 protocol. It has no terminators and no checksums."""
+
+from typing import NamedTuple
+
+from ..answering import INCOMPLETE, Reading
+
+IDENTIFY = b"_c1"
+ASK_PRODUCT = b"_d2"
+ASK_FIRMWARE = b"_d4"
+ASK_LINES = b"_ml"
+ASK_TIMER = b"_e5"
+XID_MODE = b"c10"
+RESET_TIMER = b"e5"
+RESET_OUTPUTS = b"mz"
+XID = b"_xid"
+_VALUE_BYTES = {XID: 1, ASK_LINES: 1, ASK_TIMER: 4}
+
+
+class Key(NamedTuple):
+    key: int
+    pressed: bool
+    timer: float
+    port: int = 0  # 0 for buttons; light sensors and voice keys have others
+
+
+class Answer(NamedTuple):
+    prefix: bytes  # empty for a lone character
+    value: int
+
+
+def encode_duration(duration: float) -> bytes:
+    return b"mp" + round(duration * 1000).to_bytes(4, "little")
+
+
+def encode_mask(mask: int) -> bytes:
+    # Always the whole mask: the device has no command that changes one line.
+    return b"mh" + mask.to_bytes(2, "little")
+
+
+def read_reply(buffer: bytes) -> Reading[Key | Answer]:
+    if buffer[0] == ord("k") and not (buffer[1:] and buffer[1] & 0x0C):
+        if len(buffer) < 6:
+            return INCOMPLETE
+        info, timer = buffer[1], int.from_bytes(buffer[2:6], "little")
+        return Key(info >> 5 or 8, bool(info & 0x10), timer / 1000, info & 0x0F), 6
+    for prefix, size in _VALUE_BYTES.items():
+        end = len(prefix) + size
+        if prefix.startswith(buffer[: len(prefix)]):
+            value = int.from_bytes(buffer[len(prefix) : end], "little")
+            return INCOMPLETE if len(buffer) < end else (Answer(prefix, value), end)
+    return Answer(b"", buffer[0]), 1

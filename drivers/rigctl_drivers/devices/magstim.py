@@ -1,0 +1,149 @@
+"""Magstim 200²: set and armed over serial, and fired by a TTL line of another device."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from ..answering import AnsweringDriver
+from ..errors import DeviceError, Unsupported
+from ..options import is_whole
+from ..port import Link
+from ..pulses import Capabilities, Pulse, Write
+from . import magstim_frames as frames
+from .magstim_emulator import MagstimEmulator
+from .magstim_frames import Reply, Status
+
+_QUERY_PERIOD = 0.1
+_LONGEST_CHARGE = 5.0
+_RISE, _FALL = 0.010, 0.100  # to settle, for each 1 % of change
+_PADDING = bytes(4)  # spoils half a command: zero is not the checksum of any
+_LIVE = Status.CHARGING | Status.READY
+
+
+def _accepted(reply: Reply) -> Reply:
+    if reply.refusal:
+        raise DeviceError(f"it refused a command: {reply.refusal}")
+    return reply
+
+
+def _check_health(status: Status) -> None:
+    if status & (Status.ERROR | Status.FATAL):
+        raise DeviceError("it reports an error: read the code on its panel")
+    if Status.REPLACE_COIL in status or Status.COIL_PRESENT not in status:
+        raise DeviceError("its coil is missing, too hot or faulty: let it cool, or replace it")
+    if Status.REMOTE not in status:
+        raise DeviceError("it has dropped remote control: no command reached it in time")
+
+
+class Magstim(AnsweringDriver[Reply]):
+    link = Link(baud=9600, rts=False)  # some cables fire it through RTS
+    capabilities = Capabilities(lines=0, self_clearing=True, power=True)
+    if_host_dies = "It drops remote control and should disarm, but until it does a TTL edge still fires it."
+    read_reply = staticmethod(frames.read_reply)
+
+    def configure(self) -> None:
+        self.power = 0
+        self.ready = False  # as of its last reply
+        self._armed = False
+        self._ready_by = math.inf
+        self._asked_at = -math.inf
+        # The keep-alive retakes control, and so cannot show that it was lost. The settings can.
+        self._queries = itertools.cycle([frames.ASK_SETTINGS, frames.TAKE_CONTROL])
+
+    def emulator(self) -> MagstimEmulator:
+        return MagstimEmulator()
+
+    def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
+        return []
+
+    def handle(self, reply: Reply) -> None:
+        self.acknowledge()
+        self.ready = Status.READY in reply.status
+        _check_health(_accepted(reply).status)
+        if reply.data:
+            self._check_settings(reply.data)
+        if not self._armed:
+            if reply.status & _LIVE:
+                raise DeviceError("it is armed, and not by us: check who else has control of it")
+        elif self.ready:
+            self._ready_by = math.inf
+        elif Status.CHARGING not in reply.status:
+            raise DeviceError("it has disarmed: somebody stopped it, or it had no pulse for a minute")
+        else:
+            # It recharges after every pulse, so leaving the ready state is a fault only if it lasts.
+            self._ready_by = min(self._ready_by, self.clock.now() + _LONGEST_CHARGE)
+            if self.clock.now() > self._ready_by:
+                raise DeviceError(f"it is not ready after {_LONGEST_CHARGE:g} s of charging")
+
+    def tend(self) -> None:
+        super().tend()
+        if not self.awaits_reply and self.clock.now() - self._asked_at >= _QUERY_PERIOD:
+            self._asked_at = self.clock.now()
+            self.port.write(next(self._queries))
+            self.expect()
+
+    def prepare(self) -> None:
+        self.make_safe()
+        self._command(frames.TAKE_CONTROL)
+        self._command(frames.encode_power(0))  # so that it is never armed at a power that we did not set
+        self.power = 0
+        self.handle(self._command(frames.ASK_SETTINGS))
+
+    def set_power(self, percent: int) -> None:
+        if not (is_whole(percent) and 0 <= percent <= 100):
+            raise Unsupported(f"its power is a whole percentage from 0 to 100, not {percent!r}")
+        self._take_control()
+        self._command(frames.encode_power(percent))
+        change, self.power = percent - self.power, percent
+        self._settle(max(change * _RISE, -change * _FALL))
+
+    def arm(self) -> None:
+        self._take_control()
+        if not self._armed:
+            self._check_settings(self._command(frames.ASK_SETTINGS).data)
+            self._command(frames.ARM)
+            self._armed, self._ready_by = True, math.inf
+        self._settle(_QUERY_PERIOD)
+
+    def make_safe(self) -> None:
+        self._armed = self.ready = False
+        try:
+            status = self._command(frames.DISARM).status
+        except DeviceError:  # half a command came first, or control was lost
+            self.port.write(_PADDING)
+            self.clock.sleep(0.05)  # for its complaints, which `ask` passes over
+            self._command(frames.TAKE_CONTROL)
+            status = self._command(frames.DISARM).status
+        deadline = self.clock.now() + 0.5
+        while status & _LIVE:
+            if self.clock.now() > deadline:
+                raise DeviceError("it is still armed: press its stop button")
+            self.clock.sleep(0.02)
+            status = self._command(frames.TAKE_CONTROL).status
+
+    def _leave(self) -> None:
+        self.make_safe()
+        self._command(frames.RELEASE_CONTROL)
+
+    def _take_control(self) -> None:
+        self.catch_up()  # it takes one command at a time
+        self.handle(self._command(frames.TAKE_CONTROL))
+
+    def _settle(self, seconds: float) -> None:
+        """Wait, with the link kept alive, and then until it is ready if it is armed."""
+        end = self.clock.now() + seconds
+        while self.clock.now() < end or (self._armed and not self.ready):
+            self.clock.sleep(0.005)
+            self.tend()
+        self.catch_up()
+        self.handle(self._command(frames.ASK_SETTINGS))
+
+    def _check_settings(self, digits: bytes) -> None:
+        first, second = int(digits[:3]), int(digits[3:6])
+        if first != self.power:
+            raise DeviceError(f"its power is {first} %, not the {self.power} % that was set: set it again")
+        if second:
+            raise DeviceError(f"it is a BiStim² with a second pulse of {second} %: use one 200² alone")
+
+    def _command(self, command: bytes) -> Reply:
+        return _accepted(self.ask(command, lambda reply: reply.letter in (command[:1], b"?")))

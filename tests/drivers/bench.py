@@ -1,0 +1,100 @@
+"""A driver wired to its emulator on a virtual clock, and the devices that the contract covers."""
+
+from dataclasses import dataclass, field
+
+from rigctl_drivers import Pulse
+from rigctl_drivers.clock import VirtualClock
+from rigctl_drivers.emulator import EmulatedPort
+from rigctl_drivers.registry import find_driver
+
+
+class Tap(EmulatedPort):
+    """Keeps what the host wrote, and can put bytes in the device's mouth."""
+
+    def __init__(self, emulator, clock):
+        super().__init__(emulator, clock)
+        self.written = []
+        self.injected = b""
+        self._now = clock.now
+
+    def write(self, data):
+        super().write(data)
+        if data:
+            self.written.append((self._now(), data))
+
+    def read(self):
+        injected, self.injected = self.injected, b""
+        return super().read() + injected
+
+
+class Bench:
+    def __init__(self, name, emulator=None, **options):
+        self.clock = VirtualClock(100.0)
+        self.build = lambda: find_driver(name)(self.port, clock=self.clock, **options)
+        self.emulator = emulator or find_driver(name)("unused", **options).emulator()
+        self.port = Tap(self.emulator, self.clock)
+        self.driver = self.build()
+
+    def armed(self):
+        self.driver.connect()
+        self.driver.arm()
+        return self
+
+    def wait(self, seconds):
+        """Let time pass with nobody polling."""
+        self.clock.sleep(seconds)
+        self.emulator.advance(self.clock.now())
+
+    def poll_for(self, seconds, every=0.005):
+        presses = []
+        for _ in range(round(seconds / every)):
+            self.clock.sleep(every)
+            presses += self.driver.poll()
+        return presses
+
+    def play(self, pulses, until=float("inf")):
+        """Send a trial's writes, up to `until`. Returns the time of the trial's zero."""
+        zero = self.clock.now() + 0.1
+        for at, data in self.driver.script(pulses):
+            if at <= until:
+                self.clock.wait_until(zero + at)
+                self.driver.send(data)
+        return zero
+
+    def changes(self, zero=0.0):
+        return sorted((round(time - zero, 7), line, level) for time, line, level in self.emulator.changes)
+
+    def written(self):
+        return b"".join(data for _, data in self.port.written)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    options: dict = field(default_factory=dict)
+    pulse: Pulse | None = Pulse((1, 3), 0.008)  # noqa: RUF009
+    answers: bool = True
+
+    def bench(self):
+        return Bench(self.name, **self.options)
+
+    def __str__(self):
+        return "-".join([self.name, *(str(value) for value in self.options.values())])
+
+
+CASES = [
+    Case("bbtk"),
+    Case("biosemi", answers=False),
+    Case("bpod-valves"),
+    Case("cedrus", {"lines": 16}),
+    Case("cedrus", {"lines": 8, "buttons": True}),
+    Case("cedrus", {"lines": 0}, pulse=None),
+    Case("firmata", {"pins": [7, 2, 9]}),
+    Case("magstim", pulse=None),
+    Case("mmbts", {"mode": "pulse"}, answers=False),
+    Case("mmbts", {"mode": "simple"}, answers=False),
+    Case("parallel", answers=False),
+    Case("pulsepal"),
+    Case("rehamove3", pulse=Pulse((2,), 0.0002, level=-0.0075)),
+    Case("triggerbox", answers=False),
+]
