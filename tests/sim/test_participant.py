@@ -218,7 +218,9 @@ def test_single_trials_are_as_noisy_as_real_ones(rest, meg_eeg, kind):
 def test_noise_is_correlated_like_a_real_recording(recordings):
     info = load_sensors(str(recordings / "vectorview-ave.fif.gz"))
     real = mne.read_cov(recordings / "vectorview-cov.fif")
-    raw = mne.io.RawArray(baselines(Participant(info, seed=0).read(30_000), 60).T, info)
+    epochs = Participant(info, seed=0).read(36_000).reshape(60, 600, -1)
+    blink_free = np.abs(epochs[..., of_kind(info, "grad")]).max(axis=(1, 2)) < 500e-13
+    raw = mne.io.RawArray(baselines(np.vstack(epochs[blink_free]), 60).T, info)
     raw.add_proj(real["projs"]).apply_proj()
     for kind in REAL_NOISE:
         names = [raw.ch_names[index] for index in np.flatnonzero(of_kind(info, kind))]
@@ -234,8 +236,11 @@ def test_the_spectrum_falls_and_has_alpha_and_mains_peaks(rest, meg_eeg):
     _, power = signal.welch(rest[:, of_kind(meg_eeg, "eeg")].T.astype(float), 1000, nperseg=1000)
     at_hertz = np.median(power, axis=0)
     assert at_hertz[2] > 2 * at_hertz[20] > 4 * at_hertz[80]
-    assert at_hertz[10] > 1.2 * at_hertz[7]
-    assert at_hertz[50] > 1.2 * at_hertz[46]
+    assert np.mean(power[:, 50] / power[:, 46]) > 1.3
+    occipital = power[
+        np.argmin([meg_eeg["chs"][index]["loc"][1] for index in mne.pick_types(meg_eeg, eeg=True)])
+    ]
+    assert occipital[10] > 1.5 * occipital[7]
 
 
 def test_blinks_cost_a_few_per_cent_of_the_epochs():

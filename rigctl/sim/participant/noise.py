@@ -19,7 +19,7 @@ ALPHA_MOMENT = 1.9e-9
 ALPHA_BAND = (8.5, 11.5)
 
 MAINS_FREQUENCY = 50.0
-MAINS_PICKUP = 0.6  # amplitude, in units of the sensor noise
+MAINS_PICKUP = 0.4  # amplitude, in units of the sensor noise
 
 
 def sensor_noise_levels(head: Head) -> Array:
