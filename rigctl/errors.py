@@ -1,4 +1,4 @@
-"""The two ways a command can go wrong. Their messages are written for the operator."""
+"""The ways in which a command can end early. Their messages are written for the operator."""
 
 
 class Refusal(Exception):
@@ -7,3 +7,7 @@ class Refusal(Exception):
 
 class Failure(Exception):
     """Something broke while working."""
+
+
+class Stopped(BaseException):
+    """A person ended the session. Like KeyboardInterrupt, it passes every handler of errors."""

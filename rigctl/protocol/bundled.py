@@ -1,5 +1,6 @@
 """The protocols and example rigs that ship with rigctl."""
 
+import tomllib
 from importlib.resources import files
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from rigctl.errors import Refusal
 
 from .files import nearest
 from .protocol import Protocol
+from .rig import Rig
 
 
 def bundled_folder() -> Path:
@@ -14,14 +16,39 @@ def bundled_folder() -> Path:
 
 
 def bundled_protocols() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(bundled_folder().glob("*.toml"))}
+    return _by_name(bundled_folder())
+
+
+def bundled_rigs() -> dict[str, Path]:
+    return _by_name(bundled_folder() / "rigs")
+
+
+def template(name: str) -> Path:
+    return bundled_folder() / "templates" / f"{name}.toml"
 
 
 def find_protocol(name: str) -> Protocol:
     """`name` is a path, or the name of a bundled protocol."""
+    return Protocol.load(_find(name, "a bundled protocol", bundled_protocols()))
+
+
+def find_rig(name: str) -> Rig:
+    return Rig.load(_find(name, "an example rig", bundled_rigs()))
+
+
+def read_title(path: Path) -> str:
+    """A protocol's title, or the first sentence of a rig's opening comment."""
+    text = path.read_text(encoding="utf-8")
+    return str(tomllib.loads(text).get("title") or text.splitlines()[0].removeprefix("# ").partition(". ")[0])
+
+
+def _by_name(folder: Path) -> dict[str, Path]:
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _find(name: str, what: str, bundled: dict[str, Path]) -> Path:
     if Path(name).is_file():
-        return Protocol.load(Path(name))
-    bundled = bundled_protocols()
+        return Path(name)
     if name not in bundled:
-        raise Refusal(f'"{name}" is neither a file nor a bundled protocol. {nearest(name, bundled)}')
-    return Protocol.load(bundled[name])
+        raise Refusal(f'"{name}" is neither a file nor {what}. {nearest(name, bundled)}')
+    return bundled[name]

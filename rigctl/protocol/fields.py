@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from .files import Table
 from .units import Time
 
-Kind = Literal["touch", "electric"]
+Kind = Literal["touch", "electric", "tms"]
 
 
 def _name(text: str) -> str:
@@ -21,7 +21,9 @@ def _name(text: str) -> str:
 
 def _site(text: str) -> str:
     if not re.fullmatch(r"(left|right)(-[a-z0-9]+)+", text):
-        raise ValueError(f'{text!r} is not a site. Write side-part-phalanx, as "left-index-2" or "left-wrist"')
+        raise ValueError(
+            f'{text!r} is not a site. Write side-part-phalanx, as "left-index-2" or "left-wrist"'
+        )
     return text
 
 
@@ -46,6 +48,7 @@ def distinct(values: Collection[object]) -> Collection[object]:
 Name = Annotated[str, AfterValidator(_name)]
 SiteName = Annotated[str, AfterValidator(_site)]
 Count = Annotated[int, Field(strict=True, gt=0)]
+Flag = Annotated[bool, Field(strict=True)]
 Lines = Annotated[tuple[Count, ...], AfterValidator(distinct)]
 Window = Annotated[tuple[Time, Time], BeforeValidator(_pair), AfterValidator(_ordered)]
 
@@ -57,4 +60,6 @@ def check_keys_of_kind(table: Table, kind: str | None, keys: dict[str, tuple[set
         raise ValueError(f'kind = "{kind}" needs {" and ".join(missing)}')
     of_any_kind = {key for pair in keys.values() for group in pair for key in group}
     if stray := sorted(table.model_fields_set & of_any_kind - needed - optional):
-        raise ValueError(f'{stray[0]} does not go with kind = "{kind}"' if kind else f"{stray[0]} needs a kind")
+        raise ValueError(
+            f'{stray[0]} does not go with kind = "{kind}"' if kind else f"{stray[0]} needs a kind"
+        )

@@ -6,16 +6,17 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from .analysis import Analysis
-from .fields import Count, Kind, Name, SiteName, check_keys_of_kind, distinct
+from .fields import Count, Flag, Kind, Name, SiteName, check_keys_of_kind, distinct
 from .files import Document, Table, nearest
 from .thresholds import THRESHOLD_NAMES
-from .units import Delay, Duration, parse_current
+from .units import Delay, Duration, Volume, parse_current, parse_percent
 
 MOST_TRIALS = 200_000
 
 _KEYS_OF_KIND = {
     "touch": ({"sites", "duration"}, {"valves"}),
-    "electric": ({"sites", "width", "current"}, set()),
+    "electric": ({"sites", "width", "current"}, {"polarity"}),
+    "tms": ({"sites", "power"}, set()),
 }
 
 
@@ -24,6 +25,14 @@ def _current(value: object) -> float | dict[str, float]:
         if (amperes := parse_current(value)) <= 0:
             raise ValueError("a current must be above zero")
         return amperes
+    return _weights(value)
+
+
+def _power(value: object) -> float | dict[str, float]:
+    return _weights(value) if isinstance(value, dict) else parse_percent(value)
+
+
+def _weights(value: dict[str, float]) -> dict[str, float]:
     for name, weight in value.items():
         if name not in THRESHOLD_NAMES:
             raise ValueError(f'"{name}" is not a threshold. {nearest(name, THRESHOLD_NAMES)}')
@@ -58,6 +67,8 @@ class Stimulus(Table):
     valves: Count = 1
     width: Duration = 0.0
     current: Annotated[float | dict[str, float], PlainValidator(_current)] = 0.0
+    polarity: Literal["positive", "negative", "alternating"] = "positive"
+    power: Annotated[float | dict[str, float], PlainValidator(_power)] = 0.0
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -77,21 +88,49 @@ class Stimulus(Table):
         return self.kind != "touch"
 
 
+class StopRule(Table):
+    """Ends a block once the average is good enough."""
+
+    snr: Annotated[float, Field(strict=True, gt=1)] | None = None
+    confidence_volume: Volume | None = None
+    stimulus: str | None = None  # by default, all of the block's
+    min_trials: Count = 30  # since a few trials can look good by chance
+
+    @model_validator(mode="after")
+    def _has_a_goal(self) -> Self:
+        if self.snr is None and self.confidence_volume is None:
+            raise ValueError('give snr, as in snr = 2.5, or confidence_volume, as in "100 mm3"')
+        return self
+
+    def is_met(self, snr: float | None, volume: float | None) -> bool:
+        clear = self.snr is None or (snr is not None and snr >= self.snr)
+        return clear and (
+            self.confidence_volume is None or (volume is not None and volume <= self.confidence_volume)
+        )
+
+
 class Block(Table):
     name: Name
     duration: Duration | None = None
     trials: Count | None = None
-    interval: Annotated[tuple[Duration, Duration], BeforeValidator(_range)]
-    mix: dict[str, Annotated[float, Field(strict=True, gt=0)]]
+    interval: Annotated[tuple[Duration, Duration], BeforeValidator(_range)] = (0.0, 0.0)
+    mix: dict[str, Annotated[float, Field(strict=True, gt=0)]] = Field(default_factory=dict)
     min_gap: dict[str, Annotated[int, Field(strict=True, ge=0)]] = Field(default_factory=dict)
     count: str | None = None
     prompt: str | None = None
-    masking: Annotated[bool, Field(strict=True)] = False
+    masking: Flag = False
+    screen: Literal["fixation", "blank", "video"] | None = None
+    instructions: str | None = None
+    stop_at: StopRule | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if (self.duration is None) == (self.trials is None):
             raise ValueError("give either duration or trials")
+        if not self.model_fields_set & {"mix", "interval", "trials"}:
+            return self  # rest, or the empty room
+        if missing := [key for key in ("mix", "interval") if key not in self.model_fields_set]:
+            raise ValueError(f"a block with stimuli needs {' and '.join(missing)}")
         if self.interval[0] > self.interval[1]:
             raise ValueError("write the shorter interval first")
         # The tolerance lets three shares of 0.333 pass.
@@ -104,7 +143,7 @@ class Block(Table):
     @property
     def size(self) -> int:
         """The number of trials: as given, or as many whole mean intervals as fit."""
-        if self.duration is None:
+        if self.duration is None or not self.mix:
             return self.trials or 0
         return math.floor(min(self.duration / (sum(self.interval) / 2), 1e15) + 1e-9)
 
@@ -123,6 +162,15 @@ class Protocol(Document):
         if not self.blocks:
             return {name: name for name in self.stimuli}
         return {condition_name(block.name, name): name for block in self.blocks for name in block.mix}
+
+    @property
+    def attachments(self) -> dict[str, str]:
+        """Further files that belong to it, by name."""
+        return {}
+
+    def delivered(self) -> dict[str, Stimulus]:
+        """The stimuli that some block uses."""
+        return {name: self.stimuli[name] for block in self.blocks for name in block.mix}
 
     def check(self) -> None:
         self._check_labels()
@@ -151,14 +199,30 @@ class Protocol(Document):
     def _check_block(self, block: Block, key: str) -> None:
         for name in block.mix:
             if name not in self.stimuli:
-                raise self.refusal(f"{key}.mix", f'there is no stimulus "{name}". {nearest(name, self.stimuli)}')
+                raise self.refusal(
+                    f"{key}.mix", f'there is no stimulus "{name}". {nearest(name, self.stimuli)}'
+                )
             stimulus = self.stimuli[name]
             if stimulus.kind is None or stimulus.code is None:
-                raise self.refusal(f"stimuli.{name}", "a stimulus that a block delivers needs a kind and a code.")
-        for part, names in (("min_gap", list(block.min_gap)), ("count", [block.count] if block.count else [])):
-            for name in names:
-                if name not in block.mix:
-                    raise self.refusal(f"{key}.{part}", f'"{name}" is not in the mix. {nearest(name, block.mix)}')
+                raise self.refusal(
+                    f"stimuli.{name}", "a stimulus that a block delivers needs a kind and a code."
+                )
+        if block.stop_at and not (
+            self.analysis and (self.analysis.dipole or not block.stop_at.confidence_volume)
+        ):
+            raise self.refusal(
+                f"{key}.stop_at", "this needs [analysis], and a confidence volume needs its dipole window."
+            )
+        watched = block.stop_at.stimulus if block.stop_at else None
+        for part, names in (
+            ("min_gap", list(block.min_gap)),
+            ("count", [block.count]),
+            ("stop_at", [watched]),
+        ):
+            if stray := [name for name in names if name is not None and name not in block.mix]:
+                raise self.refusal(
+                    f"{key}.{part}", f'"{stray[0]}" is not in the mix. {nearest(stray[0], block.mix)}'
+                )
 
 
 def condition_name(block: str, stimulus: str) -> str:

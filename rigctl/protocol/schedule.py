@@ -67,6 +67,12 @@ def make_schedule(
     )
 
 
+def every_order(protocol: Protocol) -> list[Schedule]:
+    """A schedule for each order of blocks that the protocol lists, since they may hold different blocks."""
+    orders = protocol.block_order if isinstance(protocol.block_order, tuple) else ()
+    return [make_schedule(protocol.model_copy(update={"block_order": (order,)}), seed=0) for order in orders]
+
+
 def _order_blocks(protocol: Protocol, rng: random.Random) -> list[Block]:
     if protocol.block_order == "listed":
         return list(protocol.blocks)
@@ -77,6 +83,8 @@ def _order_blocks(protocol: Protocol, rng: random.Random) -> list[Block]:
 
 
 def _schedule_block(protocol: Protocol, block: Block, rng: random.Random, cap: int | None) -> ScheduledBlock:
+    if not block.mix:
+        return ScheduledBlock(block=block, trials=(), duration=block.duration or 0.0)
     counts = exact_counts(block.mix, min(block.size, cap or block.size))
     try:
         order = draw_order(counts, block.min_gap, rng)

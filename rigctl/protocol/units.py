@@ -87,6 +87,21 @@ def parse_current(text: object) -> float:
     return parse(text, "A", "7.8 mA")
 
 
+def parse_percent(text: object) -> float:
+    match = _QUANTITY.fullmatch(str(text))
+    if match is None or match[2] != "%":
+        raise ValueError(f'{text!r} is not a percentage. Write it in quotes, such as "45 %"')
+    if not 0 < float(match[1]) <= 100:
+        raise ValueError(f"{text} is outside 0 to 100 %")
+    return float(match[1])
+
+
+def _parse_volume(text: object) -> float:
+    if not (match := re.fullmatch(r"(.*\d\s*)([a-z]*m)(?:\^?3|³)\s*", str(text))):
+        raise ValueError(f'{text!r} is not a volume. Write it like "100 mm3"')
+    return parse(match[1] + match[2], "m", "100 mm3") * (factor(match[2], "m") or 0) ** 2
+
+
 def _in(si: str, example: str) -> BeforeValidator:
     return BeforeValidator(lambda text: parse(text, si, example))
 
@@ -95,6 +110,9 @@ Time = Annotated[float, BeforeValidator(parse_time)]
 Duration = Annotated[float, Field(gt=0), BeforeValidator(parse_time)]
 Delay = Annotated[float, Field(ge=0), BeforeValidator(parse_time)]
 Current = Annotated[float, Field(gt=0), BeforeValidator(parse_current)]
+Volume = Annotated[float, Field(gt=0), BeforeValidator(_parse_volume)]
+Charge = Annotated[float, Field(gt=0), _in("C", "5 uC")]
+Percent = Annotated[float, BeforeValidator(parse_percent)]
 Frequency = Annotated[float, Field(gt=0), _in("Hz", "70 Hz")]
 Slope = Annotated[float, Field(gt=0), _in("dB/oct", "12 dB/oct")]
 Voltage = Annotated[float, Field(gt=0), _in("V", "100 uV")]
@@ -113,3 +131,15 @@ def show_time(seconds: float) -> str:
 
 def show_current(amperes: float) -> str:
     return f"{amperes * 1e3:.6g} mA"
+
+
+def show_charge(coulombs: float) -> str:
+    return f"{coulombs * 1e6:.4g} uC"
+
+
+def show_percent(percent: float) -> str:
+    return f"{percent:.4g} %"
+
+
+def show_rate(hertz: float) -> str:
+    return f"{hertz:.4g} Hz"

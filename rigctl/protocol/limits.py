@@ -1,0 +1,103 @@
+"""Every limit on what a participant receives. The plan passes it first, and then each pulse."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+
+from .cues import Cue, Dose
+from .rig import Rig
+from .site import CEILINGS, SHOW_LIMIT, side_of
+
+_ROUNDING = 1 + 1e-7  # of times on a clock that has run for weeks
+
+
+class OverLimit(Exception):
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key  # the key of a stimulus or block that would cure it
+
+
+class Ledger:
+    """Keeps count of one session's doses, and refuses the one that would pass a limit."""
+
+    def __init__(self, rig: Rig, given: Mapping[str, int] | None = None) -> None:
+        self._rig = rig
+        self.given = Counter(given or {})
+        self._last: dict[str, tuple[float, Dose]] = {}
+
+    def admit(self, cue: Cue, time: float) -> None:
+        """Count `cue` as given at `time`, or raise `OverLimit` and count nothing."""
+        self.check(cue)
+        for dose in cue.doses:
+            self._require(dose, "max_pulses", self.given[dose.site] + 1, "trials")
+            if dose.site in self._last:
+                then, before = self._last[dose.site]
+                rate = 1 / (time - then) if time > then else math.inf
+                self._require(dose, "max_rate", rate, "interval")
+                if dose.kind == "touch":
+                    self._require(dose, "max_duty", 100 * before.length * rate, "interval")
+        self.given.update(dose.site for dose in cue.doses)
+        self.redate(cue, time)
+
+    def redate(self, cue: Cue, time: float) -> None:
+        self._last.update({dose.site: (time, dose) for dose in cue.doses})
+
+    def admit_all(self, cues: Sequence[tuple[float, Cue]]) -> None:
+        """Admit cues at their onsets, starting as soon as the earlier ones allow."""
+        start = self.rested_at(cue for _, cue in cues)
+        for onset, cue in cues:
+            self.admit(cue, start + onset)
+
+    def rested_at(self, cues: Iterable[Cue]) -> float:
+        """The first time at which the rates and duties allow all of these."""
+        times = [0.0]
+        for name in {dose.site for cue in cues for dose in cue.doses} & self._last.keys():
+            (then, dose), site = self._last[name], self._rig.sites[name]
+            times.append(then + 1 / site.limit("max_rate"))
+            if dose.kind == "touch":
+                times.append(then + 100 * dose.length / site.limit("max_duty"))
+        return max(times)
+
+    def check(self, cue: Cue) -> None:
+        """The limits that do not depend on what came before."""
+        for dose in cue.doses:
+            if dose.kind != self._rig.sites[dose.site].kind:
+                raise OverLimit("kind", f"{dose.site} is wired for another kind of stimulus.")
+            if dose.kind == "touch":
+                self._require(dose, "max_open", dose.length, "duration")
+            elif dose.kind == "electric":
+                self._require(dose, "max_current", dose.current, "current")
+                self._require(dose, "max_width", dose.length, "width")
+                self._require(dose, "max_charge", dose.current * dose.length, "width")
+            else:
+                self._require(dose, "max_power", dose.power, "power")
+        electric = [dose.site for dose in cue.doses if dose.kind == "electric"]
+        for first, second in itertools.combinations(electric, 2):
+            self._require_isolation(first, second)
+
+    def _require(self, dose: Dose, key: str, value: float, cure: str) -> None:
+        site = self._rig.sites[dose.site]
+        # Written so that a negative or undefined value fails too.
+        if 0 <= value <= site.limit(key) * _ROUNDING:
+            return
+        show = SHOW_LIMIT[key]
+        is_own = site.limit(key) < CEILINGS[site.kind][key]
+        change = "Lengthen the interval" if cure == "interval" else f"Lower the {cure}"
+        raise OverLimit(
+            cure,
+            f"{'a duty of ' * (key == 'max_duty')}{show(value)} is above the {show(site.limit(key))} that "
+            f"{self._rig.file if is_own else 'rigctl'} allows at {dose.site}. "
+            f"{change}{f', or raise sites.{dose.site}.{key}' * is_own}.",
+        )
+
+    def _require_isolation(self, first: str, second: str) -> None:
+        sites = self._rig.sites
+        declared = second in sites[first].isolated_from or first in sites[second].isolated_from
+        if side_of(first) != side_of(second) and not declared:
+            raise OverLimit(
+                "sites",
+                f"current at {first} and {second} at once could cross the chest. "
+                "If the two outputs are isolated "
+                f'from each other, declare it with isolated_from = ["{second}"] under sites.{first}.',
+            )

@@ -1,0 +1,223 @@
+"""The whole list of timed actions, checked before anything is opened."""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rigctl_drivers.errors import Unsupported
+
+from .cues import Cue, Dose, pulses_of
+from .doses import DoseResolver
+from .limits import Ledger, OverLimit
+from .protocol import Block, Protocol
+from .rig import Drive, Rig
+from .schedule import Schedule, ScheduledBlock, Trial
+from .thresholds import Thresholds
+from .units import show_rate, show_time
+
+# Between one trial's last write and the next one's first: time to report, and to prepare.
+_TURNAROUND = 0.005
+
+
+class Step(NamedTuple):
+    trial: Trial
+    cue: Cue
+
+
+class Setting(NamedTuple):
+    """What a stimulator must be armed for. The dose is the block's largest."""
+
+    dose: Dose
+    alternating: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlannedBlock:
+    block: Block
+    steps: tuple[Step, ...]
+    duration: float
+    settings: tuple[Setting, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    protocol: Protocol
+    rig: Rig
+    thresholds: Thresholds | None
+    schedule: Schedule
+    cues: dict[str, Cue]
+    blocks: tuple[PlannedBlock, ...]
+    notes: tuple[str, ...]
+    provisional: frozenset[str]  # stimuli whose dose is a stand-in; such a plan is never run
+
+    def check_sampling(self, sfreq: float) -> None:
+        """A code must be seen for two samples, and the rest after it too."""
+        trigger = self.rig.trigger
+        if not trigger.device:
+            return
+        needed = f"two samples at {show_rate(sfreq)} take {show_time(2 / sfreq)}"
+        if trigger.width * sfreq < 2:
+            raise self.rig.refusal(
+                "trigger.width", f"{show_time(trigger.width)} can be missed: {needed}. Lengthen it."
+            )
+        for planned in self.blocks:
+            if planned.steps and (rest := planned.block.interval[0] - trigger.width) * sfreq < 2:
+                raise self.protocol.refusal(
+                    _block_key(self.protocol, planned.block, "interval"),
+                    f"this leaves {show_time(rest)} between two codes, and {needed}. Lengthen it.",
+                )
+
+
+def make_plan(
+    protocol: Protocol,
+    rig: Rig,
+    schedule: Schedule,
+    thresholds: Thresholds | None = None,
+    *,
+    provisional: bool = False,
+) -> Plan:
+    resolver = DoseResolver(protocol, rig, thresholds, provisional)
+    cues = {
+        name: Cue(doses=resolver.doses(name), code=s.code or 0) for name, s in protocol.delivered().items()
+    }
+    spans = {name: _check_cue(protocol, rig, name, cue) for name, cue in cues.items()}
+    blocks = tuple(_plan_block(protocol, rig, scheduled, cues) for scheduled in schedule.blocks)
+    _check_limits(protocol, rig, blocks)
+    for planned in blocks:
+        _check_interval(protocol, planned.block, spans)
+    plan = Plan(
+        protocol=protocol,
+        rig=rig,
+        thresholds=thresholds,
+        schedule=schedule,
+        cues=cues,
+        blocks=blocks,
+        notes=(*resolver.notes, *_wiring_notes(rig, cues)),
+        provisional=frozenset(resolver.unknown),
+    )
+    if rig.trigger.sampling_rate:
+        plan.check_sampling(rig.trigger.sampling_rate)
+    return plan
+
+
+def span_of(cue: Cue, rig: Rig) -> tuple[float, float]:
+    """From the first write to the end of the last pulse. Raises `Unsupported`, naming the device."""
+    times = [0.0]
+    for name, pulses in pulses_of(cue, rig).items():
+        try:
+            times += [write.at for write in rig.devices[name].build().script(pulses)]
+        except Unsupported as error:
+            raise Unsupported(f"{name} ({rig.devices[name].driver}) cannot give this: {error}") from None
+        times += [pulse.end for pulse in pulses]
+    return min(times), max(times)
+
+
+def _check_cue(protocol: Protocol, rig: Rig, name: str, cue: Cue) -> tuple[float, float]:
+    try:
+        Ledger(rig).check(cue)
+        return span_of(cue, rig)
+    except OverLimit as error:
+        raise protocol.refusal(f"stimuli.{name}.{error.key}", str(error)) from None
+    except Unsupported as error:
+        cause = str(error).rstrip(".")
+        raise protocol.refusal(f"stimuli.{name}", f"{cause}. Change the stimulus, or {rig.file}.") from None
+
+
+def _plan_block(
+    protocol: Protocol, rig: Rig, scheduled: ScheduledBlock, cues: dict[str, Cue]
+) -> PlannedBlock:
+    steps = []
+    seen: Counter[str] = Counter()
+    for trial in scheduled.trials:
+        cue = cues[trial.stimulus]
+        if protocol.stimuli[trial.stimulus].polarity == "alternating" and seen[trial.stimulus] % 2:
+            cue = Cue(doses=tuple(dose.flipped() for dose in cue.doses), code=cue.code)
+        seen[trial.stimulus] += 1
+        steps.append(Step(trial, cue))
+    return PlannedBlock(
+        block=scheduled.block,
+        steps=tuple(steps),
+        duration=scheduled.duration,
+        settings=_settings(protocol, rig, scheduled.block, cues),
+    )
+
+
+def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) -> tuple[Setting, ...]:
+    wanted = [
+        Setting(dose, protocol.stimuli[name].polarity == "alternating")
+        for name in block.mix
+        for dose in cues[name].doses
+        if dose.kind != "touch"
+    ]
+    for first, second in itertools.combinations(wanted, 2):
+        one, other = first.dose, second.dose
+        if rig.stimulator_of(one.site) != rig.stimulator_of(other.site):
+            continue
+        is_fixed = rig.drive(one.site) in (Drive.HAND_SET, Drive.REMOTE_TMS)
+        if one.site != other.site or (is_fixed and first != second):
+            raise protocol.refusal(
+                _block_key(protocol, block, "mix"),
+                f"one stimulator would have to give {one} at {one.site} and also {other} at {other.site}, "
+                "and its setting and polarity cannot change within a block. Put them in separate blocks.",
+            )
+    return tuple({s.dose.site: s for s in sorted(wanted, key=lambda setting: setting.dose.current)}.values())
+
+
+def _check_limits(protocol: Protocol, rig: Rig, blocks: tuple[PlannedBlock, ...]) -> None:
+    ledger = Ledger(rig)
+    for planned in blocks:
+        try:
+            # At the shortest interval first, so that a jittered block passes with every seed or with none.
+            for cue in dict.fromkeys(step.cue for step in planned.steps if len(planned.steps) > 1):
+                Ledger(rig).admit_all([(0.0, cue), (planned.block.interval[0], cue)])
+            ledger.admit_all([(step.trial.onset, step.cue) for step in planned.steps])
+        except OverLimit as error:
+            raise protocol.refusal(_block_key(protocol, planned.block, error.key), str(error)) from None
+
+
+def _check_interval(protocol: Protocol, block: Block, spans: dict[str, tuple[float, float]]) -> None:
+    if not block.mix:
+        return
+    busy = max(spans[name][1] for name in block.mix) - min(spans[name][0] for name in block.mix) + _TURNAROUND
+    if block.interval[0] < busy and not math.isclose(block.interval[0], busy):
+        raise protocol.refusal(
+            _block_key(protocol, block, "interval"),
+            f"the devices need {show_time(busy)} for one trial, with its delays and code. "
+            "Lengthen the interval.",
+        )
+
+
+def _wiring_notes(rig: Rig, cues: dict[str, Cue]) -> list[str]:
+    valves = {
+        rig.sites[dose.site].device for cue in cues.values() for dose in cue.doses if dose.kind == "touch"
+    }
+    notes = [
+        f"Only this computer can close the valves on {name}: if it fails, they may stay open. "
+        "Keep an air cut-off within the participant's reach."
+        for name in sorted(valves)
+        if not rig.devices[name].capabilities.self_clearing
+    ]
+    if not rig.trigger.device:
+        notes.append("The rig sends no trigger codes, so events are timed by LSL markers alone.")
+    if not rig.streams:
+        notes.append("The rig has no streams, so rigctl only stimulates. Record with the vendor's software.")
+    return notes
+
+
+def _block_key(protocol: Protocol, block: Block, key: str) -> str:
+    return f"blocks[{protocol.blocks.index(block) + 1}].{key}"
+
+
+def require_provided(plan: Plan) -> None:
+    """A real session never goes silently without the screen or the masking that its protocol asks for."""
+    for planned in plan.blocks:
+        for key, need in (("masking", "masking noise"), ("screen", "a screen")):
+            if getattr(planned.block, key) and not getattr(plan.rig, key):
+                raise plan.rig.refusal(
+                    key,
+                    f'block "{planned.block.name}" needs {need}. '
+                    f"Add a [{key}] table for rigctl to provide it, "
+                    f'or write {key} = "external" below the format line if other equipment does.',
+                )
