@@ -1,0 +1,35 @@
+"""An epoch's windows in samples."""
+
+import math
+
+import numpy as np
+
+from .settings import Settings, Window, samples_in
+
+_LONGEST_MARGIN = 0.2
+
+
+class Layout:
+    """The padded epoch is the epoch with a margin on each side, in which the filters settle."""
+
+    def __init__(self, settings: Settings, sfreq: float) -> None:
+        self.sfreq = sfreq
+        self.first, last = (round(time * sfreq) for time in settings.epoch)
+        self.times = np.arange(self.first, last + 1) / sfreq
+        cutoffs = [band.cutoff for band in (settings.highpass, settings.lowpass) if band]
+        self.margin = math.ceil(min(3 / min(cutoffs), _LONGEST_MARGIN) * sfreq) if cutoffs else 0
+        self.length = len(self.times) + 2 * self.margin
+        self.epoch = slice(self.margin, self.margin + len(self.times))
+        self.baseline = self.within(settings.baseline) if settings.baseline else None
+        self.dipole = self.within(settings.dipole) if settings.dipole else None
+        self.noise = self.baseline or slice(0, int(np.searchsorted(self.times, 0.0)))
+        # The first and last sample that an artefact spoils, counted from its stimulus.
+        self.artifact = (
+            (round(settings.artifact[0] * sfreq), round(settings.artifact[1] * sfreq))
+            if settings.artifact
+            else None
+        )
+
+    def within(self, window: Window) -> slice:
+        first, last = samples_in(window, self.sfreq)
+        return slice(max(first - self.first, 0), min(last - self.first + 1, len(self.times)))

@@ -1,0 +1,103 @@
+"""The quick check of a running average: its signal-to-noise ratio, and one dipole."""
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from numpy.typing import NDArray
+
+from .averaging import Averager
+from .dipole import Dipole, DipoleFitter, shrink
+from .errors import AnalysisError
+from .forward import HeadModel
+
+_FEWEST_TRIALS = 3
+_RENEWAL = (
+    1.25  # whitening anew costs more than a fit, so live it waits until the trials have grown by this factor
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check:
+    snr: float | None = None  # whitened field strength at its peak in the window; noise alone gives about 1
+    dipole: Dipole | None = None
+    no_dipole: str | None = None  # why
+    strength: float = 0.0  # the dipole's moment, in standard deviations of its noise
+    waveform: NDArray[np.float64] | None = None  # its moment over the whole epoch
+
+
+class QuickCheck:
+    def __init__(self, averager: Averager) -> None:
+        self._averager = averager
+        self.info = averager.info.copy()
+        self.model: HeadModel | None = None
+        self.covariance: mne.Covariance | None = None
+        self._fitter: DipoleFitter | None = None
+        self._problem: str | None = None
+        self._bads: list[str] | None = None
+        self._noise_trials = 0
+
+    def warm_up(self) -> None:
+        """Loads or compiles the fit, so that the first trials do not wait for it."""
+        self.renew()
+        if self.model:
+            noise = np.random.default_rng(0).normal(size=(self.info["nchan"], 2)) * 1e-13
+            DipoleFitter(self.model, None).fit_window(noise, [0.0, 1.0], 1)
+
+    def renew(self, *, exactly: bool = False) -> bool:
+        """Follows the bad channels and the noise. Returns whether anything changed."""
+        bads, trials = self._averager.bad_channels(), self._averager.noise.trials
+        is_due = trials >= _FEWEST_TRIALS and trials > self._noise_trials * (1 if exactly else _RENEWAL)
+        if bads == self._bads and not is_due:
+            return False
+        if bads != self._bads:
+            self._bads, self.info["bads"] = bads, bads
+            self._build_model()
+        self._noise_trials, self._fitter, self.covariance = trials, None, None
+        try:
+            if trials >= _FEWEST_TRIALS and (raw := self._averager.covariance()):
+                self.covariance = shrink(raw, self.info, self._averager.noise.independent_samples)
+            if self.model:
+                self._fitter, self._problem = DipoleFitter(self.model, self.covariance), None
+        except AnalysisError as error:
+            self._problem = self._problem or str(error)
+        return True
+
+    def __call__(self, average: NDArray[np.float64], trials: int) -> Check:
+        layout = self._averager.layout
+        window = layout.dipole or slice(int(np.searchsorted(layout.times, 0.0)), None)
+        if trials < _FEWEST_TRIALS:
+            return Check(no_dipole=f"it needs {_FEWEST_TRIALS} accepted trials, and has {trials}.")
+        if not (self._fitter and layout.dipole):
+            return Check(snr=self._plain_snr(average[:, window], trials), no_dipole=self._problem)
+        try:
+            dipole = self._fitter.fit_window(average[:, window], layout.times[window], trials)
+        except AnalysisError as error:
+            return Check(no_dipole=str(error))
+        whitener, picks = self._fitter.whitener, self._fitter.picks
+        lead = self._fitter.model.lead_field(dipole.position) @ dipole.orientation
+        pattern = whitener @ lead[np.isin(self._fitter.model.picks, picks)]
+        return Check(
+            snr=float(self._fitter.snr(average[:, window], trials).max()) if self.covariance else None,
+            dipole=dipole,
+            strength=dipole.moment * float(np.linalg.norm(pattern)) * trials**0.5 if self.covariance else 0.0,
+            waveform=(pattern @ whitener) @ average[picks] / (pattern @ pattern),
+        )
+
+    def _build_model(self) -> None:
+        self.model, self._problem = None, "the protocol gives no dipole window under [analysis]."
+        if self._averager.layout.dipole:
+            try:
+                self.model, self._problem = HeadModel(self.info), None
+            except AnalysisError as error:
+                self._problem = str(error)
+
+    def _plain_snr(self, average: NDArray[np.float64], trials: int) -> float | None:
+        """Without sensor positions there is no whitener, so each channel is scaled by its own noise."""
+        noise = self._averager.noise
+        if not (noise.trials and average.size):
+            return None
+        variances = noise.variances
+        good = (variances > 0) & ~np.isin(np.array(self.info["ch_names"])[noise.picks], self.info["bads"])
+        power = average[noise.picks[good]] ** 2 / variances[good, None]
+        return float(np.sqrt(trials * power.mean(axis=0).max())) if good.any() else None
