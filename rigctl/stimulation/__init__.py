@@ -1,0 +1,1 @@
+"""Plan to devices, on time. It has a process of its own and does nothing else."""
