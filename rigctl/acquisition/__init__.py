@@ -1,0 +1,1 @@
+"""Streams to a recording (`live`, `xdf`), and any recording to aligned samples and events (`aligned`)."""

@@ -1,0 +1,143 @@
+"""Joins a session that only stimulated to the vendor's recording, by codes and intervals."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl.errors import Refusal
+
+from ..markers import Legend, TrialMarker
+from .source import Mark, Source, Stretch
+from .triggers import Trigger
+
+_TOLERANCE = 0.006  # seconds, beyond two samples
+_DRIFT = 2e-4
+_ANCHORS = 4  # the first triggers of a stretch, each tried against every stimulus
+_FEWEST = 3
+
+
+class SentTrial(NamedTuple):
+    time: float
+    code: int
+    marker: TrialMarker
+
+
+class Joined:
+    """A source that gets rigctl's own markers from the trial log, where the triggers place them."""
+
+    def __init__(self, open_source: Callable[[], Source], sent: Sequence[SentTrial]) -> None:
+        self._source = source = open_source()
+        self.info, self.notes, self.trigger_channel = source.info, source.notes, source.trigger_channel
+        if not source.trigger_channel:
+            raise Refusal(
+                "The recording has no trigger channel to match the session by. Give --trigger-channel."
+            )
+        intervals = np.diff([trial.time for trial in sent])
+        self.legend: Legend | None = Legend(
+            codes={trial.marker.stimulus: trial.code for trial in sent},
+            sends_codes=True,
+            channel=source.trigger_channel,
+            mask=None,
+            shortest_interval=float(intervals[intervals > 0].min(initial=1.0)),
+        )
+        samples = place(sent, _stretches(open_source()), source.info["sfreq"])
+        self._marks = _marks(sent, samples)
+
+    @property
+    def progress(self) -> float:
+        return self._source.progress
+
+    def read(self, *, final: bool) -> Iterator[Stretch]:
+        for stretch in self._source.read(final=final):
+            marks, self._marks = self._marks, []
+            yield stretch._replace(marks=marks)
+
+
+class _Run(NamedTuple):
+    """Samples with no gap between them."""
+
+    start: int
+    stop: int
+    triggers: list[Trigger]
+
+
+def _stretches(source: Source) -> list[_Run]:
+    triggers: list[Trigger] = []
+    edges, length = {0}, 0
+    for stretch in source.read(final=True):
+        triggers += stretch.triggers
+        edges |= {hole.start for hole in stretch.holes if hole.start == hole.stop}
+        length += len(stretch.samples)
+    bounds = itertools.pairwise(sorted(edges | {length}))
+    return [_Run(start, stop, [t for t in triggers if start <= t.sample < stop]) for start, stop in bounds]
+
+
+def place(sent: Sequence[SentTrial], runs: Sequence[_Run], sfreq: float) -> NDArray[np.float64]:
+    """The sample of each trial, or NaN for one that was sent while nothing was recorded."""
+    times, codes = np.array([t.time for t in sent]), np.array([t.code for t in sent])
+    samples = np.full(len(sent), np.nan)
+    for run in runs:
+        known = [trigger for trigger in run.triggers if trigger.code in set(codes.tolist())]
+        first, found = int(np.flatnonzero(~np.isnan(samples)).max(initial=-1)) + 1, False
+        # A resumed session's clock starts anew, so one run of the recording can need several alignments.
+        while len(known) >= min(_FEWEST, len(sent)) and first < len(sent):
+            at = np.array([trigger.sample for trigger in known]) / sfreq
+            pairs = _best_pairs(at, np.array([t.code for t in known]), times[first:], codes[first:], sfreq)
+            if len(pairs) < min(_FEWEST, len(sent)):
+                break
+            recorded, trials = at[pairs[:, 0]], first + pairs[:, 1]
+            expected = (times + np.interp(times, times[trials], recorded - times[trials])) * sfreq
+            inside = (np.arange(len(sent)) >= first) & (expected >= run.start) & (expected < run.stop)
+            samples[first:] = np.where(inside, expected, np.nan)[first:]
+            first, known, found = int(trials[-1]) + 1, known[pairs[-1, 0] + 1 :], True
+        if len(known) > _FEWEST * 3 and not found:
+            raise Refusal(
+                "The recording's triggers do not follow the codes and intervals of this session. "
+                "Give this session's files, in the order in which they were recorded."
+            )
+    if np.isnan(samples).all():
+        raise Refusal(
+            "No stimulus of the session is among the recording's triggers. Check the channel and its mask."
+        )
+    return samples
+
+
+def _best_pairs(
+    at: NDArray[np.float64],
+    seen: NDArray[np.int64],
+    times: NDArray[np.float64],
+    codes: NDArray[np.int64],
+    sfreq: float,
+) -> NDArray[np.intp]:
+    """(trigger, trial) for the shift that explains the most triggers; the earliest such, as files
+    come in order.
+    """
+    best = np.empty((0, 2), np.intp)
+    for anchor in range(min(_ANCHORS, len(at))):
+        slack = _TOLERANCE + 2 / sfreq + _DRIFT * np.abs(at - at[anchor])
+        for trial in np.flatnonzero(codes == seen[anchor]):
+            shifted = at - at[anchor] + times[trial]
+            nearest = np.searchsorted((times[1:] + times[:-1]) / 2, shifted)
+            fits = np.flatnonzero((np.abs(times[nearest] - shifted) <= slack) & (codes[nearest] == seen))
+            if len(fits) > len(best):
+                best = np.column_stack([fits, nearest[fits]])
+        if len(best) == len(at):
+            break
+    if not len(best):
+        return best
+    # Chance explains scattered triggers. A true match explains nearly all of those that it spans.
+    is_dense = len(best) >= 0.9 * (best[-1, 0] - best[0, 0] + 1) and len(best) >= min(0.5 * len(at), 30)
+    return best if is_dense else best[:0]
+
+
+def _marks(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Mark]:
+    marks = []
+    for trial, sample in zip(sent, samples.tolist(), strict=True):
+        if np.isnan(sample):  # far from any trigger
+            marks.append(Mark(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
+        else:
+            marks.append(Mark(sample, str(trial.marker), ours=True))
+    return marks

@@ -1,0 +1,87 @@
+"""What a stream says about itself, on LSL and in XDF alike."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Self
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+from rigctl.errors import Refusal
+
+FORMATS = {"int8": "<i1", "int16": "<i2", "int32": "<i4", "int64": "<i8", "float32": "<f4", "double64": "<f8"}
+MOST_CHANNELS = 10_000
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    name: str
+    type: str
+    channels: int
+    sfreq: float
+    format: str
+    source_id: str = ""
+    desc: Element = field(default_factory=lambda: Element("desc"), compare=False)
+
+    @property
+    def is_signal(self) -> bool:
+        """Some marker streams declare a rate all the same."""
+        is_markers = self.type.casefold() in ("markers", "marker", "annotations", "events")
+        return self.sfreq > 0 and self.format != "string" and not is_markers
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.desc.find("rigctl/simulated") is not None
+
+    @classmethod
+    def parse(cls, xml: str) -> Self:
+        try:
+            if "<!ENTITY" in xml:
+                raise ValueError("it declares entities")
+            root = ElementTree.fromstring(_NOT_IN_XML.sub("", xml))
+            desc = root.find("desc")
+            header = cls(
+                name=root.findtext("name", ""),
+                type=root.findtext("type", ""),
+                channels=int(root.findtext("channel_count", "")),
+                sfreq=float(root.findtext("nominal_srate", "")),
+                format=root.findtext("channel_format", "").strip(),
+                source_id=root.findtext("source_id", ""),
+                desc=Element("desc") if desc is None else desc,
+            )
+        except (ElementTree.ParseError, ValueError) as error:
+            raise Refusal(f"A stream's description cannot be read: {error}.") from None
+        if header.format not in (*FORMATS, "string") or not (
+            math.isfinite(header.sfreq) and header.sfreq >= 0
+        ):
+            raise Refusal(
+                f'Stream "{header.name}" has an unknown format or rate: {header.format}, {header.sfreq}.'
+            )
+        if not 0 < header.channels <= MOST_CHANNELS:
+            raise Refusal(
+                f'Stream "{header.name}" has {header.channels} channels; rigctl takes 1 to {MOST_CHANNELS}.'
+            )
+        return header
+
+    def xml(self) -> str:
+        root = node(
+            None,
+            "info",
+            name=self.name,
+            type=self.type,
+            channel_count=self.channels,
+            nominal_srate=self.sfreq,
+            channel_format=self.format,
+            source_id=self.source_id,
+        )
+        root.append(self.desc)
+        return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="unicode")
+
+
+def node(parent: Element | None, tag: str, /, **values: object) -> Element:
+    """An element with a child for each value."""
+    element = Element(tag) if parent is None else SubElement(parent, tag)
+    for key, value in values.items():
+        SubElement(element, key).text = _NOT_IN_XML.sub("", str(value))
+    return element

@@ -1,0 +1,1 @@
+"""LSL: finding, recording and publishing streams."""

@@ -1,0 +1,1 @@
+"""The XDF file format: written whole chunk by whole chunk, and read while it grows."""
