@@ -1,0 +1,31 @@
+"""Thin commands. Each imports what it needs when it runs, so that `--help` and `check` answer at once."""
+
+import os
+import sys
+
+from rigctl.errors import Failure, Refusal, Stopped
+from rigctl_analysis.errors import AnalysisError
+
+from .output import complain
+
+DONE, FAILED, REFUSED, STOPPED = 0, 1, 2, 130
+
+
+def main() -> None:
+    # The matrices are small, and a pool of threads would fight the recorder for the processors.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    os.environ.setdefault("MNE_USE_NUMBA", "false")  # it would compile for seconds, to save milliseconds
+    from .app import app
+
+    try:
+        app(prog_name="rigctl")
+    except (Refusal, AnalysisError) as refusal:
+        complain(str(refusal))
+        sys.exit(REFUSED)
+    except (Failure, OSError) as failure:
+        complain(str(failure))
+        sys.exit(FAILED)
+    except (Stopped, KeyboardInterrupt):
+        complain("Stopped.")
+        sys.exit(STOPPED)

@@ -1,0 +1,1 @@
+"""Runs and supervises one session, and owns the session folder."""

@@ -1,0 +1,117 @@
+"""Commands that work on stored data."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rigctl.errors import Refusal
+
+from .options import Delay, Out, Sensors, TriggerChannel, TriggerMask, Unit, mask_of, time_of
+from .output import complain, progress_bars, say
+
+
+class Modality(StrEnum):
+    MEG = "meg"
+    EEG = "eeg"
+
+
+def analyze(
+    source: Annotated[Path, Argument(help="A session folder, an XDF file, or any recording that MNE reads.")],
+    out: Out,
+    more: Annotated[
+        list[Path] | None,
+        Argument(metavar="[FILE]...", help="Further recordings, pooled in order.", show_default=False),
+    ] = None,
+    protocol: Annotated[
+        str | None, Option("--protocol", metavar="PROTOCOL", help="By default, the session's own.")
+    ] = None,
+    recording: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE...", help="The vendor's files of a session that only stimulated."),
+    ] = None,
+    trigger_channel: TriggerChannel = None,
+    trigger_mask: TriggerMask = None,
+    delay: Delay = None,
+    sensors: Sensors = None,
+    stream: Annotated[
+        str | None, Option(metavar="NAME", help="Which signal of an XDF file to analyse.")
+    ] = None,
+    source_id: Annotated[str | None, Option(metavar="ID", help="Which of two signals of one name.")] = None,
+    stream_delay: Annotated[
+        str | None, Option(metavar="T", help="How late the amplifier stamps its samples.")
+    ] = None,
+    unit: Unit = None,
+) -> None:
+    """Average a recording, fit it, and write the report."""
+    from rigctl.protocol.bundled import find_protocol
+    from rigctl.session.offline import analyse_stored
+    from rigctl.session.stored import open_stored
+    from rigctl.views.report import write_report
+
+    from .results import print_results
+
+    stored = open_stored(
+        source,
+        find_protocol(protocol) if protocol else None,
+        [*(recording or ()), *(more or ())],
+        time_of(delay, "--delay"),
+        trigger_channel=trigger_channel,
+        trigger_mask=mask_of(trigger_mask),
+        sensors=sensors,
+        stream=stream,
+        source_id=source_id,
+        stream_delay=time_of(stream_delay, "--stream-delay"),
+        unit=unit,
+    )
+    title = stored.job.protocol.title or source.name
+    with progress_bars() as progress:
+        analysed = list(analyse_stored(stored, out, progress))
+    for folder, results in analysed:
+        write_report(
+            folder, title, results, session=stored.folder, rows=stored.rows, warnings=stored.warnings
+        )
+        print_results(results, stored.warnings)
+        say(f"Open {folder / 'report.html'}")
+
+
+def fit(
+    average: Annotated[Path, Argument(help="An -ave.fif file.")],
+    at: Annotated[str | None, Option(metavar="T", help="One time, such as 42ms.")] = None,
+    window: Annotated[
+        tuple[str, str] | None, Option(metavar="T0 T1", help="One dipole for all of this window.")
+    ] = None,
+    moving: Annotated[bool, Option("--moving", help="With --window: a dipole for each sample.")] = False,
+    condition: Annotated[str | None, Option(metavar="NAME", help="By default, each in the file.")] = None,
+    origin: Annotated[
+        tuple[float, float, float] | None, Option(metavar="X Y Z", help="Of the sphere, in mm.")
+    ] = None,
+    noise: Annotated[
+        str | None,
+        Option(
+            metavar="baseline|adhoc|FILE",
+            help="By default the noise-cov.fif of a rigctl average, or else adhoc.",
+        ),
+    ] = None,
+    modality: Annotated[Modality | None, Option(help="By default MEG, if there is any.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print a list of dipoles.")] = False,
+) -> None:
+    """Fit dipoles to an average."""
+    if (at is None) == (window is None) or (moving and not window):
+        raise Refusal("Give either --at T, or --window T0 T1, which may be --moving.")
+    start, stop = (time_of(text, "--window" if window else "--at") or 0.0 for text in window or (at, at))
+    from rigctl.session.fitting import fit_averages
+    from rigctl.views.words import dipole_words
+
+    tell = complain if as_json else say
+    fits = list(
+        fit_averages(
+            average, (start, stop), moving, condition, origin, noise, modality and modality.value, tell
+        )
+    )
+    if as_json:
+        say(json.dumps([{**dipole.as_json(), "condition": name} for name, dipole in fits], indent=2))
+    for name, dipole in () if as_json else fits:
+        say(f"{name}: {dipole_words(dipole)}, 95 % volume {dipole.confidence_volume * 1e9:.3g} mm3")

@@ -1,0 +1,95 @@
+"""Commands that only read and write protocols and rigs."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rigctl.errors import Refusal
+
+from .options import MaybeSubject, ProtocolName, RigFile, Seed, ThresholdsFile, Trials
+from .output import complain, say
+
+
+class FileKind(StrEnum):
+    PROTOCOL = "protocol"
+    RIG = "rig"
+
+
+def list_protocols() -> None:
+    """Show the bundled protocols and example rigs."""
+    from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, read_title
+
+    for heading, paths in (("Protocols", bundled_protocols()), ("Example rigs", bundled_rigs())):
+        say(heading)
+        for name, path in paths.items():
+            say(f"  {name:<24}{read_title(path)}")
+
+
+def new(
+    kind: Annotated[FileKind, Argument(help="What to write.")] = FileKind.PROTOCOL,
+    file: Annotated[Path | None, Argument(help="By default protocol.toml or rig.toml.")] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar="NAME", help="Copy one of those that list shows.")
+    ] = None,
+) -> None:
+    """Write a commented protocol or rig to start from."""
+    from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, template
+    from rigctl.protocol.files import nearest
+
+    choices = bundled_protocols() if kind is FileKind.PROTOCOL else bundled_rigs()
+    if start and start not in choices:
+        raise Refusal(f'There is no bundled {kind} "{start}". {nearest(start, choices)}')
+    file = file or Path(f"{kind}.toml")
+    try:
+        with file.open("xb") as target:
+            target.write((choices[start] if start else template(kind)).read_bytes())
+    except FileExistsError:
+        raise Refusal(
+            f"{file} exists already. Give another name, as in: rigctl new {kind} my-{kind}.toml"
+        ) from None
+    except OSError as error:
+        raise Refusal(f"Cannot write {file}: {error.strerror}.") from None
+    say(
+        f"Wrote {file}. Edit it, then: rigctl check "
+        f"{file if kind is FileKind.PROTOCOL else f'PROTOCOL --rig {file}'}"
+    )
+
+
+def check(
+    protocol: ProtocolName,
+    rig: RigFile = None,
+    thresholds: ThresholdsFile = None,
+    subject: MaybeSubject = None,
+) -> None:
+    """Validate a protocol, and sum up its duration, counts and dose."""
+    from rigctl.protocol.bundled import find_protocol, find_rig
+    from rigctl.protocol.plan import make_plan
+    from rigctl.protocol.schedule import every_order, make_schedule
+    from rigctl.protocol.thresholds import Thresholds
+    from rigctl.sim.rig import fitted_rig
+    from rigctl.views.plan_summary import analysis_lines, plan_lines
+
+    loaded, wiring = find_protocol(protocol), find_rig(rig) if rig else None
+    if not loaded.blocks:
+        say("\n".join(analysis_lines(loaded)))
+        return
+    known = Thresholds.load(thresholds) if thresholds else None
+    schedules = [make_schedule(loaded, seed=0, subject=subject), *every_order(loaded)]
+    plans = [make_plan(loaded, wiring or fitted_rig(loaded), s, known, provisional=True) for s in schedules]
+    say("\n".join(plan_lines(plans[0], has_rig=bool(rig))))
+
+
+def plan(
+    protocol: ProtocolName, seed: Seed = None, subject: MaybeSubject = None, trials: Trials = None
+) -> None:
+    """Print the trials as TSV."""
+    from rigctl.protocol.bundled import find_protocol
+    from rigctl.protocol.schedule import make_schedule
+
+    schedule = make_schedule(find_protocol(protocol), seed=seed, subject=subject, most_trials=trials)
+    if seed is None:
+        complain(f"Drawn with --seed {schedule.seed}.")
+    rows = (f"{t.block}\t{t.number}\t{t.onset:.6f}\t{t.stimulus}\t{t.code}" for t in schedule.trials)
+    say("\n".join(["block\ttrial\tonset\tstimulus\tcode", *rows]))

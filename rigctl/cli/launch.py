@@ -1,0 +1,149 @@
+"""Puts a session together from what the command line says, and tells how it went."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import typer
+
+from rigctl import system
+from rigctl.errors import Refusal
+from rigctl.protocol.bundled import find_protocol, find_rig
+from rigctl.protocol.plan import make_plan
+from rigctl.protocol.schedule import make_schedule
+from rigctl.protocol.thresholds import Thresholds
+from rigctl.session.desk import Desk
+from rigctl.session.folder import default_path, require_free
+from rigctl.session.lab import Lab
+from rigctl.session.lifecycle import Finished, session_warnings
+from rigctl.session.operator import Status
+from rigctl.session.order import Order
+from rigctl.session.run import run_session
+from rigctl.sim.faults import Fault
+from rigctl.views.terminal.operator import TerminalOperator
+
+from . import DONE, FAILED, STOPPED
+from .output import complain, say
+from .results import print_results
+
+_STOP_RULE_LOOK = 5.0  # virtual seconds
+
+
+def make_order(
+    protocol: str,
+    subject: str,
+    rig: str | None,
+    sim: bool,
+    out: Path | None,
+    seed: int | None,
+    trials: int | None,
+    thresholds: Path | None,
+    sensors: str | None,
+) -> Order:
+    if not (subject.strip() and subject.isprintable() and len(subject) <= 100):
+        raise Refusal("--subject: give an ID of up to 100 printable characters.")
+    loaded = find_protocol(protocol)
+    schedule = make_schedule(loaded, seed=seed, subject=subject, most_trials=trials)
+    known = Thresholds.load(thresholds) if thresholds else None
+    wiring = find_rig(rig) if rig else None
+    if sim:
+        from rigctl.sim.rig import fitted_rig
+        from rigctl.sim.thresholds import virtual_thresholds
+
+        wiring, known = wiring or fitted_rig(loaded), known or virtual_thresholds(loaded, subject)
+    assert wiring
+    plan = make_plan(loaded, wiring, schedule, known)
+    require_free(out := out or default_path(subject, loaded.file))
+    if sim:
+        return Order(
+            plan=plan, subject=subject, out=out, most_trials=trials, facts={"simulated_sensors": sensors}
+        )
+    return Order(plan=plan, subject=subject, out=out, most_trials=trials, sensors=sensors)
+
+
+def launch(
+    order: Order, *, sim: bool, sensors: str | None, faults: list[Fault] | None, yes: bool, window: bool
+) -> None:
+    with contextlib.ExitStack() as stack:
+        desk = stack.enter_context(open_desk(_status(order, sim), yes=yes, window=window))
+        if sim:
+            from rigctl.sim.live import live_lab
+            from rigctl.sim.world import Scene
+
+            lab: Lab = stack.enter_context(live_lab(Scene.of(order, sensors, faults)))
+        else:
+            lab = Lab(order.plan.rig)
+        finished = run_session(order, lab, desk)
+        finish_report(finished, desk)
+    conclude(finished)
+
+
+def launch_virtual(order: Order, sensors: str | None, faults: list[Fault] | None) -> None:
+    from rigctl.sim.virtual import VirtualLab
+    from rigctl.sim.world import Scene
+
+    has_stop_rule = any(planned.block.stop_at for planned in order.plan.blocks)
+    lab = VirtualLab(Scene.of(order, sensors, faults), look_every=_STOP_RULE_LOOK if has_stop_rule else None)
+    with open_desk(_status(order, True), yes=True, window=False, listens=False) as desk:
+        finished = run_session(order, lab, desk)
+        finish_report(finished, desk)
+    conclude(finished)
+
+
+@contextlib.contextmanager
+def open_desk(status: Status, *, yes: bool, window: bool, listens: bool = True) -> Iterator[Desk]:
+    with TerminalOperator(listens=listens) as terminal:
+        desk = Desk(terminal, status, assume_yes=yes)
+        with system.stop_signals(desk.interrupt):
+            desk.show()
+            yield desk
+
+
+@contextlib.contextmanager
+def nothing_delivered() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        raise Refusal(f"{refusal} Nothing was delivered.") from None
+
+
+def conclude(finished: Finished) -> None:
+    """Prints the outcome, and exits."""
+    ending, path = finished.ending, finished.folder.path
+    if finished.results:
+        print_results(finished.results, finished.folder.manifest["warnings"])
+    report = f" Open {path / 'report.html'}" if (path / "report.html").exists() else ""
+    say(f"The {'simulated ' * finished.folder.simulated}session is in {path}.{report}")
+    if ending.how != "completed":
+        complain(
+            f"The session {'was stopped' if ending.how == 'stopped' else 'failed'}: {ending.why.rstrip('.')}."
+        )
+    if ending.unsafe:
+        complain(ending.unsafe)
+    raise typer.Exit({"completed": DONE, "stopped": STOPPED, "failed": FAILED}[ending.how])
+
+
+def _status(order: Order, sim: bool) -> Status:
+    return Status(
+        title=order.plan.protocol.title or order.plan.protocol.file, subject=order.subject, simulated=sim
+    )
+
+
+def finish_report(finished: Finished, desk: Desk) -> None:
+    from rigctl.views.report import write_report
+
+    folder = finished.folder
+    try:
+        write_report(
+            folder.path,
+            desk.status.title,
+            finished.results,
+            session=folder,
+            rows=finished.rows,
+            warnings=session_warnings(folder),
+        )
+    except Exception as error:  # how the session ended matters more, and is still to be told
+        finished.ending = finished.ending._replace(
+            how="failed",
+            why=f"{finished.ending.why or 'it ran to its end'}, but there is no report: {error!r}",
+        )

@@ -1,0 +1,73 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rigctl.errors import Refusal
+from rigctl.sim.faults import Fault
+
+ProtocolName = Annotated[
+    str, Argument(metavar="PROTOCOL", help="A protocol file, or the name of a bundled one.")
+]
+RigFile = Annotated[
+    str | None, Option("--rig", metavar="RIG", help="The file that says how this lab is wired.")
+]
+Subject = Annotated[str, Option(metavar="ID", help="The participant. It decides the order of blocks.")]
+MaybeSubject = Annotated[
+    str | None, Option("--subject", metavar="ID", help="The participant. It decides the order of blocks.")
+]
+Seed = Annotated[
+    int | None, Option(metavar="N", min=0, help="For the trial order. One is drawn if not given.")
+]
+Trials = Annotated[int | None, Option(metavar="N", min=1, help="At most this many trials in each block.")]
+NewFolder = Annotated[
+    Path | None, Option("--out", metavar="DIR", help="A new folder. By default, one under ./sessions.")
+]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder to write. Nothing is overwritten.")]
+ThresholdsFile = Annotated[
+    Path | None, Option("--thresholds", metavar="FILE", help="The participant's thresholds.")
+]
+Sensors = Annotated[
+    str | None,
+    Option(
+        metavar="FILE",
+        help="Geometry and head position: a FIF, an EEG montage or an electrode file. "
+        "A simulation also takes neuromag306, ctf151 and ctf275.",
+    ),
+]
+Faults = Annotated[
+    list[Fault] | None, Option("--fault", metavar="NAME", help=f"Simulate a fault: {', '.join(Fault)}.")
+]
+NoWindow = Annotated[bool, Option("--no-window", help="Keep to the terminal.")]
+Yes = Annotated[bool, Option("--yes", help="Answer the prompts. It never arms a real stimulator.")]
+TriggerChannel = Annotated[str | None, Option(metavar="NAME", help="The channel that carries the codes.")]
+TriggerMask = Annotated[str | None, Option(metavar="N", help="The bits that carry codes, as 255 or 0xFF.")]
+Delay = Annotated[
+    str | None, Option(metavar="T", help="How long after its event each stimulus reached the skin.")
+]
+Unit = Annotated[
+    str | None, Option("--unit", metavar="UNIT", help="The stream's unit, such as uV, where it gives none.")
+]
+
+
+def time_of(text: str | None, option: str) -> float | None:
+    from rigctl.protocol.units import parse_time
+
+    try:
+        return None if text is None else parse_time(text)
+    except ValueError as error:
+        raise Refusal(f"{option}: {str(error).replace(', in quotes', '')}.") from None
+
+
+def mask_of(text: str | None) -> int | None:
+    try:
+        mask = None if text is None else int(text, 0)
+    except ValueError:
+        mask = 0
+    if mask is not None and not 0 < mask < 2**32:
+        raise Refusal(
+            f'--trigger-mask: "{text}" is not a mask. Write a number above zero, such as 255 or 0xFF.'
+        )
+    return mask

@@ -1,0 +1,114 @@
+"""Commands that stimulate, for real or in simulation."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rigctl.errors import Refusal
+
+from .options import (
+    Faults,
+    NewFolder,
+    NoWindow,
+    Out,
+    ProtocolName,
+    RigFile,
+    Seed,
+    Sensors,
+    Subject,
+    ThresholdsFile,
+    Trials,
+    Yes,
+)
+
+_DEMO_SEED = 1
+
+
+def demo(
+    out: NewFolder = None,
+    fault: Faults = None,
+    sensors: Sensors = None,
+    seed: Seed = None,
+    no_window: NoWindow = False,
+) -> None:
+    """Run a simulated session of about a minute, from plan to report."""
+    from rigctl.protocol.bundled import template
+
+    run(
+        str(template("demo")),
+        "demo",
+        sim=True,
+        out=out,
+        seed=_DEMO_SEED if seed is None else seed,
+        sensors=sensors,
+        yes=True,
+        fault=fault,
+        no_window=no_window,
+    )
+
+
+def run(
+    protocol: ProtocolName,
+    subject: Subject,
+    rig: RigFile = None,
+    sim: Annotated[
+        bool, Option("--sim", help="Rehearse on simulated hardware. No real port is opened.")
+    ] = False,
+    out: NewFolder = None,
+    seed: Seed = None,
+    trials: Trials = None,
+    thresholds: ThresholdsFile = None,
+    sensors: Sensors = None,
+    yes: Yes = False,
+    fault: Faults = None,
+    no_window: NoWindow = False,
+) -> None:
+    """Run a session."""
+    if not (rig or sim):
+        raise Refusal("Give --rig FILE for a real session, or --sim to rehearse.")
+    if fault and not sim:
+        raise Refusal("--fault is for simulations. Add --sim.")
+    from .launch import launch, make_order, nothing_delivered
+
+    with nothing_delivered():
+        order = make_order(protocol, subject, rig, sim, out, seed, trials, thresholds, sensors)
+        launch(order, sim=sim, sensors=sensors, faults=fault, yes=yes, window=not no_window)
+
+
+def resume(
+    session: Annotated[Path, Argument(help="The folder of a session that was interrupted.")],
+    yes: Yes = False,
+    no_window: NoWindow = False,
+) -> None:
+    """Go on with an interrupted session, at the next trial of its plan."""
+    from rigctl.session.resume import order_to_resume
+
+    from .launch import launch, nothing_delivered
+
+    with nothing_delivered():
+        order = order_to_resume(session)
+        assert order.resumes
+        sensors = order.resumes.manifest.get("simulated_sensors")
+        launch(
+            order, sim=order.resumes.simulated, sensors=sensors, faults=None, yes=yes, window=not no_window
+        )
+
+
+def simulate(
+    protocol: ProtocolName,
+    subject: Subject,
+    out: Out,
+    rig: RigFile = None,
+    seed: Seed = None,
+    trials: Trials = None,
+    thresholds: ThresholdsFile = None,
+    sensors: Sensors = None,
+    fault: Faults = None,
+) -> None:
+    """Make the simulated session without the waiting."""
+    from .launch import launch_virtual, make_order
+
+    launch_virtual(
+        make_order(protocol, subject, rig, True, out, seed, trials, thresholds, sensors), sensors, fault
+    )

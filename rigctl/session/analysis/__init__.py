@@ -1,0 +1,1 @@
+"""A protocol and a recording to results: the same code while it is recorded and afterwards."""

@@ -1,0 +1,146 @@
+"""Analyses a recording while it grows. It reads the file, so nothing it does can cost a sample."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import mne
+
+from rigctl import system
+
+from .job import Job
+from .pipeline import Pass, Pipeline
+from .results import Condition, Overview, Results
+from .summary import condition_names, overview_of, results_of, summarise
+
+_POLL_PERIOD = 0.004
+_SILENCE = 90.0  # the first fit on a machine compiles for a while
+
+
+class Ready(NamedTuple):
+    info: mne.Info
+
+
+class Broke(NamedTuple):
+    why: str
+
+
+News = Ready | Condition | Overview | Broke
+
+
+class LiveAnalysis(Protocol):
+    def news(self) -> list[News]: ...
+
+    def edit(self, edits: dict[str, Any]) -> None: ...
+
+    def finish(self) -> Results | None:
+        """Once the recording is closed. None if this analysis broke."""
+
+    def close(self) -> None: ...
+
+
+class Follower:
+    """Turns a growing recording into news."""
+
+    def __init__(self, job: Job) -> None:
+        self.pipeline = Pipeline(job)
+        self._shown: Pass | None = None
+        self._conditions: dict[str, Condition] = {}
+
+    def news(self) -> Iterator[Condition | Overview]:
+        self.pipeline.follow()
+        current = self.pipeline.current
+        if current is not self._shown:
+            self._shown, self._conditions = current, {}
+            current.check.renew()
+        changed = [
+            name
+            for name in condition_names(current)
+            if name not in self._conditions
+            or self._conditions[name].presented != current.averager.presented[name]
+        ]
+        for name in changed:
+            self._conditions[name] = summarise(current, name)
+            yield self._conditions[name]
+        if changed:
+            yield overview_of(current, self._conditions)
+            current.check.renew()  # after the news, which it would delay
+
+
+class AnalysisProcess:
+    def __init__(self, job: Job) -> None:
+        self._process, self._pipe = system.spawn(_serve, job, name="analysis")
+        self.pid = self._process.pid
+        self._inbox: queue.SimpleQueue[News | Results] = queue.SimpleQueue()
+        self._heard = time.perf_counter()
+        self._broke = False
+        # A thread takes the large messages, so that a frozen sender cannot block the session halfway
+        # through one.
+        threading.Thread(target=self._listen, name="analysis news", daemon=True).start()
+
+    def news(self) -> list[News]:
+        found = [self._inbox.get() for _ in range(self._inbox.qsize())]
+        if not self._broke and time.perf_counter() - self._heard > _SILENCE:
+            self.close()
+        self._broke = self._broke or any(isinstance(item, Broke) for item in found)
+        return [item for item in found if not isinstance(item, Results)]
+
+    def edit(self, edits: dict[str, Any]) -> None:
+        with contextlib.suppress(OSError):
+            self._pipe.send(edits)
+
+    def finish(self) -> Results | None:
+        with contextlib.suppress(OSError):
+            self._pipe.send(None)
+        # Starting again offline costs less than waiting long for a process that may be frozen.
+        while not self._broke and time.perf_counter() - self._heard < 10:
+            with contextlib.suppress(queue.Empty):
+                if isinstance(item := self._inbox.get(timeout=0.5), Results):
+                    return item
+                self._broke = isinstance(item, Broke)
+        return None
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+    def _listen(self) -> None:
+        try:
+            while True:
+                message = self._pipe.recv()
+                self._heard = time.perf_counter()
+                if message is not None:
+                    self._inbox.put(message)
+        except (EOFError, OSError):
+            self._inbox.put(Broke("its process ended"))
+
+
+def _serve(pipe: system.Pipe, job: Job) -> None:
+    system.give_way()
+    last_sign = 0.0
+
+    def show_life(_: float = 0.0) -> None:
+        nonlocal last_sign
+        if time.perf_counter() - last_sign > 1:
+            last_sign = time.perf_counter()
+            pipe.send(None)
+
+    with contextlib.suppress(EOFError, ConnectionError):
+        try:
+            follower = Follower(job)
+            follower.pipeline.current.check.warm_up()
+            pipe.send(Ready(follower.pipeline.current.source.info))
+            while True:
+                if pipe.poll(0 if follower.pipeline.rebuilding else _POLL_PERIOD):
+                    if (edits := pipe.recv()) is None:
+                        break
+                    follower.pipeline.edit(edits)
+                for news in follower.news():
+                    pipe.send(news)
+                show_life()
+            pipe.send(results_of(follower.pipeline.finish(show_life)))
+        except Exception as error:
+            pipe.send(Broke(repr(error)))

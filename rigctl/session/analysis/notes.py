@@ -1,0 +1,65 @@
+"""What a reader of the results should know, and need not act on at once."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rigctl_analysis.averaging.rejection import REASONS
+
+from .pipeline import Pass
+
+# Of one trial's noise: far outside these, the unit is more likely wrong than the recording.
+_PLAUSIBLE = {"eeg": (3e-8, 2e-3, "V"), "mag": (1e-15, 1e-9, "T"), "grad": (1e-14, 1e-8, "T/m")}
+
+
+def find_notes(current: Pass, *, final: bool) -> Iterator[str]:
+    labeller, averager = current.labeller, current.averager
+    yield from current.source.notes
+    if pooled := labeller.pooled():
+        yield f"The recording does not name its blocks, so each of {', '.join(pooled)} is pooled over them."
+    if labeller.unknown_codes:
+        yield (
+            "Trigger codes that the protocol does not name were ignored: "
+            f"{_counted(labeller.unknown_codes)}. "
+            "If buttons or status bits are mixed into the codes, give a trigger mask."
+        )
+    if labeller.unknown_markers:
+        yield f"Markers that the protocol does not name were ignored: {_counted(labeller.unknown_markers)}."
+    if labeller.reconciler and labeller.reconciler.extra:
+        yield f"Triggers that rigctl did not send were ignored: {_counted(labeller.reconciler.extra)}."
+    if lost := Counter(o.reason for o in averager.outcomes if o.reason and o.reason not in REASONS):
+        yield f"Trials lost before rejection: {_counted(lost)}."
+    if final and (absent := [name for name in labeller.conditions() if not averager.presented[name]]):
+        yield f"The recording has no event of {', '.join(absent)}."
+    if (model := current.check.model) and model.sphere.approximate:
+        yield f"Dipole positions are approximate: the sphere is {model.sphere.basis}."
+    yield from _scanner_notes(averager.info)
+    yield from _unit_notes(current)
+
+
+def _counted(counts: Counter[Any]) -> str:
+    listed = ", ".join(f"{str(key)[:40]} ({count}×)" for key, count in counts.most_common(6))
+    return listed + (f" and {len(counts) - 6} more" if len(counts) > 6 else "")
+
+
+def _scanner_notes(info: Any) -> Iterator[str]:
+    if info.get("maxshield"):
+        yield (
+            "This was recorded with active shielding, which distorts the fields. "
+            "Apply SSS before trusting a dipole."
+        )
+
+
+def _unit_notes(current: Pass) -> Iterator[str]:
+    noise = current.averager.noise
+    if noise.trials < 3:
+        return
+    types, levels = np.array(current.averager.types)[noise.picks], np.sqrt(noise.variances)
+    for kind, (low, high, unit) in _PLAUSIBLE.items():
+        if (types == kind).any() and not low <= (level := float(np.median(levels[types == kind]))) <= high:
+            yield (
+                f"The {kind} channels have a noise of {level:.2g} {unit}, which is implausible. "
+                "Check their unit."
+            )

@@ -1,0 +1,104 @@
+"""The session's side of the operator: what is shown, asked and logged."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from rigctl.errors import Refusal, Stopped
+
+from .analysis.results import Alarm
+from .operator import Action, Answer, Edit, Note, Operator, Question, Status
+
+
+class Desk:
+    def __init__(self, operator: Operator, status: Status, *, assume_yes: bool) -> None:
+        self._operator, self.status, self.assume_yes = operator, status, assume_yes
+        self._numbers = itertools.count(1)
+        self._answer: Answer | None = None
+        self._interruption: str | None = None
+        self._unlogged: list[str] = []
+        self._log: Callable[[str], None] = self._unlogged.append
+        self.guarding = False  # whether there are outputs or data that an interruption must wait for
+        self.action: Action | None = None  # the latest that nobody has taken
+        self.edits: list[Edit] = []
+        self.warnings: dict[str, str] = {}  # every alarm that was raised, by kind
+
+    @property
+    def present(self) -> bool:
+        return self._operator.present
+
+    def interrupt(self, reason: str) -> None:
+        """For a signal handler."""
+        self._interruption = self._interruption or reason
+        if not self.guarding:
+            raise Stopped(reason)
+
+    def show(self, **changes: Any) -> None:
+        self.status = replace(self.status, **changes)
+        self._operator.show(self.status)
+
+    def say(self, text: str) -> None:
+        self._operator.say(text)
+        self.log(text)
+
+    def shout(self, text: str) -> None:
+        """For what must be seen even if the disk has failed."""
+        self.show(alarms=(Alarm("unsafe", text), *self.status.alarms))
+
+    def log(self, text: str) -> None:
+        self._log(text)
+
+    def log_to(self, log: Callable[[str], None]) -> None:
+        self._log = log
+        for text in self._unlogged:
+            log(text)
+
+    def set_alarm(self, kind: str, text: str | None) -> None:
+        """None clears it from the screen. It stays in the session's warnings."""
+        others = tuple(alarm for alarm in self.status.alarms if alarm.kind != kind)
+        was_raised = len(others) < len(self.status.alarms)
+        if text and not was_raised:
+            self.warnings[kind] = text
+            self.show(alarms=(*others, Alarm(kind, text)))
+            self.log(f"alarm: {text}")
+        elif was_raised and not text:
+            self.show(alarms=others)
+
+    def listen(self) -> None:
+        if self._interruption:
+            raise Stopped(self._interruption)
+        for request in self._operator.requests():
+            match request:
+                case Action.ABORT:
+                    raise Stopped("the operator aborted")
+                case Action():
+                    self.action = request
+                case Answer(number, _) if self.status.question and number == self.status.question.number:
+                    self._answer = request
+                case Edit():
+                    self.edits.append(request)
+                case Note(text):
+                    self.log(f"note: {text}")
+
+    def take_action(self) -> Action | None:
+        action, self.action = self.action, None
+        return action
+
+    def ask(
+        self, text: str, turn: Callable[[], None], *, typed: bool = False, unless: tuple[Action, ...] = ()
+    ) -> str | None:
+        """Keeps calling `turn` until the answer comes. None if one of `unless` came first."""
+        self._answer = None
+        self.show(question=Question(next(self._numbers), text, typed))
+        try:
+            while (answer := self._answer) is None:
+                turn()
+                if self.action in unless:
+                    return None
+        finally:
+            self.show(question=None)
+        if answer.text is None:
+            raise Refusal(f'Nobody is there to answer "{text}" Run this in a terminal, or give --yes.')
+        self.log(f"asked: {text} Answered: {answer.text or 'Enter'}")
+        return answer.text

@@ -1,0 +1,151 @@
+"""The session folder."""
+
+import datetime
+import json
+import os
+import platform
+import re
+import shutil
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
+
+from rigctl.errors import Refusal
+from rigctl.stimulation.messages import Ended, alarm_text
+
+FORMAT = 1
+_PACKAGES = ("rigctl", "mne", "numpy", "scipy", "numba", "pylsl", "pyserial")
+
+
+class Ending(NamedTuple):
+    how: Literal["completed", "stopped", "failed"]
+    why: str = ""
+    unsafe: str | None = None  # what the operator must switch off
+
+
+class SessionFolder:
+    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+        self.path, self.manifest = path, manifest
+
+    @classmethod
+    def create(cls, path: Path, texts: dict[str, str], **facts: object) -> Self:
+        """`texts` are the user's files, by the name they get in the folder."""
+        require_free(path)
+        versions = {name: metadata.version(name) for name in _PACKAGES}
+        manifest = {
+            "format": FORMAT,
+            **facts,
+            "started": _now(),
+            "versions": {**versions, "python": platform.python_version(), "system": platform.platform()},
+            "ended": None,
+            "edits": {},
+            "warnings": [],
+        }
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            (path / "session.json").touch(exist_ok=False)  # of two sessions that start together, one gets it
+            for name, text in texts.items():
+                (path / name).write_text(text, encoding="utf-8")
+            write_json(path / "session.json", manifest)
+        except OSError as error:
+            raise Refusal(f"Cannot write to {path}: {error.strerror}. Choose another --out.") from None
+        return cls(path, manifest)
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        try:
+            manifest = json.loads((path / "session.json").read_text(encoding="utf-8"))
+            found = manifest["format"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise Refusal(
+                f"{path} is not a session folder: its session.json cannot be read ({error})."
+            ) from None
+        if found != FORMAT:
+            raise Refusal(
+                f"{path / 'session.json'}, format: {found} is newer than this rigctl reads. Upgrade rigctl."
+            )
+        return cls(path, manifest)
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.manifest.get("simulated"))
+
+    def recordings(self) -> list[Path]:
+        """The first, then one for each time the session was resumed."""
+        paths: list[Path] = []
+        while (path := self._recording(len(paths) + 1)).exists():
+            paths.append(path)
+        return paths
+
+    def next_recording(self) -> Path:
+        return self._recording(len(self.recordings()) + 1)
+
+    def update(self, **facts: object) -> None:
+        self.manifest.update(facts)
+        write_json(self.path / "session.json", self.manifest)
+
+    def end(self, ending: Ending, **facts: object) -> None:
+        self.update(ended={"time": _now(), **ending._asdict()}, **facts)
+        self.log(f"session {ending.how}. {ending.why} {ending.unsafe or ''}")
+
+    def log(self, text: str) -> None:
+        with (self.path / "log.tsv").open("a", encoding="utf-8") as file:
+            file.write("time\tentry\n" * (file.tell() == 0) + f"{_now()}\t{cell(text)}\n")
+
+    def entries(self) -> list[tuple[str, str]]:
+        path = self.path / "log.tsv"
+        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()[1:] if path.exists() else []
+        return [line.partition("\t")[::2] for line in lines]
+
+    def discard(self) -> None:
+        """Frees the name of a session that was refused with nothing recorded or delivered."""
+        shutil.rmtree(self.path)
+
+    def _recording(self, number: int) -> Path:
+        return self.path / ("recording.xdf" if number == 1 else f"recording-{number}.xdf")
+
+
+def require_free(path: Path) -> None:
+    try:
+        taken = path.exists() and (not path.is_dir() or any(path.iterdir()))
+    except OSError as error:
+        raise Refusal(f"Cannot use {path}: {error.strerror}. Choose another --out.") from None
+    if taken:
+        raise Refusal(f"{path} exists already, and a session is never overwritten. Choose another --out.")
+
+
+def default_path(subject: str, protocol_file: str) -> Path:
+    parts = (subject, Path(protocol_file).stem, datetime.datetime.now().strftime("%Y%m%d-%H%M%S"))
+    return Path("sessions", "_".join(re.sub(r"[^\w-]+", "-", part).strip("-")[:40] or "x" for part in parts))
+
+
+def end_for_a_lost_session(path: Path, ended: Ended) -> None:
+    """The stimulation process says why the session ended, when the session no longer can."""
+    if (path / "session.json").exists() and (folder := SessionFolder.open(path)).manifest["ended"] is None:
+        folder.end(
+            Ending("failed", ended.fault or "", alarm_text(ended.unreached) if ended.unreached else None)
+        )
+
+
+def write_json(path: Path, content: object) -> None:
+    replace_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def replace_text(path: Path, text: str) -> None:
+    """Whole or not at all."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_text(text, encoding="utf-8", errors="replace", newline="")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def cell(text: str) -> str:
+    """One TSV cell, which a spreadsheet will not run as a formula."""
+    text = " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text).split())
+    return "'" + text if text.startswith(("=", "+", "-", "@", '"')) else text
+
+
+def _now() -> str:
+    return datetime.datetime.now().astimezone().isoformat(timespec="milliseconds")

@@ -1,0 +1,84 @@
+"""How every session ends, whatever ended it: outputs safe first, then the data, then the results."""
+
+import contextlib
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rigctl.errors import Failure, Refusal, Stopped
+from rigctl_analysis.errors import AnalysisError
+
+from .analysis.files import write_results
+from .analysis.results import Results
+from .folder import Ending, SessionFolder, write_json
+from .monitor import Monitor
+from .supervisor import Supervisor
+from .trial_log import Row
+
+
+@dataclass(kw_only=True)
+class Finished:
+    folder: SessionFolder
+    ending: Ending
+    results: Results | None = None
+    rows: list[Row] = field(default_factory=list)
+
+
+def carry_out(work: Callable[[], str | None], supervisor: Supervisor) -> Ending:
+    """Does the work, which may return why it ended, and then makes all safe."""
+    try:
+        try:
+            ending = Ending("completed", work() or "")
+        finally:
+            unsafe = supervisor.stop()
+    except Stopped as stop:
+        ending = Ending("stopped", str(stop))
+    except (Failure, Refusal) as error:
+        ending = Ending("failed", str(error))
+    except OSError as error:
+        ending = Ending("failed", f"the session cannot be written: {error.strerror or error}")
+    except Exception as error:
+        ending = Ending("failed", f"rigctl has a fault: {error!r}. log.tsv has the details")
+        with contextlib.suppress(OSError):
+            supervisor.desk.log(traceback.format_exc())
+    if unsafe:
+        supervisor.desk.shout(unsafe)
+        return Ending("failed", ending.why or "a device was lost", unsafe)
+    return ending
+
+
+def conclude(
+    ending: Ending, supervisor: Supervisor, monitor: Monitor, folder: SessionFolder, **facts: object
+) -> Finished:
+    desk, finished = supervisor.desk, Finished(folder=folder, ending=ending)
+    desk.show(phase="saving", question=None)
+    try:
+        supervisor.lab.clock.sleep(0.2)  # for samples that are on their way
+        monitor.recorder.close()
+        warnings = [*folder.manifest["warnings"], *desk.warnings.values()]
+        folder.end(ending, warnings=warnings, **facts)
+        if truth := supervisor.lab.truth():
+            write_json(folder.path / "truth.json", {"format": 1, "simulated": True, **truth})
+        finished.results = monitor.results()
+        if finished.results:
+            write_results(finished.results, folder.path, session_warnings(folder))
+    except (OSError, Refusal, AnalysisError) as error:
+        why = f"{ending.why + '; then ' if ending.why else ''}the results could not be made: {error}"
+        finished.ending, finished.results = ending._replace(how="failed", why=why), None
+    finally:
+        monitor.close()
+    return finished
+
+
+def session_warnings(folder: SessionFolder) -> list[str]:
+    ended = folder.manifest["ended"]
+    warnings = list(folder.manifest["warnings"])
+    if ended is None:
+        warnings.append(
+            "The session was cut off, by a crash or a power cut. Up to its last second may be missing."
+        )
+    elif ended["how"] != "completed":
+        warnings.append(
+            f"The session {'was stopped' if ended['how'] == 'stopped' else 'failed'}: {ended['why']}."
+        )
+    return warnings

@@ -1,0 +1,160 @@
+"""The recording side of a session: the recorder, the disk and the live analysis."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from rigctl.acquisition.header import FORMATS, Header
+from rigctl.acquisition.live.recorder import Recorder
+from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.errors import Failure, Refusal
+from rigctl.protocol.units import show_time
+from rigctl_analysis.errors import AnalysisError
+
+from .analysis.job import Job
+from .analysis.live import Broke, LiveAnalysis, Ready
+from .analysis.pipeline import Pass, Pipeline
+from .analysis.results import Condition, Overview, Results
+from .analysis.summary import results_of
+from .desk import Desk
+from .folder import SessionFolder
+from .lab import Lab
+
+_RESERVE = 50e6  # bytes for the results, at which recording stops
+_LOW_SPACE = 600.0  # seconds of recording
+
+
+def preflight(job: Job, headers: Sequence[Header]) -> Pass | None:
+    """Analyses an empty recording of these streams, so that what would fail later is refused now."""
+    if job.protocol.analysis is None or not any(header.is_signal for header in headers):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        writer = XdfWriter(path := Path(folder, "the streams.xdf"))
+        for header in headers:
+            writer.open_stream(header)
+        writer.close()
+        empty = Pass(replace(job, recordings=(path,)))
+    empty.labeller.require_events(markers=any(not header.is_signal for header in headers))
+    return empty
+
+
+def data_rate(headers: Sequence[Header]) -> float:
+    """Bytes a second."""
+    signals = [header for header in headers if header.is_signal]
+    return sum(h.sfreq * (9 + h.channels * np.dtype(FORMATS[h.format]).itemsize) for h in signals)
+
+
+def require_space(lab: Lab, path: Path, rate: float, duration: float) -> None:
+    if (free := lab.free_space(path)) < (needed := rate * duration + _RESERVE * (rate > 0)):
+        raise Refusal(
+            f"The disk of {path} has {free / 1e6:.0f} MB free, and this session needs {needed / 1e6:.0f} MB. "
+            "Free some space, or choose another --out."
+        )
+
+
+class Monitor:
+    """`job` is None where nothing is analysed."""
+
+    def __init__(
+        self, lab: Lab, desk: Desk, folder: SessionFolder, recorder: Recorder, job: Job | None, rate: float
+    ) -> None:
+        self._lab, self._desk, self._folder, self._rate = lab, desk, folder, rate
+        self.recorder, self.job = recorder, job
+        self._analysis: LiveAnalysis | None = None
+        self._next_disk_check = 0.0
+        self._logged: set[str] = set()
+        self.analysis_ready = job is None
+        self.health = recorder.health()
+
+    def start(self) -> None:
+        path = self._folder.next_recording()
+        self.recorder.start(path)
+        self.health = self.recorder.health()
+        if self.job:
+            self.job = replace(
+                self.job, recordings=tuple(self._folder.recordings()), edits=self._folder.manifest["edits"]
+            )
+            self._analysis = self._lab.analysis(self.job)
+            self._desk.show(recording=path)
+
+    def turn(self) -> None:
+        self.health = self.recorder.health()
+        if self.health.error:
+            raise Failure(self.health.error)
+        stalled = self.health.started and ", ".join(self.health.stalled)
+        self._desk.set_alarm(
+            "stalled-stream",
+            f"The stream {stalled} has stalled. Check the amplifier and its LSL app." if stalled else None,
+        )
+        if self._rate and self._lab.clock.now() >= self._next_disk_check:
+            self._next_disk_check = self._lab.clock.now() + 1
+            self._check_disk()
+        if self._analysis:
+            self._take_edits(self._analysis)
+            self._take_news(self._analysis)
+
+    def results(self) -> Results | None:
+        """Once the recorder is closed."""
+        if self.job is None:
+            return None
+        live = self._analysis.finish() if self._analysis else None
+        return live or results_of(Pipeline(self.job).finish())
+
+    def close(self) -> None:
+        if self._analysis:
+            self._analysis.close()
+
+    def _check_disk(self) -> None:
+        spare = self._lab.free_space(self._folder.path) - _RESERVE
+        if spare < 0:
+            raise Failure("the disk is full")
+        left = spare / self._rate
+        text = (
+            f"The disk is nearly full: it holds {show_time(round(left))} more of this recording. "
+            "Free some space."
+        )
+        self._desk.set_alarm("disk-full", text if left < _LOW_SPACE else None)
+
+    def _take_edits(self, analysis: LiveAnalysis) -> None:
+        while self._desk.edits and self.job and (info := self._desk.status.info):
+            changes = self._desk.edits.pop(0).changes
+            edited = replace(self.job, edits={**self.job.edits, **changes})
+            if problem := _problem_with(edited, info):
+                self._desk.say(f"That change was not made: {problem}")
+                continue
+            self.job = edited
+            self._folder.update(edits=edited.edits)
+            self._desk.log(f"edit: {changes}")
+            analysis.edit(edited.edits)
+
+    def _take_news(self, analysis: LiveAnalysis) -> None:
+        for news in analysis.news():
+            match news:
+                case Ready(info):
+                    self.analysis_ready = True
+                    self._desk.show(info=info)
+                case Condition():
+                    self._desk.show(conditions={**self._desk.status.conditions, news.name: news})
+                case Overview():
+                    self._desk.show(overview=news)
+                    for alarm in (alarm for alarm in news.alarms if alarm.kind not in self._logged):
+                        self._logged.add(alarm.kind)
+                        self._desk.log(f"alarm: {alarm.text}")
+                case Broke(why):
+                    self.analysis_ready = True
+                    self._desk.set_alarm(
+                        "no-live-analysis",
+                        f"The live analysis stopped ({why}). Recording went on, and is analysed at the end.",
+                    )
+
+
+def _problem_with(job: Job, info: mne.Info) -> str | None:
+    try:
+        job.settings().check(info)
+    except AnalysisError as error:
+        return str(error)
+    return None

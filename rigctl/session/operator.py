@@ -1,0 +1,85 @@
+"""All that passes between a session and whoever operates it, at a terminal or a window."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import mne
+
+from .analysis.results import Alarm, Condition, Overview
+
+
+class Action(Enum):
+    PAUSE = "pause"
+    RESUME = "resume"
+    SKIP = "skip"
+    REPEAT = "repeat"
+    ABORT = "abort"
+
+
+class Question(NamedTuple):
+    number: int
+    text: str
+    typed: bool = False  # it needs a word or a number, not only Enter
+
+
+class Answer(NamedTuple):
+    question: int
+    text: str | None  # None if nobody is there to answer
+
+
+class Edit(NamedTuple):
+    """New values for fields of the analysis settings."""
+
+    changes: dict[str, Any]
+
+
+class Note(NamedTuple):
+    text: str
+
+
+Request = Action | Answer | Edit | Note
+
+
+class Progress(NamedTuple):
+    block: str
+    block_number: int
+    blocks: int
+    trial: int
+    trials: int
+    time_left: float  # of the whole session, breaks aside
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    title: str
+    subject: str | None = None
+    simulated: bool = False
+    stimulates: bool = True
+    phase: str = "preparing"
+    progress: Progress | None = None
+    question: Question | None = None
+    alarms: tuple[Alarm, ...] = ()  # the session's own; those of the analysis are in the overview
+    onset_errors: tuple[float, ...] = ()  # of the latest trials
+    recording: Path | None = None
+    info: mne.Info | None = None
+    conditions: dict[str, Condition] = field(default_factory=dict)
+    overview: Overview | None = None
+
+    def all_alarms(self) -> tuple[Alarm, ...]:
+        return (*self.alarms, *(self.overview.alarms if self.overview else ()))
+
+
+class Operator(Protocol):
+    """No call may block: the session must go on watching its stimulation."""
+
+    @property
+    def present(self) -> bool:
+        """Whether a person can answer."""
+
+    def show(self, status: Status) -> None: ...
+
+    def say(self, text: str) -> None: ...
+
+    def requests(self) -> list[Request]: ...

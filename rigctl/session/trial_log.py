@@ -1,0 +1,106 @@
+"""events.tsv: a row per stimulus, written as it happens, and completed when the session ends."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+
+from rigctl.acquisition.aligned.joining import SentTrial
+from rigctl.acquisition.markers import TrialMarker
+from rigctl.errors import Refusal
+from rigctl_analysis.averaging import Outcome
+
+from .folder import cell, replace_text
+
+DELIVERED = "delivered"
+
+
+@dataclass(kw_only=True)
+class Row:
+    """Times are in seconds from the first sample, or from the start where rigctl does not record."""
+
+    onset: float
+    duration: float
+    trial_type: str
+    value: int
+    block: str
+    block_number: int
+    trial: int
+    planned: float
+    sent: float | None
+    recorded: float | None = None
+    sample: int | None = None
+    status: str  # delivered, mistimed or unconfirmed
+    outcome: str | None = None
+    response_time: float | None = None
+    button: int | None = None
+    dose: str
+
+    @property
+    def marker(self) -> TrialMarker:
+        return TrialMarker(self.block, self.trial_type, None if self.status == DELIVERED else self.status)
+
+    def as_sent(self) -> SentTrial:
+        return SentTrial(self.planned if self.sent is None else self.sent, self.value, self.marker)
+
+
+_HEADER = "\t".join(field.name for field in fields(Row)) + "\n"
+
+
+class TrialLog:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.rows = read_rows(path) if path.exists() else []
+        self.save()
+
+    def append(self, row: Row) -> None:
+        self.rows.append(row)
+        with self._path.open("a", encoding="utf-8", newline="") as file:
+            file.write(_line(row))
+
+    def save(self) -> None:
+        write_rows(self._path, self.rows)
+
+
+def complete(
+    rows: list[Row], outcomes: Iterable[Outcome], lags: Mapping[int, float] | None, sfreq: float
+) -> None:
+    """Adds what the recording shows. A row's key is its place, as each row has one marker."""
+    for event, reason, channel in outcomes:
+        if event.key is not None and event.key < len(rows):
+            row = rows[event.key]
+            row.outcome = (f"{reason} at {channel}" if channel else reason) or "accepted"
+            if event.lost not in ("gap", "outside the recording"):
+                row.sample, row.onset = event.sample, event.sample / sfreq
+            if lags and event.key in lags and row.sent is not None:
+                row.recorded = row.sent + lags[event.key]
+
+
+def write_rows(path: Path, rows: Iterable[Row]) -> None:
+    replace_text(path, _HEADER + "".join(map(_line, rows)))
+
+
+def read_rows(path: Path) -> list[Row]:
+    """A last line that a crash cut short is left out."""
+    kinds = {field.name: str(field.type) for field in fields(Row)}
+
+    def parse(key: str, text: str) -> object:
+        kind = float if "float" in kinds[key] else int if "int" in kinds[key] else str
+        return None if text == "n/a" else kind(text)
+
+    try:
+        whole = path.read_text(encoding="utf-8-sig").rpartition("\n")[0]
+        table = csv.DictReader(io.StringIO(whole), delimiter="\t", quoting=csv.QUOTE_NONE)
+        return [Row(**{key: parse(key, line[key]) for key in kinds}) for line in table]  # type: ignore[arg-type]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise Refusal(f"{path} cannot be read as rigctl wrote it: {error!r}.") from None
+
+
+def _line(row: Row) -> str:
+    def show(value: object) -> str:
+        if isinstance(value, float):
+            return f"{value:.6f}"
+        return "n/a" if value is None else cell(value) if isinstance(value, str) else str(value)
+
+    return "\t".join(map(show, astuple(row))) + "\n"

@@ -1,0 +1,83 @@
+"""Records and averages while other software stimulates."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import mne
+import tomlkit
+
+from rigctl.acquisition.sensors import age_note
+from rigctl.errors import Refusal
+from rigctl.protocol.files import FORMAT
+from rigctl.protocol.rig import Rig, Stream
+
+from .analysis.job import Job
+from .desk import Desk
+from .folder import SessionFolder, require_free
+from .lab import Lab
+from .lifecycle import Finished, carry_out, conclude
+from .monitor import Monitor, data_rate, preflight, require_space
+from .run import start_recording
+from .supervisor import Supervisor
+
+
+def listening_rig(rig: Rig | None, stream: str, markers: str | None) -> Rig:
+    """The named stream first, then the markers and the rig's other streams."""
+    names = {"signal": stream, **({"markers": markers} if markers else {})}
+    if rig is None:
+        tables = {"format": FORMAT, "streams": {key: {"name": name} for key, name in names.items()}}
+        return Rig.parse(tomlkit.dumps(tables), "rig.toml")
+    keys = {entry.name: key for key, entry in rig.streams.items()}
+    wanted = {keys.get(name, f"watched-{role}"): name for role, name in names.items()}
+    streams = {key: rig.streams.get(key, Stream(name=name)) for key, name in wanted.items()}
+    return rig.model_copy(update={"streams": streams | rig.streams if stream in keys else streams})
+
+
+def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | None) -> Finished:
+    """Of the lab's rig only the streams are used: no port is opened."""
+    require_free(out)
+    job.settings()
+    by_marker = any(stimulus.marker or not stimulus.code for stimulus in job.protocol.stimuli.values())
+    headers = lab.find_streams(companions=True, needs_markers=by_marker)
+    if not headers[0].is_signal:
+        raise Refusal(f'"{headers[0].name}" is a marker stream. Give the amplifier\'s stream as --stream.')
+    empty = preflight(job, headers)
+    assert empty
+    rate = data_rate(headers)
+    require_space(lab, out, rate, duration or 0.0)
+
+    desk.guarding = True
+    stored = {
+        key: value
+        for key, value in asdict(job.reading).items()
+        if key in ("unit", "trigger_channel", "trigger_mask", "source_id", "stream_delay")
+    }
+    folder = SessionFolder.create(
+        out,
+        {"protocol.toml": job.protocol.text, "rig.toml": lab.rig.text, **job.protocol.attachments},
+        subject=desk.status.subject,
+        simulated=any(header.is_simulated for header in headers),
+        protocol=job.protocol.file,
+        stream=job.reading.stream,
+        reading=stored,
+        delay=job.delay,
+    )
+    desk.log_to(folder.log)
+    desk.show(simulated=folder.simulated)
+    supervisor = Supervisor(lab, desk)
+    monitor = Monitor(lab, desk, folder, lab.recorder(None), job, rate)
+
+    def work() -> str:
+        if job.reading.sensors:
+            mne.io.write_info(folder.path / "sensors.fif", empty.source.info)
+            if note := age_note(job.reading.sensors):
+                desk.warnings["head-position"] = note
+                desk.say(note)
+        desk.say(f"Recording {', '.join(header.name for header in headers)}.")
+        start_recording(supervisor, monitor)
+        desk.show(phase="watching")
+        end = lab.clock.now() + (duration or float("inf"))
+        supervisor.wait(lambda: monitor.health.lost or lab.clock.now() >= end)
+        return "the stream ended" if monitor.health.lost else "the duration was reached"
+
+    return conclude(carry_out(work, supervisor), supervisor, monitor, folder)

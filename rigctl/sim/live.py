@@ -1,0 +1,87 @@
+"""The simulator in real time, in its own process: emulators on ports, and LSL on loopback."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from rigctl import system
+from rigctl.acquisition.live import lsl
+from rigctl.acquisition.live.outlet import open_outlet
+from rigctl.errors import Failure, Refusal
+from rigctl.protocol.cues import Dose
+from rigctl_drivers.server import EmulatorServer
+
+from .lab import SimulatedLab
+from .world import Scene, World
+
+_CHUNK = 0.01
+_LAG = 0.005  # so that a byte is read before the sample that it belongs to is sent
+_START_UP = 120.0
+
+
+class LiveLab(SimulatedLab):
+    def __init__(self, scene: Scene, pipe: system.Pipe, *, real_time: bool) -> None:
+        self._pipe = pipe
+        hello = self._answer(_START_UP)
+        if hello is None:
+            raise Failure("The simulator did not start.")
+        if isinstance(hello, Refusal):
+            raise hello
+        super().__init__(scene, *hello, real_time=real_time)
+
+    def dial_was_set(self, dose: Dose) -> None:
+        with contextlib.suppress(OSError):
+            self._pipe.send(dose)
+
+    def truth(self) -> dict[str, Any] | None:
+        with contextlib.suppress(OSError):
+            self._pipe.send("truth")
+        truth: dict[str, Any] | None = self._answer(2.0)
+        return truth
+
+    def _answer(self, timeout: float) -> Any:
+        with contextlib.suppress(EOFError, OSError):
+            return self._pipe.recv() if self._pipe.poll(timeout) else None
+        return None
+
+
+@contextlib.contextmanager
+def live_lab(scene: Scene, *, real_time: bool = True) -> Iterator[LiveLab]:
+    lsl.keep_on_this_machine()
+    process, pipe = system.spawn(_serve, scene, name="simulator")
+    try:
+        yield LiveLab(scene, pipe, real_time=real_time)
+    finally:
+        process.kill()
+        process.join()
+
+
+def _serve(pipe: system.Pipe, scene: Scene) -> None:
+    lsl.keep_on_this_machine()
+    try:
+        world = World(scene)
+        outlets = {key: open_outlet(header) for key, header in world.amplifier.headers.items()}
+    except Refusal as refusal:
+        pipe.send(refusal)
+        return
+    to_lsl = lsl.clock_offset()
+    # A device answers at once, so its thread must not wait long for the interpreter or the processor.
+    sys.setswitchinterval(0.0003)
+    system.take_real_time(below_stimulation=True)
+    with EmulatorServer(world.emulators) as server, contextlib.suppress(EOFError, ConnectionError):
+        pipe.send((server.ports, world.amplifier.headers))
+        world.start = time.perf_counter()
+        while True:
+            if pipe.poll(_CHUNK):
+                if isinstance(message := pipe.recv(), Dose):
+                    world.wiring.set_dial(message)
+                else:
+                    pipe.send(world.participant.truth())
+            now = time.perf_counter()
+            changes = server.take_changes()
+            with server.locked() as emulators:
+                world.perceive(changes, emulators)
+            for key, stamps, samples in world.sample_until(now - _LAG):
+                outlets[key].push_chunk(samples, stamps[-1] + to_lsl)

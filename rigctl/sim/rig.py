@@ -1,0 +1,57 @@
+"""Builds a rig to fit a protocol."""
+
+from rigctl.protocol.protocol import Protocol, Stimulus
+from rigctl.protocol.rig import Rig
+from rigctl.protocol.site import CEILINGS
+from rigctl.protocol.units import show_current
+
+_LINES = 8
+_TUBE_DELAY = "32 ms"
+
+
+def fitted_rig(protocol: Protocol) -> Rig:
+    """Its only limits are rigctl's own ceilings."""
+    stimuli = protocol.delivered().values()
+    devices: dict[str, str] = {}
+    sites, used = [], _LINES
+    for site, users in _users(protocol).items():
+        kind, count = users[0].kind, min(max(stimulus.valves for stimulus in users), _LINES)
+        if kind == "electric" and len({(s.width, str(s.current), s.polarity) for s in users}) > 1:
+            devices[device := f"pal-{site}"], lines = "pulsepal", [1]
+            extra = 'ds5 = { input = "10 V", output = "50 mA", limits = false }\n'
+        else:
+            if used + count > _LINES:
+                devices[box := f"outputs-{len(devices) + 1}"], used = "triggerbox", 0
+            device, lines, extra = box, list(range(used + 1, used + count + 1)), ""
+            used += count
+        extra += {
+            "electric": f'max_current = "{show_current(CEILINGS["electric"]["max_current"])}"\n',
+            "tms": 'max_power = "100 %"\n',
+        }.get(kind or "", "")
+        delay = _TUBE_DELAY if kind == "touch" else "0 ms"
+        sites.append(
+            f'[sites.{site}]\nkind = "{kind}"\ndevice = "{device}"\nlines = {lines}\ndelay = '
+            f'"{delay}"\n{extra}'
+        )
+    is_wide = any((stimulus.code or 0) > 255 for stimulus in stimuli)
+    tables = [
+        "# A simulated rig, built to fit its protocol.\nformat = 1\n",
+        *(
+            f'[devices.{name}]\ndriver = "{driver}"\nport = "simulated-{name}"\n'
+            for name, driver in devices.items()
+        ),
+        '[devices.box]\nport = "simulated-box"\n'
+        + ('driver = "cedrus"\nlines = 16\n' if is_wide else 'driver = "biosemi"\n'),
+        *sites,
+        '[trigger]\ndevice = "box"\nwidth = "8 ms"\nchannel = "STI101"\n',
+        '[streams.amplifier]\nname = "Simulated"\n',
+    ]
+    return Rig.parse("\n".join(tables), "the simulated rig")
+
+
+def _users(protocol: Protocol) -> dict[str, list[Stimulus]]:
+    users: dict[str, list[Stimulus]] = {}
+    for stimulus in protocol.delivered().values():
+        for site in stimulus.sites:
+            users.setdefault(site, []).append(stimulus)
+    return users

@@ -1,0 +1,167 @@
+"""The simulator on a virtual clock, in one process: the same session, without the waiting."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rigctl.acquisition.header import Header
+from rigctl.acquisition.live.recorder import STALL, Health
+from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.protocol.cues import Dose
+from rigctl.session.analysis.job import Job
+from rigctl.session.analysis.live import Follower, News, Ready
+from rigctl.session.analysis.results import Results
+from rigctl.session.analysis.summary import results_of
+from rigctl.stimulation.executor import Executor
+from rigctl.stimulation.messages import Command, Connected, Ended, Report, Stop
+from rigctl.stimulation.outputs import Outputs
+from rigctl_drivers.clock import Clock, VirtualClock
+from rigctl_drivers.emulator import EmulatedPort
+
+from .lab import SimulatedLab
+from .world import Scene, World
+
+_LAG = 0.005
+
+
+class VirtualLab(SimulatedLab):
+    """`look_every` is the time between two looks of the live analysis. None analyses only at the end."""
+
+    tick = 0.25
+
+    def __init__(self, scene: Scene, *, look_every: float | None = None) -> None:
+        self.world = World(scene)
+        super().__init__(
+            scene, {name: f"virtual-{name}" for name in scene.rig.devices}, self.world.amplifier.headers
+        )
+        self.clock = VirtualClock()
+        self._look_every = look_every
+
+    def find_streams(self, *, companions: bool = False, needs_markers: bool = False) -> list[Header]:
+        return list(self.world.amplifier.headers.values())
+
+    def recorder(self, markers: Header | None) -> "_Recorder":
+        return _Recorder(self.world, self.clock, markers)
+
+    def stimulation(
+        self, given: Mapping[str, int], last_words: Callable[[Ended], None] | None
+    ) -> "_Stimulation":
+        return _Stimulation(self, given)
+
+    def analysis(self, job: Job) -> "_Analysis":
+        return _Analysis(job, self.clock, self._look_every)
+
+    def dial_was_set(self, dose: Dose) -> None:
+        self.world.wiring.set_dial(dose)
+
+    def truth(self) -> dict[str, Any]:
+        return self.world.participant.truth()
+
+
+class _Stimulation:
+    def __init__(self, lab: VirtualLab, given: Mapping[str, int]) -> None:
+        self._world, self._clock = lab.world, lab.clock
+        ports = {name: EmulatedPort(emulator, lab.clock) for name, emulator in lab.world.emulators.items()}
+        outputs = Outputs(
+            lab.rig, {name: d.build(ports[name], lab.clock) for name, d in lab.rig.devices.items()}
+        )
+        self._reports: list[Report] = []
+        self._executor = Executor(lab.rig, outputs, lab.clock, self._reports.append, given)
+        self._over = False
+        self._attempt(lambda: self._reports.append(Connected(outputs.connect(), None)))
+
+    def send(self, command: Command) -> None:
+        if isinstance(command, Stop):
+            self._end(None)
+        else:
+            self._attempt(lambda: self._executor.obey(command))
+
+    def receive(self, timeout: float) -> list[Report]:
+        until = self._clock.now() + timeout
+        while not self._over and (left := until - self._clock.now()) > 1e-9:
+            self._clock.sleep(self._executor.patience(min(left, 0.05)))
+            self._attempt(self._executor.step)
+        reports = self._reports.copy()
+        self._reports.clear()
+        return reports
+
+    def _attempt(self, action: Callable[[], None]) -> None:
+        if self._over:
+            return
+        try:
+            action()
+        except Exception as error:
+            self._end(error)
+        changes = {}
+        for name, emulator in self._world.emulators.items():
+            emulator.advance(self._clock.now())
+            changes[name], emulator.changes = emulator.changes, []
+        if any(changes.values()):
+            self._world.perceive(changes, self._world.emulators)
+
+    def _end(self, fault: Exception | None) -> None:
+        self._over = True
+        self._reports.append(self._executor.end(fault))
+
+
+class _Recorder:
+    def __init__(self, world: World, clock: Clock, markers: Header | None) -> None:
+        self._world, self._clock, self._markers = world, clock, markers
+        self._writer: XdfWriter | None = None
+        self.origin = self._heard = 0.0
+
+    def start(self, path: Path) -> None:
+        self.origin = self._heard = self._world.start = self._clock.now()
+        if headers := self._world.amplifier.headers:
+            self._writer = writer = XdfWriter(path)
+            self._ids = {key: writer.open_stream(header) for key, header in headers.items()}
+            self._marker_id = writer.open_stream(self._markers) if self._markers else 0
+            for stream in filter(None, (*self._ids.values(), self._marker_id)):
+                writer.offset(stream, self.origin, 0.0)
+
+    def mark(self, text: str, time: float) -> None:
+        if self._writer:
+            self._writer.samples(self._marker_id, np.array([time]), [[text]])
+
+    def health(self) -> Health:
+        if not self._writer:
+            return Health()
+        for key, stamps, samples in self._world.sample_until(self._clock.now() - _LAG):
+            self._writer.samples(self._ids[key], stamps, samples)
+            self._heard = self._clock.now()
+        is_stalled = self._clock.now() - self._heard > STALL
+        return Health(
+            stalled=tuple(header.name for header in self._world.amplifier.headers.values() if is_stalled)
+        )
+
+    def close(self) -> None:
+        if self._writer:
+            self.health()
+            self._writer.close()
+            self._writer = None
+
+
+class _Analysis:
+    def __init__(self, job: Job, clock: Clock, look_every: float | None) -> None:
+        self._follower, self._clock, self._look_every = Follower(job), clock, look_every
+        self._next_look: float | None = None
+
+    def news(self) -> list[News]:
+        if self._next_look is None:
+            self._next_look = self._clock.now() + (self._look_every or np.inf)
+            return [Ready(self._follower.pipeline.current.source.info)]
+        if self._clock.now() < self._next_look:
+            return []
+        self._next_look += self._look_every or np.inf
+        return list(self._follower.news())
+
+    def edit(self, edits: dict[str, Any]) -> None:
+        self._follower.pipeline.edit(edits)
+
+    def finish(self) -> Results:
+        return results_of(self._follower.pipeline.finish())
+
+    def close(self) -> None:
+        """It has no process."""

@@ -1,0 +1,100 @@
+"""All that lies between rigctl's ports and its streams. It sees bytes and dials, and never the plan."""
+
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl.protocol.rig import Rig
+from rigctl.session.order import Order
+from rigctl_drivers.emulator import Change, Emulator
+
+from .amplifier import Amplifier
+from .faults import Fault
+from .participant import Participant, Sensation, load_sensors
+from .wiring import Wiring, code_bits
+
+_STALL = 4.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    rig: Rig
+    seed: int
+    sensors: str | None = None
+    faults: frozenset[Fault] = frozenset()
+    faults_after: int = 0  # stimuli, for the faults that strike mid-block
+
+    @classmethod
+    def of(cls, order: Order, sensors: str | None, faults: Iterable[Fault] | None) -> Self:
+        plan, part = order.plan, len(order.resumes.recordings()) if order.resumes else 0
+        first = next((planned.steps for planned in plan.blocks if planned.steps), ())
+        return cls(
+            rig=plan.rig,
+            seed=zlib.crc32(f"{plan.schedule.seed} {order.subject} {part}".encode()),
+            sensors=sensors,
+            faults=frozenset(faults or ()),
+            faults_after=sum(len(step.cue.doses) for step in first[: len(first) // 2]),
+        )
+
+
+class World:
+    def __init__(self, scene: Scene) -> None:
+        self._scene, rig = scene, scene.rig
+        self.emulators = {name: device.build().emulator() for name, device in rig.devices.items()}
+        sensors = load_sensors(scene.sensors or _default_sensors(rig))
+        self.participant = Participant(sensors, scene.seed)
+        self.amplifier = Amplifier(rig, sensors, self.participant, scene.faults, scene.seed)
+        self.wiring = Wiring(rig)
+        self.start = 0.0  # the time of sample 0
+        self._stimuli = 0
+        self._stalled_at: float | None = None
+
+    def perceive(self, changes: Mapping[str, list[Change]], emulators: Mapping[str, Emulator]) -> None:
+        faults = self._scene.faults
+        for time, bit, high in code_bits(self._scene.rig, changes):
+            if not (high and Fault.LOST_TRIGGERS in faults and self._has_struck):
+                self.amplifier.set_bit(time - self.start, bit << (Fault.WRONG_CODE in faults), high)
+        for sensation in self.wiring.sensations(changes, emulators):
+            sensation = replace(sensation, time=sensation.time - self.start)
+            if sensor := self._scene.rig.sites[sensation.site].sensor:
+                self.amplifier.press(sensor, sensation.time)
+            self._touch(sensation)
+            self._stimuli += 1
+
+    def sample_until(self, time: float) -> Iterator[tuple[str, NDArray[np.float64], NDArray[np.float32]]]:
+        """Each stream's key, with the stamps and samples that are due."""
+        first, sfreq = self.amplifier.position, self.amplifier.sfreq
+        if (count := int((time - self.start) * sfreq) - first) <= 0:
+            return
+        stamps = self.start + (first + np.arange(count)) / sfreq
+        if Fault.STALLED_STREAM in self._scene.faults and self._has_struck and self._stalled_at is None:
+            self._stalled_at = time
+        is_stalled = self._stalled_at is not None and time < self._stalled_at + _STALL
+        for key, samples in self.amplifier.read(count):
+            if not is_stalled:
+                yield key, stamps, samples
+
+    @property
+    def _has_struck(self) -> bool:
+        return self._stimuli >= self._scene.faults_after
+
+    def _touch(self, sensation: Sensation) -> None:
+        faults = self._scene.faults
+        if Fault.SWAPPED_HANDS in faults:
+            side, _, part = sensation.site.partition("-")
+            sensation = replace(sensation, site=f"{'left' if side == 'right' else 'right'}-{part}")
+        if not (Fault.NO_RESPONSE in faults or (Fault.SLIPPED_CLIP in faults and self._has_struck)):
+            self.participant.feel(sensation)
+
+
+def _default_sensors(rig: Rig) -> str:
+    if len(rig.streams) > 1:
+        return "neuromag306+biosemi64"
+    is_eeg = any("eeg" in key.casefold() for key in rig.streams) or any(
+        s.kind == "tms" for s in rig.sites.values()
+    )
+    return "biosemi64" if is_eeg else "neuromag306"

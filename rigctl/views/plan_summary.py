@@ -1,0 +1,76 @@
+"""What `rigctl check` prints."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from rigctl.errors import Refusal
+from rigctl.protocol.plan import Plan, require_provided
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.units import show_charge, show_time
+
+
+def plan_lines(plan: Plan, *, has_rig: bool) -> Iterator[str]:
+    protocol = plan.protocol
+    yield f"{protocol.title or protocol.file}"
+    yield f"{len(plan.schedule.trials)} trials in {show_time(plan.schedule.duration)}, breaks aside."
+    yield ""
+    yield "Blocks" + ("" if protocol.block_order == "listed" else " (their order is drawn per participant)")
+    for scheduled in plan.schedule.blocks:
+        block, counts = scheduled.block, scheduled.counts()
+        interval = " to ".join(map(show_time, dict.fromkeys(block.interval)))
+        content = ", ".join(f"{counts[name]} {name}" for name in block.mix) + f", every {interval}"
+        yield f"  {block.name}: {show_time(scheduled.duration)}; {content if block.mix else 'no stimuli'}"
+    yield "Stimuli"
+    for name, cue in plan.cues.items():
+        doses = " and ".join(
+            f"{'a dose from thresholds' if name in plan.provisional else d} at {d.site}" for d in cue.doses
+        )
+        yield f"  {name}: code {cue.code}; {doses}"
+    yield "Dose"
+    yield from _dose_lines(plan)
+    if notes := list(_notes(plan, has_rig)):
+        yield "Notes"
+        yield from (f"  {note}" for note in notes)
+    yield ""
+    yield f"{protocol.file} is valid" + (
+        f" on {plan.rig.file}." if has_rig else ". Give --rig to check it against a lab."
+    )
+
+
+def analysis_lines(protocol: Protocol) -> Iterator[str]:
+    yield f"{protocol.title or protocol.file}"
+    for name, stimulus in protocol.stimuli.items():
+        found_by = f"code {stimulus.code}" if stimulus.code else f'marker "{stimulus.marker}"'
+        yield f"  {name}: {found_by}" + (f", delay {show_time(stimulus.delay)}" if stimulus.delay else "")
+    yield f"{protocol.file} is valid. It has no blocks, so it analyses recordings and does not stimulate."
+
+
+def _dose_lines(plan: Plan) -> Iterator[str]:
+    pulses: Counter[str] = Counter()
+    amounts: dict[str, float] = {}
+    for trial in plan.schedule.trials:
+        for dose in plan.cues[trial.stimulus].doses:
+            pulses[dose.site] += 1
+            known = float("nan") if trial.stimulus in plan.provisional else dose.length * (dose.current or 1)
+            amounts[dose.site] = amounts.get(dose.site, 0.0) + known
+    for site, count in pulses.items():
+        kind, amount = plan.rig.sites[site].kind, amounts[site]
+        if kind == "touch":
+            yield f"  {site}: {count} pulses, valves open for {show_time(amount)} in all"
+        else:
+            yield f"  {site}: {count} pulses" + (f", {show_charge(amount)} in all" if amount > 0 else "")
+
+
+def _notes(plan: Plan, has_rig: bool) -> Iterator[str]:
+    if plan.provisional:
+        yield (
+            "Doses from thresholds are not checked yet. Give --thresholds FILE; run checks them in any case."
+        )
+    if has_rig:
+        yield from plan.notes
+        try:
+            require_provided(plan)
+        except Refusal as refusal:
+            yield f"A real session will be refused. {refusal}"
+    if plan.protocol.analysis is None:
+        yield "The protocol has no [analysis], so nothing will be averaged."

@@ -1,0 +1,172 @@
+"""The report's pictures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rigctl.session.analysis.results import Condition, Results
+from rigctl.session.trial_log import Row
+from rigctl_analysis.dipole import Dipole
+from rigctl_analysis.forward import Sphere
+
+from ..geometry import HEAD_VIEWS, TYPE_NAMES, UNITS, Array, FieldMap, sensor_groups
+
+_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#555555"
+_WIDTH = 11
+
+
+def butterfly(results: Results, condition: Condition) -> Figure:
+    assert condition.average is not None
+    overview, dipole = results.overview, condition.check.dipole
+    groups = sensor_groups(results.info, overview.bad_channels)
+    others = np.flatnonzero(np.array(results.info.get_channel_types()) != "stim")
+    figure = Figure(figsize=(_WIDTH, 1.9 * max(len(groups), 1) + 0.4), layout="constrained")
+    for axes, (kind, picks) in zip(
+        figure.subplots(max(len(groups), 1), sharex=True, squeeze=False)[:, 0],
+        (groups or {"": others}).items(),
+        strict=True,
+    ):
+        unit, scale = UNITS.get(kind, ("as recorded", 1.0))
+        data = condition.average[picks] * scale
+        axes.plot(
+            overview.times * 1e3,
+            data.T,
+            color=_GREY,
+            linewidth=0.5,
+            alpha=min(1, 3 / len(picks) ** 0.5 + 0.1),
+        )
+        axes.plot(
+            overview.times * 1e3,
+            field_power(data, kind),
+            color=_BLUE,
+            linewidth=1.8,
+            label="global field power",
+        )
+        axes.set_title(f"{TYPE_NAMES.get(kind, 'Channels')} ({len(picks)})", loc="left", fontsize=10)
+        _time_axes(axes, overview.times, unit, overview.settings.dipole, dipole)
+    figure.axes[0].legend(loc="upper right", frameon=False, fontsize=9)
+    figure.axes[-1].set_xlabel("Time from the stimulus at the skin (ms)")
+    return figure
+
+
+def field_power(data: Array, kind: str) -> Array:
+    return np.asarray(
+        data.std(axis=0) if kind == "eeg" and len(data) > 1 else np.sqrt((data**2).mean(axis=0))
+    )
+
+
+def field_and_dipole(results: Results, condition: Condition, field_map: FieldMap | None) -> Figure | None:
+    assert condition.average is not None
+    overview, dipole = results.overview, condition.check.dipole
+    panels = bool(field_map) + 3 * bool(dipole and overview.sphere)
+    if not panels:
+        return None
+    figure = Figure(figsize=(_WIDTH / 4 * panels + 0.6 * (panels == 1), 2.9), layout="constrained")
+    axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    if field_map:
+        power = field_power(
+            condition.average[sensor_groups(results.info, overview.bad_channels)[field_map.kind]],
+            field_map.kind,
+        )
+        index = int(
+            np.abs(overview.times - dipole.latency).argmin()
+            if dipole
+            else (power * (overview.times > 0)).argmax()
+        )
+        _field(axes.pop(0), field_map, condition.average[:, index], overview.times[index])
+    if dipole and overview.sphere:
+        draw_dipole(axes, overview.sphere, dipole)
+    return figure
+
+
+def waveforms(results: Results, condition: Condition) -> Figure | None:
+    overview, check = results.overview, condition.check
+    if condition.halves is None:
+        return None
+    figure = Figure(figsize=(_WIDTH, 2.3), layout="constrained")
+    axes = figure.subplots(1, 1 + (check.waveform is not None), squeeze=False)[0]
+    unit, scale = UNITS.get(results.info.get_channel_types([condition.best_channel])[0], ("as recorded", 1.0))
+    for half, name, colour in zip(
+        condition.halves, ("odd trials", "even trials"), (_BLUE, _ORANGE), strict=True
+    ):
+        axes[0].plot(overview.times * 1e3, half * scale, color=colour, linewidth=1.2, label=name)
+    axes[0].set_title(f"Halves at {condition.best_channel}", loc="left", fontsize=10, parse_math=False)
+    axes[0].legend(frameon=False, fontsize=9, ncols=2, loc="upper right")
+    _time_axes(axes[0], overview.times, unit, overview.settings.dipole, check.dipole)
+    if check.waveform is not None:
+        axes[1].plot(overview.times * 1e3, check.waveform * 1e9, color=_ORANGE, linewidth=1.5)
+        axes[1].set_title("Moment of the dipole", loc="left", fontsize=10)
+        _time_axes(axes[1], overview.times, "nAm", overview.settings.dipole, check.dipole)
+    for panel in axes:
+        panel.set_xlabel("ms")
+    return figure
+
+
+def timing(rows: Sequence[Row]) -> Figure:
+    series = {
+        "Sent minus planned": [
+            (n, row.sent - row.planned) for n, row in enumerate(rows, 1) if row.sent is not None
+        ],
+        "Recorded minus sent": [
+            (n, row.recorded - row.sent)
+            for n, row in enumerate(rows, 1)
+            if row.recorded is not None and row.sent is not None
+        ],
+    }
+    shown = {name: np.array(points) for name, points in series.items() if points}
+    figure = Figure(figsize=(_WIDTH, 2.3), layout="constrained")
+    for axes, (name, points) in zip(
+        figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
+    ):
+        axes.plot(points[:, 0], np.round(points[:, 1] * 1e3, 3), ".", color=_BLUE, markersize=3)
+        axes.set(xlabel="Stimulus", ylabel="ms")
+        axes.set_title(name, loc="left", fontsize=10)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def draw_dipole(panels: Sequence[Axes], sphere: Sphere, dipole: Dipole) -> None:
+    for axes, view in zip(panels, HEAD_VIEWS, strict=True):
+        outline = view.outline(sphere)
+        for line in outline:
+            axes.plot(*line.T, color=_GREY, linewidth=1)
+        axes.fill(*view.confidence(dipole).T, color=_ORANGE, alpha=0.3, linewidth=0)
+        axes.plot(*view.arrow(dipole).T, color=_ORANGE, linewidth=2, marker="o", markevery=[0], markersize=5)
+        (x, y), reach = np.array(sphere.origin)[list(view.axes)] * 1e3, sphere.radius * 1.2e3
+        axes.set(aspect="equal", xlim=(x - reach, x + reach), ylim=(y - reach, y + reach))
+        axes.set_xlabel(f"{view.sides[0]}  ←  {'xyz'[view.axes[0]]} (mm)  →  {view.sides[1]}", fontsize=9)
+        axes.set_ylabel(f"{'xyz'[view.axes[1]]} (mm)", fontsize=9, labelpad=0)
+        axes.set_title(view.name, fontsize=10)
+        axes.tick_params(labelsize=8)
+        axes.spines[["top", "right"]].set_visible(False)
+
+
+def _field(axes: Axes, field_map: FieldMap, sample: Array, time: float) -> None:
+    image = field_map.image(sample)
+    top = float(np.nanmax(np.abs(image))) or 1.0
+    colours, low = ("Reds", 0.0) if field_map.kind == "grad" else ("RdBu_r", -top)
+    levels = np.linspace(low, top, 17)
+    filled = axes.contourf(image.clip(low, top), levels, extent=(-1, 1, -1, 1), cmap=colours)
+    axes.plot(*field_map.places.T, ".", color="black", markersize=1.5)
+    for line in HEAD_VIEWS[0].unit_outline():
+        axes.plot(*line.T, color=_GREY, linewidth=1)
+    axes.set_title(f"{TYPE_NAMES[field_map.kind]}, {time * 1e3:.0f} ms", fontsize=10)
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    bar = axes.figure.colorbar(filled, ax=axes, shrink=0.7, ticks=[low, 0, top], format="{x:.3g}")
+    bar.ax.set_title(UNITS[field_map.kind][0], fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+
+
+def _time_axes(
+    axes: Axes, times: Array, unit: str, window: tuple[float, float] | None, dipole: Dipole | None
+) -> None:
+    axes.axvline(0, color="black", linewidth=0.6)
+    if window:
+        axes.axvspan(window[0] * 1e3, window[1] * 1e3, color=_ORANGE, alpha=0.08, linewidth=0)
+    if dipole:
+        axes.axvline(dipole.latency * 1e3, color=_ORANGE, linewidth=0.8, linestyle="--")
+    axes.set(xlim=(times[0] * 1e3, times[-1] * 1e3), ylabel=unit)
+    axes.spines[["top", "right"]].set_visible(False)

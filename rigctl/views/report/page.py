@@ -1,0 +1,140 @@
+"""Fills the page."""
+
+import base64
+import io
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from rigctl.acquisition.description import is_simulated
+from rigctl.session.analysis.results import Condition, Results
+from rigctl.session.folder import SessionFolder, replace_text
+from rigctl.session.trial_log import DELIVERED, Row
+
+from ..geometry import FieldMap
+from ..words import check_words, snr_words
+from . import figures
+
+
+def write_report(
+    out: Path,
+    title: str,
+    results: Results | None,
+    *,
+    session: SessionFolder | None = None,
+    rows: Sequence[Row] = (),
+    warnings: Iterable[str] = (),
+) -> None:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["image"] = _image
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    alarms = [alarm.text for alarm in results.overview.alarms] if results else []
+    field_map = FieldMap.of(results.info, results.overview.bad_channels) if results else None
+    page = template.render(
+        title=title,
+        simulated=bool((session and session.simulated) or (results and is_simulated(results.info))),
+        session=session.manifest if session else None,
+        alarms=alarms,
+        warnings=[
+            text for text in (results.warnings(warnings) if results else warnings) if text not in alarms
+        ],
+        conditions=[_condition(results, c, field_map) for c in results.conditions.values()]
+        if results
+        else [],
+        rejections=_rejections(results) if results else [],
+        facts=list(_facts(results)) if results else [],
+        timing=_timing(rows),
+        log=session.entries() if session else [],
+    )
+    replace_text(out / "report.html", page)
+
+
+def _condition(results: Results, condition: Condition, field_map: FieldMap | None) -> dict[str, Any]:
+    pictures = {}
+    if condition.average is not None:
+        pictures = {
+            "Butterfly plot": figures.butterfly(results, condition),
+            "Field map, and the dipole in a head outline": figures.field_and_dipole(
+                results, condition, field_map
+            ),
+            "Odd and even halves, and the dipole's waveform": figures.waveforms(results, condition),
+        }
+    dipole = condition.check.dipole
+    return {
+        "name": condition.name,
+        "presented": condition.presented,
+        "accepted": condition.accepted,
+        "snr": snr_words(condition.check),
+        "dipole": check_words(condition.check),
+        "volume": f"{dipole.confidence_volume * 1e9:.3g}" if dipole else "–",
+        "figures": [(caption, figure) for caption, figure in pictures.items() if figure],
+    }
+
+
+def _rejections(results: Results) -> list[tuple[str, int, str]]:
+    by_reason: dict[str, Counter[str | None]] = {}
+    for (_, reason, channel), count in results.overview.rejections.items():
+        by_reason.setdefault(reason, Counter())[channel] += count
+    return [
+        (reason, channels.total(), ", ".join(f"{name} ({n})" for name, n in channels.most_common(5) if name))
+        for reason, channels in by_reason.items()
+    ]
+
+
+def _facts(results: Results) -> Iterator[tuple[str, str]]:
+    overview, info = results.overview, results.info
+    settings = overview.settings
+    yield (
+        "Recording",
+        f"{info['nchan']} channels at {info['sfreq']:g} Hz, {overview.samples / info['sfreq']:.1f} s",
+    )
+    for name, window in (
+        ("Epoch", settings.epoch),
+        ("Baseline", settings.baseline),
+        ("Artefact", settings.artifact),
+        ("Dipole window", settings.dipole),
+    ):
+        if window:
+            yield name, f"{window[0] * 1e3:g} to {window[1] * 1e3:g} ms"
+    for name, band in (("High-pass", settings.highpass), ("Low-pass", settings.lowpass)):
+        if band:
+            yield name, f"{band.cutoff:g} Hz, {6 * band.order} dB/oct a pass, zero-phase, on the epoch"
+    yield "Bad channels", ", ".join(overview.bad_channels) or "none"
+    if sphere := overview.sphere:
+        origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
+        yield (
+            "Sphere",
+            f"origin ({origin}) mm in the head frame, radius {sphere.radius * 1e3:.0f} mm; {sphere.basis}",
+        )
+
+
+def _timing(rows: Sequence[Row]) -> dict[str, Any] | None:
+    sent = [row.sent - row.planned for row in rows if row.sent is not None]
+    recorded = [row.recorded - row.sent for row in rows if row.recorded is not None and row.sent is not None]
+    if not sent:
+        return None
+    spreads = {
+        name: [f"{value * 1e3:z.3f}" for value in np.percentile(errors, [0, 5, 50, 95, 99, 100])]
+        for name, errors in (("Sent minus planned", sent), ("Recorded minus sent", recorded))
+        if errors
+    }
+    flawed = Counter(row.status for row in rows if row.status != DELIVERED)
+    return {
+        "sent": len(sent),
+        "recorded": len(recorded),
+        "flawed": flawed,
+        "spreads": spreads,
+        "figure": figures.timing(rows),
+    }
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,39 @@
+"""The session as plain lines, for a log file or a pipe."""
+
+import time
+from collections.abc import Iterator
+
+from rigctl.session.operator import Status
+
+from ..words import check_words, progress_words, snr_words, title_words
+
+_PERIOD = 5.0
+
+
+class Lines:
+    def __init__(self) -> None:
+        self._last: Status | None = None
+        self._reported_at = 0.0
+        self._alarms: set[str] = set()
+
+    def changes(self, status: Status) -> Iterator[str]:
+        last, self._last = self._last, status
+        if last is None:
+            yield title_words(status)
+        is_due = (
+            status.phase in ("running", "watching", "resting")
+            and time.monotonic() - self._reported_at > _PERIOD
+        )
+        if is_due or (last and last.phase != status.phase and status.phase in ("running", "paused")):
+            self._reported_at = time.monotonic()
+            yield progress_words(status)
+            for name, c in status.conditions.items():
+                if c.presented:
+                    yield (
+                        f"  {name}: {c.accepted} of {c.presented} accepted, SNR {snr_words(c.check)}, "
+                        f"{check_words(c.check)}"
+                    )
+        yield from (f"ALARM: {alarm.text}" for alarm in status.all_alarms() if alarm.kind not in self._alarms)
+        self._alarms = {alarm.kind for alarm in status.all_alarms()}
+        if status.question and not (last and last.question == status.question):
+            yield status.question.text + ("" if status.question.typed else " [Enter]")

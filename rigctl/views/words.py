@@ -1,0 +1,61 @@
+"""Wording that the terminal, the window and the report share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rigctl.protocol.units import show_time
+from rigctl.session.operator import Status
+from rigctl_analysis.dipole import Dipole
+from rigctl_analysis.quick import Check
+
+from .text import plain
+
+# Noise alone also yields a dipole. Below this strength it is shown as uncertain.
+_CLEAR = 5.5
+
+
+def position_words(dipole: Dipole) -> str:
+    return "({:.0f}, {:.0f}, {:.0f}) mm".format(*(1e3 * value for value in dipole.position))
+
+
+def dipole_words(dipole: Dipole) -> str:
+    return (
+        f"{position_words(dipole)} at {dipole.latency * 1e3:.1f} ms, {dipole.moment * 1e9:.1f} nAm, "
+        f"fit {dipole.gof * 100:.0f} %"
+    )
+
+
+def is_clear(check: Check) -> bool:
+    return check.dipole is not None and check.strength >= _CLEAR
+
+
+def check_words(check: Check) -> str:
+    if check.dipole is None:
+        return "no dipole"
+    return dipole_words(check.dipole) + ("" if is_clear(check) else " (not above the noise)")
+
+
+def snr_words(check: Check) -> str:
+    return "–" if check.snr is None else f"{check.snr:.1f}"
+
+
+def title_words(status: Status) -> str:
+    parts = (status.title, status.subject, "SIMULATED" if status.simulated else None)
+    return plain(" · ".join(part for part in parts if part))
+
+
+def progress_words(status: Status) -> str:
+    if (progress := status.progress) is None:
+        seconds = status.overview.samples / status.info["sfreq"] if status.overview and status.info else 0
+        return f"{status.phase}, {show_time(round(seconds))} analysed" if seconds >= 1 else status.phase
+    trials = f", trial {progress.trial} of {progress.trials}" if progress.trials else ""
+    left = f", {show_time(round(progress.time_left))} left" if progress.time_left >= 1 else ""
+    return (
+        f"{status.phase}: block {progress.block_number} of {progress.blocks} ({progress.block}){trials}{left}"
+    )
+
+
+def timing_words(errors: Sequence[float]) -> str:
+    median, high, worst = np.percentile(np.abs(errors), [50, 95, 100]) * 1e3
+    return f"onset error: median {median:.3f} ms, 95th percentile {high:.3f} ms, worst {worst:.3f} ms"
