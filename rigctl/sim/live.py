@@ -11,6 +11,7 @@ from rigctl.acquisition.live import lsl
 from rigctl.acquisition.live.outlet import open_outlet
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.cues import Dose
+from rigctl.protocol.protocol import Block
 from rigctl_drivers.server import EmulatorServer
 
 from .lab import SimulatedLab
@@ -34,6 +35,11 @@ class LiveLab(SimulatedLab):
     def dial_was_set(self, dose: Dose) -> None:
         with contextlib.suppress(OSError):
             self._pipe.send(dose)
+
+    def participant_was_told(self, block: Block) -> None:
+        attending = block.count is not None
+        with contextlib.suppress(OSError):
+            self._pipe.send(attending)
 
     def truth(self) -> dict[str, Any] | None:
         with contextlib.suppress(OSError):
@@ -77,6 +83,8 @@ def _serve(pipe: system.Pipe, scene: Scene) -> None:
             if pipe.poll(_CHUNK):
                 if isinstance(message := pipe.recv(), Dose):
                     world.wiring.set_dial(message)
+                elif isinstance(message, bool):
+                    world.participant.instruct(attending=message)
                 else:
                     pipe.send(world.participant.truth())
             now = time.perf_counter()

@@ -3,14 +3,15 @@
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.thresholds import SiteThresholds, Thresholds, thresholds_text
 
-from .participant.cortex import THRESHOLDS
+from .participant import Person
 
 
 def virtual_thresholds(protocol: Protocol, subject: str) -> Thresholds | None:
-    currents = {name: f"{THRESHOLDS[name] * 1e3:g} mA" for name in ("sensory", "motor", "pain")}
+    own = Person.called(subject).thresholds
+    currents = {name: f"{own[name] * 1e3:g} mA" for name in ("sensory", "motor", "pain")}
     sites = {
         site: SiteThresholds.model_validate(
-            {"motor_power": f"{THRESHOLDS['motor_power']:g} %"} if stimulus.kind == "tms" else currents
+            {"motor_power": f"{own['motor_power']:g} %"} if stimulus.kind == "tms" else currents
         )
         for stimulus in protocol.delivered().values()
         for site in stimulus.sites

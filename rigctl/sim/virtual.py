@@ -10,6 +10,7 @@ from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.recorder import STALL, Health
 from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.protocol.cues import Dose
+from rigctl.protocol.protocol import Block
 from rigctl.session.analysis.job import Job
 from rigctl.session.analysis.live import Follower, News, Ready
 from rigctl.session.analysis.results import Results
@@ -55,6 +56,9 @@ class VirtualLab(SimulatedLab):
 
     def dial_was_set(self, dose: Dose) -> None:
         self.world.wiring.set_dial(dose)
+
+    def participant_was_told(self, block: Block) -> None:
+        self.world.participant.instruct(attending=block.count is not None)
 
     def truth(self) -> dict[str, Any]:
         return self.world.participant.truth()

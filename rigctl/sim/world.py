@@ -24,6 +24,8 @@ _STALL = 4.0
 class Scene:
     rig: Rig
     seed: int
+    person: str | None = None  # the subject ID; None is the average person
+    effects: bool = True
     sensors: str | None = None
     faults: frozenset[Fault] = frozenset()
     faults_after: int = 0  # stimuli, for the faults that strike mid-block
@@ -35,6 +37,7 @@ class Scene:
         return cls(
             rig=plan.rig,
             seed=zlib.crc32(f"{plan.schedule.seed} {order.subject} {part}".encode()),
+            person=order.subject,
             sensors=sensors,
             faults=frozenset(faults or ()),
             faults_after=sum(len(step.cue.doses) for step in first[: len(first) // 2]),
@@ -46,7 +49,7 @@ class World:
         self._scene, rig = scene, scene.rig
         self.emulators = {name: device.build().emulator() for name, device in rig.devices.items()}
         sensors = load_sensors(scene.sensors or _default_sensors(rig))
-        self.participant = Participant(sensors, scene.seed)
+        self.participant = Participant(sensors, scene.seed, person=scene.person, effects=scene.effects)
         self.amplifier = Amplifier(rig, sensors, self.participant, scene.faults, scene.seed)
         self.wiring = Wiring(rig)
         self.start = 0.0  # the time of sample 0

@@ -36,10 +36,11 @@ def rest(unread):
     return copy.deepcopy(unread).read(30_000)
 
 
-def response(participant, sensation, length=250):
-    """What a sensation adds to the samples of a twin who feels nothing."""
+def response(participant, *sensations, length=250):
+    """What sensations add to the samples of a twin who feels nothing."""
     feeling, twin = copy.deepcopy(participant), copy.deepcopy(participant)
-    feeling.feel(sensation)
+    for sensation in sensations:
+        feeling.feel(sensation)
     return feeling.read(length).astype(float) - twin.read(length), feeling.truth()
 
 
@@ -161,16 +162,27 @@ def test_a_late_sensation_loses_only_what_has_been_read(unread):
     np.testing.assert_array_equal(late.read(200), early.read(250)[50:])
 
 
-@pytest.mark.parametrize("kind", ["grad", "eeg"])
-def test_the_response_is_the_field_of_the_true_dipole(unread, meg_eeg, kind):
-    # At its first peak the median nerve has reached SI alone.
-    samples, truth = response(unread, Sensation(0, "right-wrist", "electric", 12e-3))
-    si = truth["sources"][0]
-    dipole = mne.Dipole([0], [np.array(si["position_mm"]) / 1e3], [1], [si["orientation"]], [100])
-    forward, _ = mne.make_forward_dipole(dipole, mne.make_sphere_model("auto", "auto", meg_eeg), meg_eeg)
-    expected = forward["sol"]["data"][of_kind(meg_eeg, kind), 0] * si["peak_nAm"] * 1e-9
-    observed = samples[round(si["peak_latency_ms"]), of_kind(meg_eeg, kind)]
-    np.testing.assert_allclose(observed, expected, atol=1e-3 * np.abs(expected).max())
+@pytest.mark.parametrize(
+    ("sites", "kind", "strength", "clean_from"),
+    [
+        (["right-wrist"], "electric", 12e-3, 4),
+        (["left-little-1", "left-thumb-1", "right-thumb-1"], "touch", 1, 0),
+    ],
+)
+def test_the_truth_rebuilds_the_response(unread, meg_eeg, sites, kind, strength, clean_from):
+    samples, truth = response(unread, *(Sensation(0, site, kind, strength) for site in sites))
+    sources = truth["sources"]
+    positions, orientations = (np.array([s[key] for s in sources]) for key in ("position_mm", "orientation"))
+    ones = np.ones(len(sources))
+    dipoles = mne.Dipole(np.arange(len(sources)), positions / 1e3, ones, orientations, ones)
+    forward, _ = mne.make_forward_dipole(dipoles, mne.make_sphere_model("auto", "auto", meg_eeg), meg_eeg)
+    moments = np.zeros((len(samples), len(sources)))
+    for moment, source in zip(moments.T, sources, strict=True):
+        [only] = source["responses"]
+        moment[: len(source["waveform_nAm"])] = only["mean_gain"] * np.array(source["waveform_nAm"]) * 1e-9
+    for channels in (of_kind(meg_eeg, "grad"), of_kind(meg_eeg, "eeg")):
+        expected = (moments @ forward["sol"]["data"].T)[clean_from:, channels]
+        np.testing.assert_allclose(samples[clean_from:, channels], expected, atol=1e-3 * expected.max())
 
 
 def test_four_valves_double_the_response_and_phalanges_share_it(unread, meg_eeg):
@@ -182,11 +194,23 @@ def test_four_valves_double_the_response_and_phalanges_share_it(unread, meg_eeg)
     np.testing.assert_allclose(four, 2 * one, atol=1e-3 * one.max())
 
 
-@pytest.mark.parametrize(("kind", "strength", "samples"), [("electric", 2.2e-3, 4), ("tms", 60, 10)])
-def test_a_weak_current_and_tms_leave_only_an_artefact(unread, kind, strength, samples):
-    added, truth = response(unread, Sensation(0.1, "left-wrist", kind, strength))
-    assert np.flatnonzero(added.any(axis=1)).tolist() == list(range(100, 100 + samples))
+def test_a_weak_current_leaves_only_an_artefact(unread):
+    added, truth = response(unread, Sensation(0.1, "left-wrist", "electric", 2.2e-3))
+    assert np.flatnonzero(added.any(axis=1)).tolist() == [100, 101, 102, 103]
     assert truth["sources"] == []
+
+
+def test_tms_leaves_a_pulse_a_twitch_at_the_temple_and_a_decay_under_the_coil(unread, meg_eeg):
+    added, truth = response(unread, Sensation(0, "right-si", "tms", 25))  # too weak for the cortex
+    assert truth["sources"] == []
+    assert not added[10:, of_kind(meg_eeg, "grad")].any()
+    eeg = np.abs(added[:, of_kind(meg_eeg, "eeg")])
+    electrodes = np.array([channel["loc"][:3] for channel in meg_eeg["chs"]])[of_kind(meg_eeg, "eeg")]
+    pulse, twitch, decay = eeg[[0, 13, 60]]
+    assert pulse.max() > 1e-3 > twitch.max() > 20e-6 > decay.max() > 2e-6
+    assert electrodes[decay.argmax(), 0] > 0.03
+    assert electrodes[twitch.argmax(), 0] > 0.03
+    np.testing.assert_allclose(eeg[100], decay / np.e, atol=0.05 * decay.max())
 
 
 def test_polarity_reverses_the_artefact_but_not_the_response(unread, meg_eeg):

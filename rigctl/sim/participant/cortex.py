@@ -1,55 +1,76 @@
-"""How strongly each source answers a sensation, and the record of what has answered."""
+"""How the answer to a sensation depends on the task, on the past and on what else is felt."""
 
-import math
-from collections import Counter, defaultdict
-from typing import Any
+from dataclasses import dataclass, replace
 
-from .head import Sphere
+from .effects import Effects
 from .sensation import Sensation
-from .sources import Source, sources_of
+from .sources import Source, Sources
 
-THRESHOLDS = {"sensory": 2.3e-3, "motor": 6.8e-3, "pain": 18e-3}
+TOGETHER = 0.01  # seconds within which two sensations are one event
+
+
+@dataclass(frozen=True)
+class Answer:
+    sensation: Sensation
+    source: Source
+    gain: float  # the factor on the source's waveform
+
+    @property
+    def size(self) -> float:
+        return self.gain * abs(self.source.waveform.peak)
+
+
+@dataclass(frozen=True)
+class Event:
+    attending: bool
+    sensations: tuple[Sensation, ...]
+    answers: tuple[Answer, ...]
 
 
 class Cortex:
-    """Sees every sensation in turn, so whatever depends on state or history belongs in `respond`."""
+    def __init__(self, sources: Sources, effects: Effects | None) -> None:
+        self.events: list[Event] = []
+        self._sources, self._effects = sources, effects
+        self._attending = False
+        self._first_touch: float | None = None
 
-    def __init__(self) -> None:
-        self.thresholds = dict(THRESHOLDS)
-        self._sites: defaultdict[Source, Counter[str]] = defaultdict(Counter)
-        self._gains: defaultdict[Source, Counter[float]] = defaultdict(Counter)
+    def begin_block(self, attending: bool) -> None:
+        self._attending, self._first_touch = attending, None
 
-    def respond(self, sensation: Sensation) -> dict[Source, float]:
-        """The sources that answer, each with the factor on its waveform."""
-        drive = self._drive(sensation)
-        gains = dict.fromkeys(sources_of(sensation), drive) if drive else {}
-        for source, gain in gains.items():
-            self._sites[source][sensation.site] += 1
-            self._gains[source][gain] += 1
-        return gains
+    def respond(self, sensation: Sensation) -> list[Answer]:
+        """What to add to the signal. A second site takes back the first's answer, and both answer anew."""
+        sensations: tuple[Sensation, ...] = (sensation,)
+        taken_back = []
+        if self.events and abs(sensation.time - self.events[-1].sensations[0].time) < TOGETHER:
+            earlier = self.events.pop()
+            sensations = (*earlier.sensations, sensation)
+            taken_back = [replace(answer, gain=-answer.gain) for answer in earlier.answers]
+        alone = [answer for each in sensations for answer in self._answer_alone(each)]
+        answers = [self._suppressed(answer, alone) for answer in alone]
+        self.events.append(Event(self._attending, sensations, tuple(answers)))
+        return taken_back + answers
 
-    def describe(self, sphere: Sphere) -> list[dict[str, Any]]:
-        """The sources that have answered, those of the most often felt site first."""
-        ranked = sorted(self._sites, key=lambda source: -max(self._sites[source].values()))
-        return [self._describe(source, sphere) for source in ranked]
+    def _answer_alone(self, sensation: Sensation) -> list[Answer]:
+        if not (drive := self._sources.drive(sensation)):
+            return []
+        habituation = self._habituation(sensation)
+        return [
+            Answer(sensation, source, drive * (habituation if source.area.region == "SII" else 1))
+            for source in self._sources.of(sensation)
+        ]
 
-    def _drive(self, sensation: Sensation) -> float:
-        if sensation.kind != "electric":
-            return math.sqrt(sensation.strength)  # four valves double the response
-        sensory, saturating = self.thresholds["sensory"], 1.5 * self.thresholds["motor"]
-        recruited = (abs(sensation.strength) - sensory) / (saturating - sensory)
-        return math.sqrt(min(max(recruited, 0.0), 1.0))
+    def _habituation(self, sensation: Sensation) -> float:
+        if not self._effects or sensation.kind != "touch":
+            return 1.0
+        if self._first_touch is None:
+            self._first_touch = sensation.time
+        return self._effects.habituation(self._attending, max(sensation.time - self._first_touch, 0))
 
-    def _describe(self, source: Source, sphere: Sphere) -> dict[str, Any]:
-        area, waveform = source.area, source.waveform
-        [(usual_gain, _)] = self._gains[source].most_common(1)
-        return {
-            "name": source.name,
-            "kind": source.kind,
-            "position_mm": (sphere.at(area.position) * 1e3).round(3).tolist(),
-            "orientation": (area.orientation * math.copysign(1, waveform.peak)).round(6).tolist(),
-            "hemisphere": area.hemisphere,
-            "sites": [site for site, _ in self._sites[source].most_common()],
-            "peak_latency_ms": float(waveform.peak_ms),
-            "peak_nAm": round(abs(waveform.peak) * usual_gain, 3),
-        }
+    def _suppressed(self, answer: Answer, rivals: list[Answer]) -> Answer:
+        """In each region of each hemisphere, the largest answer stays whole and the others shrink."""
+        area = answer.source.area
+        largest = max((r for r in rivals if r.source.area.place == area.place), key=lambda rival: rival.size)
+        if not self._effects or largest is answer:
+            return answer
+        same_finger = largest.sensation.part == answer.sensation.part
+        return replace(answer, gain=answer.gain * self._effects.left_of_weaker(area.region, same_finger))

@@ -1,6 +1,7 @@
 """A spherical head, and the fields of currents in and around it. All physics here is MNE's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import mne
@@ -12,7 +13,7 @@ Samples = NDArray[np.float32]
 
 # Brain, fluid, skull and scalp: MNE's default shells.
 RELATIVE_RADII = (0.90, 0.92, 0.97, 1.0)
-CONDUCTIVITIES = (0.33, 1.0, 0.004, 0.33)
+BRAIN, FLUID, SKULL, SCALP = 0.33, 1.0, 0.004, 0.33  # S/m
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +24,6 @@ class Sphere:
     def at(self, unit_positions: ArrayLike) -> Array:
         """Where points of the unit sphere lie in this head."""
         return self.centre + self.radius * np.asarray(unit_positions, dtype=np.float64)
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "origin_mm": (self.centre * 1e3).round(3).tolist(),
-            "radius_mm": round(self.radius * 1e3, 3),
-            "relative_radii": list(RELATIVE_RADII),
-            "conductivities_S_per_m": list(CONDUCTIVITIES),
-        }
 
 
 def fit_sphere(info: mne.Info, points: str = "auto") -> Sphere:
@@ -54,27 +47,45 @@ def spread_directions(count: int) -> Array:
 class Head:
     """Lead fields have the shape (channel, position, xyz), per ampere-metre; reference channels get zero."""
 
-    def __init__(self, info: mne.Info) -> None:
+    def __init__(self, info: mne.Info, skull_conductivity: float | None = None) -> None:
+        skull = SKULL if skull_conductivity is None else skull_conductivity
+        if not 0 < skull <= SCALP:
+            raise ValueError(f"a skull conducts more than 0 and at most {SCALP} S/m, not {skull}")
+        self._conductivities = (BRAIN, FLUID, skull, SCALP)
         self.info = info
         self.kinds = np.array(info.get_channel_types())
         self.sphere = fit_sphere(info)
 
     def lead_fields(self, unit_positions: ArrayLike) -> Array:
         """Of dipoles in the brain."""
-        centre, positions = self.sphere.centre, self.sphere.at(unit_positions)
-        fields = self.magnetic_lead_fields(centre, positions)
-        if "eeg" in self.kinds:
-            shells = mne.make_sphere_model(
-                centre, self.sphere.radius, None, RELATIVE_RADII, CONDUCTIVITIES, verbose="error"
-            )
-            fields += self._forward(shells, positions, meg=False)
-        return fields
+        positions = self.sphere.at(unit_positions)
+        return self.magnetic_lead_fields(self.sphere.centre, positions) + self.electric_lead_fields(positions)
+
+    def electric_lead_fields(self, positions: Array) -> Array:
+        if "eeg" not in self.kinds:
+            return np.zeros((self.info["nchan"], len(positions), 3))
+        return self._forward(self._shells, positions, meg=False)
 
     def magnetic_lead_fields(self, centre: ArrayLike, positions: Array) -> Array:
         """Of dipoles in a conductor around `centre`, which need not be the head."""
         if not np.isin(self.kinds, ["grad", "mag"]).any():
             return np.zeros((self.info["nchan"], len(positions), 3))
         return self._forward(mne.make_sphere_model(centre, None, verbose="error"), positions, meg=True)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "origin_mm": (self.sphere.centre * 1e3).round(3).tolist(),
+            "radius_mm": round(self.sphere.radius * 1e3, 3),
+            "relative_radii": list(RELATIVE_RADII),
+            "conductivities_S_per_m": list(self._conductivities),
+        }
+
+    @cached_property
+    def _shells(self) -> mne.bem.ConductorModel:
+        centre, radius = self.sphere.centre, self.sphere.radius
+        return mne.make_sphere_model(
+            centre, radius, None, RELATIVE_RADII, self._conductivities, verbose="error"
+        )
 
     def _forward(self, conductor: mne.bem.ConductorModel, positions: Array, *, meg: bool) -> Array:
         points = {"rr": positions, "nn": np.tile([0.0, 0.0, 1.0], (len(positions), 1))}

@@ -27,3 +27,7 @@ class Sensation:
     @property
     def side(self) -> str:
         return self.site.partition("-")[0]
+
+    @property
+    def part(self) -> str:
+        return self.site.partition("-")[2].partition("-")[0]

@@ -1,54 +1,16 @@
-"""Where the cortex answers a stimulus, and with what waveform."""
+"""Which of one person's sources answer a sensation, and how hard it drives them."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from .head import Array
-from .sensation import Sensation
+from .anatomy import Area, areas_of
+from .effects import LITTLE_FINGER
+from .person import Person
+from .sensation import SIDES, Sensation
 from .transients import Waveform
+from .waveforms import waveforms_of
 
-
-@dataclass(frozen=True)
-class Area:
-    hemisphere: str
-    position: tuple[float, float, float]  # in the unit sphere
-    direction: tuple[float, float, float]  # of a positive moment
-
-    @property
-    def orientation(self) -> Array:
-        """The tangential part of the direction: the moments come from MEG, which sees no other."""
-        radial = np.array(self.position) / np.linalg.norm(self.position)
-        tangential: Array = self.direction - radial * (radial @ self.direction)
-        return tangential / np.linalg.norm(tangential)
-
-
-# Positions: Hoechstetter, table 3.2. Directions: the Aalto thesis, table 1, mirrored for the left.
-SI = {
-    "left": Area("left", (-0.50, 0.03, 0.56), (-0.5, -0.7, -0.3)),
-    "right": Area("right", (0.48, 0.06, 0.60), (0.5, -0.7, -0.3)),
-}
-SII = {
-    "left": Area("left", (-0.455, 0.065, 0.32), (0.3, 0.2, 0.8)),
-    "right": Area("right", (0.455, 0.065, 0.32), (-0.3, 0.2, 0.8)),
-}
-AREAS = (*SI.values(), *SII.values())
-
-# Knots are (ms, nAm).
-WAVEFORMS = {
-    # Hoechstetter, tables 4.2 and 4.3: one valve, ignored.
-    "touch": {
-        "SI": Waveform((15, 0), (21, -1.5), (27, 0), (43, 16), (54, 9), (62, 7), (100, 0)),
-        "SIIc": Waveform((36, 0), (50, -3.5), (76, 13), (110, 4), (170, 0)),
-        "SIIi": Waveform((42, 0), (56, -2), (83, 8), (117, 2.5), (177, 0)),
-    },
-    # The Aalto thesis, table 2, and Papadelis, table 1: the median nerve at 150 % of the motor threshold.
-    "electric": {
-        "SI": Waveform((15, 0), (20, -8.1), (31, 7), (38, 4), (45, 6), (100, 0)),
-        "SIIc": Waveform((55, 0), (96, 39.9), (135, 12), (200, 0)),
-        "SIIi": Waveform((58, 0), (99, 35), (138, 10.5), (203, 0)),
-    },
-}
+_OTHER = {"left": "right", "right": "left"}
 
 
 @dataclass(frozen=True)
@@ -56,15 +18,48 @@ class Source:
     name: str
     kind: str
     area: Area
+    waveform: Waveform
+
+
+class Sources:
+    def __init__(self, person: Person, head_radius: float) -> None:
+        self._person = person
+        self._areas = {side: areas_of(person, side, head_radius) for side in SIDES}
+        self._own_waveforms: dict[Waveform, Waveform] = {}
 
     @property
-    def waveform(self) -> Waveform:
-        return WAVEFORMS[self.kind][self.name]
+    def areas(self) -> list[Area]:
+        return [area for areas in self._areas.values() for area in areas.values()]
+
+    def of(self, sensation: Sensation) -> list[Source]:
+        """SI first, then SIIc and SIIi."""
+        sources = []
+        for name, usual in waveforms_of(sensation).items():
+            area = self._area(name, sensation)
+            if usual not in self._own_waveforms:
+                size = self._person.sizes["SII" if area.region == "SII" else "SI"]
+                self._own_waveforms[usual] = usual.scaled(self._person.latency, size)
+            sources.append(Source(name, sensation.kind, area, self._own_waveforms[usual]))
+        return sources
+
+    def drive(self, sensation: Sensation) -> float:
+        """The factor on the waveforms that comes from the stimulus alone."""
+        thresholds, strength = self._person.thresholds, abs(sensation.strength)
+        if sensation.kind == "touch":
+            is_weaker = self._person.effects and sensation.part == "little"
+            return math.sqrt(strength) * (LITTLE_FINGER if is_weaker else 1)  # four valves double it
+        if sensation.kind == "tms":
+            return _recruited(strength, 0.5 * thresholds["motor_power"], 1.2 * thresholds["motor_power"])
+        return _recruited(strength, thresholds["sensory"], 1.5 * thresholds["motor"])
+
+    def _area(self, name: str, sensation: Sensation) -> Area:
+        # A nerve crosses to the other hemisphere; a coil acts on the one beneath it.
+        hemisphere = sensation.side if sensation.kind == "tms" else _OTHER[sensation.side]
+        areas = self._areas[_OTHER[hemisphere] if name == "SIIi" else hemisphere]
+        if name == "SI":
+            return areas.get(sensation.part, areas["SI"])
+        return areas["SII" if name in ("SIIc", "SIIi") else name]
 
 
-def sources_of(sensation: Sensation) -> list[Source]:
-    if sensation.kind not in WAVEFORMS:
-        return []
-    opposite = "right" if sensation.side == "left" else "left"
-    areas = {"SI": SI[opposite], "SIIc": SII[opposite], "SIIi": SII[sensation.side]}
-    return [Source(name, sensation.kind, area) for name, area in areas.items()]
+def _recruited(strength: float, first: float, full: float) -> float:
+    return math.sqrt(min(max((strength - first) / (full - first), 0.0), 1.0))

@@ -13,10 +13,14 @@ class Waveform:
     """A smooth curve through (milliseconds, value) knots. It never overshoots, so its peaks are knots."""
 
     def __init__(self, *knots: tuple[float, float]) -> None:
+        self._knots = knots
         milliseconds, values = np.transpose(knots)
         self.curve = PchipInterpolator(milliseconds / 1e3, values)
         self.start, self.end = knots[0][0] / 1e3, knots[-1][0] / 1e3
         self.peak_ms, self.peak = max(knots, key=lambda knot: abs(knot[1]))
+
+    def scaled(self, in_time: float, in_size: float) -> "Waveform":
+        return Waveform(*((ms * in_time, value * in_size) for ms, value in self._knots))
 
 
 @dataclass(frozen=True, eq=False)
