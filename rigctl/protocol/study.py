@@ -33,7 +33,9 @@ class Contrast(Table):
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
         if self.model_fields_set not in ({"of", "minus"}, {"separate", "together"}):
-            raise ValueError("give of and minus for a difference, or separate and together for an interaction")
+            raise ValueError(
+                "give of and minus for a difference, or separate and together for an interaction"
+            )
         if self.together and len(self.separate) < 2:
             raise ValueError('separate needs each site alone, as in separate = ["thumb", "little"]')
         return self
@@ -65,15 +67,17 @@ class Contrast(Table):
         return {c: added.get(c, 0.0) - taken.get(c, 0.0) for c in added | taken}
 
 
-class Peak(Table):
+class Component(Table):
+    """A peak that is measured alike in several waveforms, in every condition and participant."""
+
     window: Window
-    of: Names = ()  # sources or channels; by default every source, and the field power
-    polarity: Literal["positive", "negative", "either"] = "either"
+    of: Names = ()  # sources, channels or "gfp"; by default every source, or else "gfp"
+    polarity: Literal["positive", "negative"] | None = None
     swing_from: Window | None = None  # of the opposite peak, from which the amplitude then counts
 
 
 class Habituation(Table):
-    peaks: Names = ()  # by default, all
+    components: Names = ()  # by default, all
     bin: Duration = 60.0
 
     @model_validator(mode="after")
@@ -91,23 +95,26 @@ class Group(Table):
 
 class Study(Table):
     contrasts: dict[Name, Contrast] = Field(default_factory=dict)
-    peaks: dict[Name, Peak] = Field(default_factory=dict)
+    components: dict[Name, Component] = Field(default_factory=dict)
     habituation: Habituation | None = None
     group: Group = Group()
 
     @model_validator(mode="after")
-    def _knows_its_peaks(self) -> Self:
-        for name in self.habituation.peaks if self.habituation else ():
-            if name not in self.peaks:
-                raise ValueError(f'habituation.peaks: there is no peak "{name}". {nearest(name, self.peaks)}')
-        start, stop = getattr(self, "epoch", (-float("inf"), float("inf")))
-        for name, peak in self.peaks.items():
-            if any(w and (w[0] < start or w[1] > stop) for w in (peak.window, peak.swing_from)):
-                raise ValueError(f"peaks.{name} reaches outside the epoch. Shorten it, or lengthen the epoch")
+    def _knows_its_components(self) -> Self:
+        for name in self.habituation.components if self.habituation else ():
+            if name not in self.components:
+                raise ValueError(
+                    f'habituation.components: there is no "{name}". {nearest(name, self.components)}'
+                )
+        # The table that inherits these keys has the epoch.
+        first, last = getattr(self, "epoch", (-float("inf"), float("inf")))
+        for name, component in self.components.items():
+            if any(w and (w[0] < first or w[1] > last) for w in (component.window, component.swing_from)):
+                raise ValueError(f"components.{name} reaches outside the epoch. Change it, or the epoch")
         return self
 
     def check_conditions(self, conditions: Collection[str]) -> None:
-        """Raises ValueError. Its key counts from `[analysis]`."""
+        """Raises ValueError, with a key that counts from `[analysis]`."""
         known = dict.fromkeys([*conditions, *(part for c in conditions for part in c.split("/"))])
         for title, contrast in self.contrasts.items():
             key = f"contrasts.{title}"

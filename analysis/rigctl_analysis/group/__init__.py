@@ -1,0 +1,1 @@
+"""Across participants: statistics, and sources seeded at the group's mean position."""

@@ -1,0 +1,43 @@
+"""What the comparison of one session's conditions found."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rigctl_analysis.forward.numerics import Array
+
+from .minutes import FILE, Minute, write_minutes
+from .tables import Table, write_table
+
+_TABLES = ("components", "interactions", "minutes", "habituation")
+FILES = (FILE, *(f"{name}.tsv" for name in _TABLES))
+
+
+@dataclass(kw_only=True)
+class StudyFindings:
+    """Waveforms and amplitudes are in `units`. docs/studies.md describes the tables."""
+
+    times: Array = field(default_factory=lambda: np.empty(0))
+    units: dict[str, str] = field(default_factory=dict)
+    waveforms: dict[str, dict[str, Array]] = field(default_factory=dict)  # by condition or contrast, and name
+    parts: dict[str, list[str]] = field(default_factory=dict)  # the conditions of each contrast
+    sources: Table = field(default_factory=list)
+    components: Table = field(default_factory=list)
+    interactions: Table = field(default_factory=list)
+    minutes: Table = field(default_factory=list)
+    habituation: Table = field(default_factory=list)
+    minute_averages: list[Minute] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        tables = {"pooled_sources": self.sources, **{name: getattr(self, name) for name in _TABLES}}
+        return {name: rows for name, rows in tables.items() if rows and name != "minutes"}
+
+    def write(self, folder: Path) -> None:
+        for name in _TABLES:
+            if rows := getattr(self, name):
+                write_table(folder / f"{name}.tsv", rows)
+        if self.minute_averages:
+            write_minutes(folder, self.minute_averages)

@@ -1,0 +1,57 @@
+"""One source model for several conditions, so that their waveforms differ by the data alone."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import mne
+import numpy as np
+
+from rigctl.protocol.protocol import Protocol
+from rigctl_analysis.group.seeding import Landmark, aligned, landmarks_of, seeded
+from rigctl_analysis.sources import Average, SourceFit, Space, Step, fit_steps
+from rigctl_analysis.uncertainty import stability
+
+from ..methods.steps import SIDES
+
+Guide = Mapping[str, Mapping[str, Landmark]]  # the group's sources, by pool and name
+
+
+class Pool(NamedTuple):
+    conditions: list[str]
+    space: Space
+    average: Average
+    fit: SourceFit
+
+    def stable_landmarks(self, nudge: float) -> dict[str, Landmark]:
+        changes = stability(self.space, self.average, self.fit, nudge)
+        return {
+            name: landmark
+            for name, landmark in landmarks_of(self.fit).items()
+            if name not in changes or changes[name].stable
+        }
+
+
+def fit_pools(
+    protocol: Protocol, steps: list[Step], space: Space, evokeds: Mapping[str, mne.Evoked], guide: Guide
+) -> dict[str, Pool]:
+    """All conditions together; by stimulated side where the model speaks of contra- and ipsilateral."""
+    assert protocol.analysis
+    is_relative = any(s.side in ("contralateral", "ipsilateral") for step in steps for s in step.fit.values())
+    members: dict[str, list[str]] = {}
+    for name in evokeds:
+        members.setdefault(_side(protocol, name) if is_relative else "all", []).append(name)
+    pools = {}
+    for side, names in members.items():
+        trials = [evokeds[name].nave for name in names]
+        data = np.average([evokeds[name].data for name in names], axis=0, weights=trials)
+        average, landmarks = Average(data, evokeds[names[0]].times, sum(trials)), guide.get(side, {})
+        seeds = {name: landmarks[name] for name in protocol.analysis.group.seed if name in landmarks}
+        fit = fit_steps(space, average, seeded(steps, seeds, space.sphere), SIDES.get(side))
+        pools[side] = Pool(names, space, average, aligned(fit, landmarks))
+    return pools
+
+
+def _side(protocol: Protocol, condition: str) -> str:
+    stimulus = protocol.stimuli.get(condition.rpartition("/")[2])
+    sides = {site.partition("-")[0] for site in stimulus.sites} if stimulus else set()
+    return sides.pop() if len(sides) == 1 else "both" if sides else "all"

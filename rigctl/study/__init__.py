@@ -1,0 +1,1 @@
+"""Whole studies: combines participants, and writes and reads BIDS."""

@@ -1,0 +1,91 @@
+"""What the figures of a session and of a group share."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rigctl.session.contrasts.tables import Table, grouped
+from rigctl_analysis.contrasts import Decay
+
+from ..geometry import Array
+
+# Okabe and Ito's, which colour-blind readers can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777", "#882255")
+_WIDTH, _COLUMNS = 11, 4
+_LATEST = 0.35  # the responses to a touch are over by then, and would be squeezed by a whole second
+
+
+def colours(names: Sequence[str]) -> dict[str, str]:
+    return {name: _COLOURS[index % len(_COLOURS)] for index, name in enumerate(names)}
+
+
+def panels(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    rows = -(-len(titles) // _COLUMNS)
+    columns = -(-len(titles) // rows)
+    figure = Figure(figsize=(min(_WIDTH, 1 + 5 * columns), 2.5 * rows + 0.6), layout="constrained")
+    for index, title in enumerate(titles, 1):
+        axes = figure.add_subplot(rows, columns, index)
+        axes.set_title(spelled(title), loc="left", fontsize=10, parse_math=False)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=9)
+    return figure, figure.axes
+
+
+def spelled(waveform: str) -> str:
+    return "Global field power" if waveform == "gfp" else waveform
+
+
+def add_legend(figure: Figure) -> None:
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    named = {str(label): line for label, line in lines.items() if not str(label).startswith("_")}
+    figure.legend(named.values(), named, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
+
+
+def waveform_figure(
+    times: Array,
+    units: Mapping[str, str],
+    lines: Mapping[str, Mapping[str, Array]],
+    palette: Mapping[str, str],
+    bands: Mapping[str, Mapping[str, Array]] | None = None,
+) -> Figure:
+    """A panel for each waveform. A line that has no colour in `palette` is a contrast, and black."""
+    names = [name for name in units if any(name in waveforms for waveforms in lines.values())]
+    figure, all_axes = panels(names)
+    shown = times <= max(_LATEST, times[0] + _LATEST)
+    milliseconds = times[shown] * 1e3
+    for axes, name in zip(all_axes, names, strict=True):
+        axes.axhline(0, color="#999999", linewidth=0.6)
+        axes.axvline(0, color="#999999", linewidth=0.6)
+        for label, waveforms in lines.items():
+            colour, width = (palette[label], 1.1) if label in palette else ("black", 1.7)
+            if name in waveforms:
+                axes.plot(milliseconds, waveforms[name][shown], color=colour, linewidth=width, label=label)
+            if (band := (bands or {}).get(label, {}).get(name)) is not None:
+                axes.fill_between(milliseconds, *band[:, shown], color=colour, alpha=0.18, linewidth=0)
+        axes.set(xlim=milliseconds[[0, -1]], xlabel="ms", ylabel=units[name])
+    add_legend(figure)
+    return figure
+
+
+def habituation_figure(minutes: Table, fits: Table, palette: Mapping[str, str]) -> Figure:
+    """Rows that have a `sem` get error bars. A curve whose tau is not determined is dotted."""
+    by_measure = grouped(minutes, "component", "waveform")
+    figure, all_axes = panels([f"{component} of {spelled(name)}" for component, name in by_measure])
+    fitted = grouped(fits, "condition", "component", "waveform")
+    for axes, (measure, table) in zip(all_axes, by_measure.items(), strict=True):
+        for (condition,), rows in grouped(table, "condition").items():
+            times, values = ([row[key] for row in rows] for key in ("time_min", "amplitude"))
+            colour = palette[condition]
+            axes.plot(times, values, "o", color=colour, markersize=3.5, label=condition)
+            errors = [row.get("sem") or 0.0 for row in rows]
+            axes.errorbar(times, values, errors, fmt="none", ecolor=colour, elinewidth=0.7, alpha=0.6)
+            for fit in fitted.get((condition, *measure), ()):
+                decay = Decay(fit["initial"], fit["final"], fit["tau_min"], fit["determined"])
+                fine = np.linspace(min(times), max(times), 100)
+                axes.plot(fine, decay.at(fine), "-" if decay.determined else ":", color=colour, linewidth=1.3)
+        axes.axhline(0, color="#999999", linewidth=0.6)
+        axes.set(xlabel="Minutes into the block", ylabel=table[0]["unit"], xlim=(0, None))
+    add_legend(figure)
+    return figure
