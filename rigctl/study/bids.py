@@ -36,10 +36,8 @@ def open_bids(path: Path, protocol: Protocol | None, **reading: Any) -> dict[str
     `reading` holds fields of `Reading`, and may hold `delay`.
     """
     found = {name: open_recording(runs, protocol, **reading) for name, runs in find_recordings(path).items()}
-    # A dataset may hold other tasks too.
-    found = {
-        name: s for name, s in found.items() if isinstance(s.job, BidsJob) and s.job.has_events()
-    } or found
+    others = {name for name, s in found.items() if isinstance(s.job, BidsJob) and s.job.lacks_events()}
+    found = {name: stored for name, stored in found.items() if name not in others} or found
     return {"": found.popitem()[1]} if len(found) == 1 else found
 
 
@@ -104,9 +102,10 @@ class BidsJob(Job):
         parts = [self._open(file) for file in self.recordings]
         return parts[0] if len(parts) == 1 else Chain(parts, [file.name for file in self.recordings])
 
-    def has_events(self) -> bool:
-        rows = [row for file in self.recordings for row in _event_rows(file) or ()]
-        return any(_stimulus_of(row, self.protocol) for row in rows)
+    def lacks_events(self) -> bool:
+        """Whether its tables show that it is of another task."""
+        tables = [rows for file in self.recordings if (rows := _event_rows(file)) is not None]
+        return bool(tables) and not any(_stimulus_of(row, self.protocol) for rows in tables for row in rows)
 
     def _open(self, file: Path) -> Source:
         raw, rows = _read_raw(file), None if self.reading.trigger_channel else _event_rows(file)
@@ -125,15 +124,12 @@ class _TableSource(RawSource):
         self._rows = [row for row in rows if not row.get("trial_type", "").casefold().startswith("bad")]
         has_blocks = all({"block", "stimulus"} <= row.keys() for row in self._rows if "value" in row)
         if has_blocks and not any(stimulus.marker for stimulus in protocol.stimuli.values()):
-            codes = {row["stimulus"]: _code(row) or 0 for row in reversed(self._rows) if "stimulus" in row}
-            codes |= {
-                row["stimulus"]: code for row in self._rows if "stimulus" in row and (code := _code(row))
-            }
-            self.legend = (
-                Legend(codes=codes, sends_codes=False, channel=None, mask=None, shortest_interval=1.0)
-                if codes
-                else None
-            )
+            # A lost trial has no code, so those that have one come last and prevail.
+            named = sorted((row for row in self._rows if "stimulus" in row), key=lambda row: "value" in row)
+            if codes := {row["stimulus"]: _code(row) or 0 for row in named}:
+                self.legend = Legend(
+                    codes=codes, sends_codes=False, channel=None, mask=None, shortest_interval=1
+                )
 
     def _annotations(self) -> tuple[list[Mark], list[Hole]]:
         return list(self._marks()), super()._annotations()[1]

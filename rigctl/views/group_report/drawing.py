@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 
 from rigctl.session.contrasts.tables import Table, grouped
 from rigctl_analysis.contrasts import Decay
+from rigctl_analysis.forward.sphere import ADULT_ORIGIN, ADULT_RADIUS, Sphere
 
-from ..geometry import Array
+from ..geometry import HEAD_VIEWS, Array
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777", "#882255")
 _WIDTH, _COLUMNS = 11, 4
+_HEAD = Sphere(ADULT_ORIGIN, ADULT_RADIUS, "adult default", approximate=True)
 _LATEST = 0.35  # the responses to a touch are over by then, and would be squeezed by a whole second
 
 
@@ -87,5 +89,25 @@ def habituation_figure(minutes: Table, fits: Table, palette: Mapping[str, str]) 
                 axes.plot(fine, decay.at(fine), "-" if decay.determined else ":", color=colour, linewidth=1.3)
         axes.axhline(0, color="#999999", linewidth=0.6)
         axes.set(xlabel="Minutes into the block", ylabel=table[0]["unit"], xlim=(0, None))
+    add_legend(figure)
+    return figure
+
+
+def position_figure(sources: Table) -> Figure:
+    """A dot and a stroke along its orientation for each participant's source."""
+    figure, all_axes = panels([view.name for view in HEAD_VIEWS])
+    by_source = grouped(sources, "source")
+    palette = colours([name for (name,) in by_source])
+    for axes, view in zip(all_axes, HEAD_VIEWS, strict=True):
+        for line in view.outline(_HEAD):
+            axes.plot(*line.T, color="#999999", linewidth=1)
+        shown = ["xyz"[axis] for axis in view.axes]
+        for (name,), rows in by_source.items():
+            for row in rows:
+                stroke = ([row[f"{a}_mm"], row[f"{a}_mm"] + 15 * row[f"o{a}"]] for a in shown)
+                axes.plot(
+                    *stroke, "o-", markevery=[0], color=palette[name], markersize=4, linewidth=1, label=name
+                )
+        axes.set(aspect="equal", xlabel=f"{view.sides[0]}  ←  mm  →  {view.sides[1]}")
     add_legend(figure)
     return figure

@@ -1,0 +1,95 @@
+"""Commands that work on a whole study."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rigctl.errors import Refusal
+
+from .options import Out
+from .output import complain, progress_bars, say
+
+
+class Format(StrEnum):
+    BIDS = "bids"
+    FIF = "fif"
+    BRAINVISION = "brainvision"
+
+
+def group(
+    sources: Annotated[
+        list[Path],
+        Argument(metavar="SESSION_OR_BIDS...", help="Session folders, BIDS folders, or results of analyze."),
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="A new folder, or that of an earlier run to update.")],
+    protocol: Annotated[
+        str | None, Option("--protocol", metavar="PROTOCOL", help="By default, the sessions' own.")
+    ] = None,
+    jobs: Annotated[
+        int | None, Option(metavar="N", min=1, help="Participants at a time. By default, one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers see the same files.")
+    ] = None,
+) -> None:
+    """Combine participants: grand averages, peak tables and tests."""
+    if jobs and scheduler:
+        raise Refusal("--jobs is for this machine, and --scheduler for a cluster. Give one of them.")
+    from rigctl.protocol.bundled import find_protocol
+    from rigctl.study.group.members import find_members
+    from rigctl.study.group.running import run_group
+    from rigctl.study.parallel import open_workers
+    from rigctl.views.group_report.page import write_group_report
+
+    members, left_out = find_members(sources, find_protocol(protocol) if protocol else None)
+    with open_workers(jobs, scheduler) as workers:
+        say(f"Analysing {len(members)} participant{'s' * (len(members) != 1)}.")
+        found = run_group(members, out, workers, left_out, say)
+    write_group_report(out, found)
+    for warning in found.warnings:
+        say(f"Warning: {warning}")
+    for origin, why in found.left_out.items():
+        complain(f"Left out: {origin}: {why}")
+    simulated = f", {len(found.simulated)} of them simulated" if found.simulated else ""
+    say(f"Participants in the group: {len(found.individual)}{simulated}. Open {out / 'report.html'}")
+
+
+def export(
+    session: Annotated[Path, Argument(metavar="SESSION", help="A session folder.")],
+    out: Out,
+    more: Annotated[list[Path] | None, Argument(metavar="[FILE]...", hidden=True)] = None,
+    format: Annotated[Format, Option(help="BIDS adds to a dataset that is in DIR already.")] = Format.BIDS,
+    anonymize: Annotated[
+        bool, Option("--anonymize", help="Leave out the ID, dates, notes and hosts.")
+    ] = False,
+    subject: Annotated[
+        str | None,
+        Option(metavar="LABEL", help="By default the session's ID; with --anonymize, the next free number."),
+    ] = None,
+    label: Annotated[
+        str | None, Option("--session", metavar="LABEL", help="For a participant who has several sessions.")
+    ] = None,
+    recording: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE...", help="The vendor's files of a session that only stimulated."),
+    ] = None,
+) -> None:
+    """Write a session as BIDS, FIF or BrainVision."""
+    if not (session / "session.json").exists():
+        raise Refusal(f"{session} is not a session folder: it has no session.json.")
+    if more and not recording:
+        raise Refusal("export takes one session. Run it for each, with the same --out.")
+    from rigctl.session.stored import open_stored
+    from rigctl.study.export import export_session
+
+    stored = open_stored(session, None, [*(recording or ()), *(more or ())])
+    with progress_bars() as progress:
+        name, notes = export_session(
+            stored, out, format.value, anonymize=anonymize, subject=subject, session=label, progress=progress
+        )
+    for note in notes:
+        say(f"Warning: {note}")
+    simulated = "simulated " * bool(stored.folder and stored.folder.simulated)
+    say(f"The {simulated}session is in {out}, as {name}.")

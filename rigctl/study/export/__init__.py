@@ -1,0 +1,5 @@
+"""Writes a session as BIDS, FIF or BrainVision."""
+
+from .exporting import Exported, export_session
+
+__all__ = ["Exported", "export_session"]

@@ -1,0 +1,160 @@
+"""Exports every signal of a session."""
+
+import datetime
+import itertools
+import re
+import shutil
+import tempfile
+import unicodedata
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import mne
+
+from rigctl.errors import Refusal
+from rigctl.session.folder import FORMAT, SessionFolder, write_json
+from rigctl.session.stored import Stored
+
+from ..bids import OURS
+from . import formats
+from .anonymous import anonymize_raw, write_anonymous_xdf
+from .continuous import read_continuous
+from .draft import draft_of
+from .events import event_table, write_events
+
+Format = Literal["bids", "fif", "brainvision"]
+_ORIGINALS = ("session.json", "rig.toml", "thresholds.toml", "events.tsv", "log.tsv", "truth.json")
+
+
+class Exported(NamedTuple):
+    name: str  # as sub-01 or sub-01_ses-2
+    notes: list[str]
+
+
+def export_session(
+    stored: Stored,
+    out: Path,
+    format: Format = "bids",
+    *,
+    anonymize: bool = False,
+    subject: str | None = None,
+    session: str | None = None,
+    progress: Callable[[str, float], None] = lambda *_: None,
+) -> Exported:
+    """`subject` and `session` are labels for the names of the files. `out` may hold earlier exports."""
+    assert stored.folder
+    folder, protocol = stored.folder, stored.job.protocol
+    subject = _label(subject or (_next_number(out) if anonymize else folder.manifest.get("subject") or "01"))
+    session, task = session and _label(session), _label(Path(folder.manifest.get("protocol", "touch")).stem)
+    place = Path(f"sub-{subject}", f"ses-{session}" if session else "")
+    name = "_".join(place.parts)
+    _require_room(out, place, format)
+    jobs = {"main" if stored.others else "": stored.job} | {
+        _label(k): job for k, job in stored.others.items()
+    }
+    notes: list[str] = []
+    infos: dict[str, mne.Info] = {}
+    with draft_of(out) as (draft, scratch):
+        for key, job in jobs.items():
+            tell = partial(progress, f"Reading {job.reading.stream or 'the recording'}")
+            continuous = read_continuous(job, Path(tempfile.mkdtemp(dir=scratch)), tell)
+            raw, table = continuous.raw, event_table(replace(stored, job=job), continuous)
+            if anonymize:
+                anonymize_raw(raw)
+            elif not job.sent:
+                raw.set_meas_date(
+                    datetime.datetime.fromisoformat(folder.manifest["started"]).astimezone(datetime.UTC)
+                )
+            stem = draft / "_".join(filter(None, (name, f"task-{task}", key and f"acq-{key}")))
+            if format == "bids":
+                labels = {"subject": subject, "session": session, "task": task, "acquisition": key or None}
+                events = formats.write_bids(raw, table, draft, protocol, **labels)
+            else:
+                (formats.write_fif if format == "fif" else formats.write_brainvision)(raw, table, stem)
+                events = stem.with_name(f"{stem.name}_events.tsv")
+            write_events(events, table, _presentation(folder))
+            infos[job.reading.stream or ""] = raw.info
+            notes += continuous.notes
+        if format == "bids":
+            formats.describe_dataset(draft, protocol, metadata.version("rigctl"))
+            _write_ours(stored, draft / OURS / name, task, list(jobs)[1:], anonymize)
+            _write_sourcedata(stored, draft / "sourcedata" / place, infos if anonymize else None)
+        elif format == "brainvision":
+            notes.append("BrainVision holds no MEG geometry and no head shape. For those, use --format fif.")
+    return Exported(name, list(dict.fromkeys(notes)))
+
+
+def _label(text: str) -> str:
+    if not (label := re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text.removeprefix("sub-")))):
+        raise Refusal(
+            f'"{text}" has no Latin letter or digit to name a file by. Give another, as --subject 01.'
+        )
+    return label
+
+
+def _next_number(out: Path) -> str:
+    taken = {path.name.split("_")[0] for path in out.glob("sub-*")}
+    return next(f"{number:02}" for number in itertools.count(1) if f"sub-{number:02}" not in taken)
+
+
+def _require_room(out: Path, place: Path, format: Format) -> None:
+    if format != "bids":
+        return
+    if (out / place).exists():
+        raise Refusal(
+            f"{out / place} exists already, and nothing is overwritten. "
+            "Give another --subject or --session, or choose another --out."
+        )
+    if any((out / place.parts[0] / kind).exists() for kind in ("meg", "eeg")):
+        raise Refusal(
+            f"{out / place.parts[0]} was exported without --session, and BIDS does not mix the two layouts. "
+            "Export all of this participant's sessions with --session."
+        )
+    visible = out.is_dir() and any(not path.name.startswith(".") for path in out.iterdir())
+    if visible and not (out / "dataset_description.json").exists():
+        raise Refusal(f"{out} is neither empty nor a BIDS dataset. Choose another --out.")
+
+
+def _presentation(folder: SessionFolder) -> dict[str, str]:
+    if "seed" not in folder.manifest:  # other software stimulated
+        return {}
+    versions = folder.manifest["versions"]
+    return {
+        "SoftwareName": "rigctl",
+        "SoftwareVersion": versions["rigctl"],
+        "OperatingSystem": versions["system"].partition("-")[0],
+    }
+
+
+def _write_ours(stored: Stored, target: Path, task: str, further: list[str], anonymize: bool) -> None:
+    """What `analyze` needs to treat the export like the session."""
+    assert stored.folder
+    protocol = stored.job.protocol
+    target.mkdir(parents=True)
+    for name, text in {"protocol.toml": protocol.text, **protocol.attachments}.items():
+        (target / name).write_text(text, encoding="utf-8")
+    manifest = {
+        "format": FORMAT,
+        "task": task,
+        "simulated": stored.folder.simulated,
+        "further": further,
+        "edits": stored.job.edits,
+        "warnings": [] if anonymize else stored.warnings,  # they may quote paths and people
+    }
+    write_json(target / "export.json", manifest)
+
+
+def _write_sourcedata(stored: Stored, target: Path, anonymous: dict[str, mne.Info] | None) -> None:
+    assert stored.folder
+    recordings, others = stored.folder.recordings(), [stored.folder.path / name for name in _ORIGINALS]
+    target.mkdir(parents=True)
+    if anonymous is None:
+        for path in filter(Path.exists, (*recordings, *others)):
+            shutil.copyfile(path, target / path.name)
+    else:
+        for path in recordings:
+            write_anonymous_xdf(path, target / path.name, anonymous, stored.job.protocol)

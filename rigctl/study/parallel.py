@@ -1,0 +1,105 @@
+"""Runs one function for many participants, here or on a Dask cluster. One failure stops no other."""
+
+import contextlib
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from rigctl.errors import Failure, Refusal
+from rigctl_analysis.errors import AnalysisError
+
+T = TypeVar("T")
+_CONNECT_TIMEOUT = 10.0
+_DIED = "The process that analysed it died, perhaps for lack of memory. Try fewer --jobs."
+
+
+class Trouble(NamedTuple):
+    why: str
+
+
+class Workers(Protocol):
+    def run(self, tasks: Mapping[str, Callable[[], T]]) -> Iterator[tuple[str, T | Trouble]]:
+        """In the order in which they finish."""
+
+
+def attempt(task: Callable[[], T]) -> T | Trouble:
+    try:
+        return task()
+    except (Refusal, AnalysisError) as error:
+        return Trouble(str(error))
+    except Exception as error:
+        return Trouble(f"It failed with {error!r}.")
+
+
+@contextlib.contextmanager
+def open_workers(jobs: int | None, scheduler: str | None) -> Iterator[Workers]:
+    if scheduler is None:
+        yield LocalWorkers(jobs or os.cpu_count() or 1)
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise Refusal("--scheduler needs Dask. Install it with: pip install 'rigctl[cluster]'") from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise Refusal(
+            f"--scheduler: no Dask scheduler answers at {scheduler} ({error}). Start one, or omit the option."
+        ) from None
+    with client:
+        yield DaskWorkers(client)
+
+
+class LocalWorkers(NamedTuple):
+    jobs: int
+
+    def run(self, tasks: Mapping[str, Callable[[], T]]) -> Iterator[tuple[str, T | Trouble]]:
+        if self.jobs == 1:
+            yield from ((name, attempt(task)) for name, task in tasks.items())
+            return
+        left = dict(tasks)
+        for name, result in _until_one_dies(tasks, self.jobs):
+            del left[name]
+            yield name, result
+        # A pool goes down with any one of its processes. Alone, each task shows whether it was the cause.
+        for name, task in left.items():
+            yield name, dict(_until_one_dies({name: task}, 1)).get(name, Trouble(_DIED))
+
+
+def _until_one_dies(tasks: Mapping[str, Callable[[], T]], jobs: int) -> Iterator[tuple[str, T | Trouble]]:
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # the participants fill the cores already
+        os.environ.setdefault(name, "1")
+    pool = ProcessPoolExecutor(max(min(jobs, len(tasks)), 1), multiprocessing.get_context("spawn"))
+    try:
+        with contextlib.suppress(BrokenProcessPool):
+            futures = {pool.submit(attempt, task): name for name, task in tasks.items()}
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class DaskWorkers(NamedTuple):
+    client: Any
+
+    def run(self, tasks: Mapping[str, Callable[[], T]]) -> Iterator[tuple[str, T | Trouble]]:
+        """The scheduler gives the task of a worker that dies to another."""
+        import distributed
+
+        futures = {self.client.submit(attempt, task, pure=False): name for name, task in tasks.items()}
+        for future in distributed.as_completed(futures, loop=self.client.loop):
+            try:
+                yield futures[future], future.result()
+            except distributed.KilledWorker:
+                yield (
+                    futures[future],
+                    Trouble("Every worker that analysed it died, perhaps for lack of memory."),
+                )
+            except Exception as error:  # `attempt` lets none of the task's own through
+                raise Failure(
+                    f"The cluster failed: {error!r}. Check that every worker has this version of rigctl, "
+                    "and run the command again: finished participants are kept."
+                ) from None

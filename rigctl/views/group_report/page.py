@@ -1,0 +1,87 @@
+"""Fills the group's page."""
+
+import base64
+import io
+import math
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from rigctl.session.folder import replace_text
+from rigctl.study.group.findings import GroupFindings
+
+from .drawing import colours, habituation_figure, position_figure, spelled, waveform_figure
+
+
+def write_group_report(out: Path, found: GroupFindings) -> None:
+    assert found.protocol.analysis
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {
+        "image": _image,
+        "number": _number,
+        "spread": _spread,
+        "p": _p,
+        "spelled": spelled,
+    }
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    conditions = [name for name in found.means if name not in found.parts]
+    palette, tables = colours(conditions), found.tables
+    minutes = [row | {"sem": (row["amplitude_sd"] or 0) / row["n"] ** 0.5} for row in tables["minute_means"]]
+    page = template.render(
+        title=found.protocol.title or found.protocol.file,
+        found=found,
+        settings=found.protocol.analysis.group,
+        grand=waveform_figure(
+            found.times, found.units, {c: found.means[c] for c in conditions}, palette, found.bands
+        ),
+        contrasts=list(_contrasts(found, palette)),
+        decline=habituation_figure(minutes, tables["habituation"], palette) if minutes else None,
+        positions=position_figure(tables["sources"]) if tables["sources"] else None,
+        **tables,
+    )
+    replace_text(out / "report.html", page)
+
+
+def _contrasts(found: GroupFindings, palette: dict[str, str]) -> Iterator[dict[str, Any]]:
+    assert found.protocol.analysis
+    for title, parts in found.parts.items():
+        contrast = found.protocol.analysis.contrasts[title]
+        sides = (
+            (" + ".join(contrast.separate), contrast.together)
+            if contrast.together
+            else (", ".join(contrast.of), ", ".join(contrast.minus))
+        )
+        lines = {name: found.means[name] for name in (*parts, title)}
+        bands = {title: found.bands.get(title, {})}
+        yield {
+            "title": title,
+            "sides": sides,
+            "figure": waveform_figure(found.times, found.units, lines, palette, bands),
+            **{
+                name: [row for row in found.tables[name] if row["contrast"] == title]
+                for name in ("paired_tests", "interaction_means", "habituation_contrasts")
+            },
+        }
+
+
+def _number(value: float | None, digits: int = 1) -> str:
+    return "–" if value is None or not math.isfinite(value) else f"{value:z.{digits}f}".replace("-", "−")
+
+
+def _spread(row: dict[str, Any], key: str) -> str:
+    digits = 2 if abs(row[key]) < 3 and not key.endswith("mm") else 1
+    return _number(row[key], digits) + (f" ± {_number(sd, digits)}" if (sd := row[f"{key}_sd"]) else "")
+
+
+def _p(value: float) -> str:
+    return "< 0.001" if value < 0.001 else _number(value, 3)
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
