@@ -7,7 +7,10 @@ from pathlib import Path
 import mne
 
 from rigctl.errors import Refusal
-from rigctl.protocol.files import nearest
+from rigctl.protocol.decoding import is_file
+from rigctl.protocol.spelling import nearest, spelt_as
+
+from .electrodes import read_electrodes
 
 _SENSOR_TYPES = ("mag", "grad", "eeg")
 _FROM_THE_FILE = ("dev_head_t", "dev_ctf_t", "ctf_head_t", "dig", "comps", "projs", "proc_history")
@@ -17,7 +20,7 @@ def with_sensors(info: mne.Info, sensors: str, notes: list[str]) -> mne.Info:
     """`sensors` is a FIF file, the name of an EEG montage, or an electrode file. Channels match by name."""
     if sensors.casefold().endswith((".fif", ".fif.gz")):
         return _from_fif(info, Path(sensors), notes)
-    return _from_montage(info, _montage(sensors), sensors, notes)
+    return _from_montage(info, _montage(sensors, notes), sensors, notes)
 
 
 def age_note(sensors: str) -> str | None:
@@ -77,20 +80,15 @@ def _from_fif(info: mne.Info, path: Path, notes: list[str]) -> mne.Info:
     return mne.Info(merged)
 
 
-def _montage(sensors: str) -> mne.channels.DigMontage:
+def _montage(sensors: str, notes: list[str]) -> mne.channels.DigMontage:
+    if is_file(sensors):
+        return read_electrodes(Path(sensors), notes)
     built_in = mne.channels.get_builtin_montages()
-    if not Path(sensors).is_file():
-        try:
-            with mne.use_log_level("error"):
-                return mne.channels.make_standard_montage(sensors)
-        except ValueError:
-            raise Refusal(
-                f'"{sensors}" is neither a file nor a montage. {nearest(sensors, built_in)}'
-            ) from None
     try:
-        return mne.channels.read_custom_montage(sensors, verbose="error")
-    except Exception as error:
-        raise Refusal(f"Cannot read electrodes from {sensors}: {error}") from None
+        with mne.use_log_level("error"):
+            return mne.channels.make_standard_montage(spelt_as(sensors, built_in))
+    except ValueError:
+        raise Refusal(f'"{sensors}" is neither a file nor a montage. {nearest(sensors, built_in)}') from None
 
 
 def _from_montage(

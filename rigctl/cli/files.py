@@ -36,10 +36,10 @@ def new(
 ) -> None:
     """Write a commented protocol or rig to start from."""
     from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, template
-    from rigctl.protocol.files import nearest
+    from rigctl.protocol.spelling import nearest, spelt_as
 
     choices = bundled_protocols() if kind is FileKind.PROTOCOL else bundled_rigs()
-    if start and start not in choices:
+    if start and (start := spelt_as(start, choices)) not in choices:
         raise Refusal(f'There is no bundled {kind} "{start}". {nearest(start, choices)}')
     file = file or Path(f"{kind}.toml")
     try:
@@ -72,12 +72,13 @@ def check(
     from rigctl.views.plan_summary import analysis_lines, plan_lines
 
     loaded, wiring = find_protocol(protocol), find_rig(rig) if rig else None
+    known = Thresholds.load(thresholds) if thresholds else None
     if not loaded.blocks:
         say("\n".join(analysis_lines(loaded)))
         return
-    known = Thresholds.load(thresholds) if thresholds else None
     schedules = [make_schedule(loaded, seed=0, subject=subject), *every_order(loaded)]
-    plans = [make_plan(loaded, wiring or fitted_rig(loaded), s, known, provisional=True) for s in schedules]
+    wiring = wiring or fitted_rig(loaded)
+    plans = [make_plan(loaded, wiring, schedule, known, provisional=True) for schedule in schedules]
     say("\n".join(plan_lines(plans[0], has_rig=bool(rig))))
 
 
@@ -85,10 +86,14 @@ def plan(
     protocol: ProtocolName, seed: Seed = None, subject: MaybeSubject = None, trials: Trials = None
 ) -> None:
     """Print the trials as TSV."""
+    from rigctl.protocol.block_order import is_counterbalanced
     from rigctl.protocol.bundled import find_protocol
     from rigctl.protocol.schedule import make_schedule
 
-    schedule = make_schedule(find_protocol(protocol), seed=seed, subject=subject, most_trials=trials)
+    loaded = find_protocol(protocol)
+    schedule = make_schedule(loaded, seed=seed, subject=subject, most_trials=trials)
+    if subject is None and is_counterbalanced(loaded.block_order):
+        complain("The blocks are in the order of participant 1. Give --subject for another.")
     if seed is None:
         complain(f"Drawn with --seed {schedule.seed}.")
     rows = (f"{t.block}\t{t.number}\t{t.onset:.6f}\t{t.stimulus}\t{t.code}" for t in schedule.trials)

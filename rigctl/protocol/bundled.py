@@ -6,9 +6,10 @@ from pathlib import Path
 
 from rigctl.errors import Refusal
 
-from .files import nearest
+from .decoding import is_file
 from .protocol import Protocol
 from .rig import Rig
+from .spelling import nearest, spelt_as
 
 
 def bundled_folder() -> Path:
@@ -47,8 +48,8 @@ def _by_name(folder: Path) -> dict[str, Path]:
 
 
 def _find(name: str, what: str, bundled: dict[str, Path]) -> Path:
-    if Path(name).is_file():
+    if is_file(name):
         return Path(name)
-    if name not in bundled:
+    if (name := spelt_as(name, bundled)) not in bundled:
         raise Refusal(f'"{name}" is neither a file nor {what}. {nearest(name, bundled)}')
     return bundled[name]

@@ -7,9 +7,10 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from .files import Table
-from .units import Time
+from .units import Time, tidy
 
 Kind = Literal["touch", "electric", "tms"]
+FARTHEST_TIME = 100
 
 
 def _name(text: str) -> str:
@@ -20,6 +21,7 @@ def _name(text: str) -> str:
 
 
 def _site(text: str) -> str:
+    text = tidy(text).lower()
     if not re.fullmatch(r"(left|right)(-[a-z0-9]+)+", text):
         raise ValueError(
             f'{text!r} is not a site. Write side-part-phalanx, as "left-index-2" or "left-wrist"'
@@ -36,6 +38,8 @@ def _pair(value: object) -> object:
 def _ordered(window: tuple[float, float]) -> tuple[float, float]:
     if window[0] >= window[1]:
         raise ValueError("the start must come before the end")
+    if max(map(abs, window)) > FARTHEST_TIME:
+        raise ValueError(f"this is beyond the limit of {FARTHEST_TIME} s from the stimulus. Check its units")
     return window
 
 
@@ -47,7 +51,7 @@ def distinct(values: Collection[object]) -> Collection[object]:
 
 Name = Annotated[str, AfterValidator(_name)]
 SiteName = Annotated[str, AfterValidator(_site)]
-Count = Annotated[int, Field(strict=True, gt=0)]
+Count = Annotated[int, Field(strict=True, gt=0, le=2**32)]
 Flag = Annotated[bool, Field(strict=True)]
 Lines = Annotated[tuple[Count, ...], AfterValidator(distinct)]
 Window = Annotated[tuple[Time, Time], BeforeValidator(_pair), AfterValidator(_ordered)]

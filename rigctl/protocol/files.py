@@ -1,10 +1,7 @@
 """Reads the TOML files that users write, and words what is wrong with them."""
 
-import codecs
 import difflib
-import tomllib
-import typing
-from collections.abc import Iterable, Iterator, Sequence
+import reprlib
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +10,15 @@ from pydantic_core import ErrorDetails
 
 from rigctl.errors import Refusal
 
+from .decoding import read_text
+from .spelling import BadKey, keys_at, nearest, respell, show_key
+from .syntax import mend, parse_toml
+
+__all__ = ["FORMAT", "Document", "Table", "nearest", "read_text"]
+
 FORMAT = 1
 _MOST_PROBLEMS = 8
+_LONGEST_MESSAGE = 600
 
 
 class Table(BaseModel):
@@ -36,59 +40,47 @@ class Document(Table):
 
     @property
     def text(self) -> str:
+        """Valid TOML, which gives this document again."""
         return self._text
 
     def refusal(self, key: str, message: str) -> Refusal:
         return Refusal(f"{self.file}, {key}: {message}")
+
+    def completed(self, folder: Path | None) -> Self:
+        """With the content of the files that it names, relative to `folder`."""
+        return self
 
     def check(self) -> None:
         """Refuse what no single key shows to be wrong."""
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        return cls.parse(read_text(path), path.name)
+        return cls.parse(read_text(path), path.name, path.parent)
 
     @classmethod
-    def parse(cls, text: str, name: str) -> Self:
-        try:
-            tables = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise Refusal(
-                f"{name} is not valid TOML: {error}. Text and quantities go in straight quotes, "
-                'as in duration = "25 ms".'
-            ) from None
+    def parse(cls, text: str, name: str, folder: Path | None = None) -> Self:
+        text = mend(text)
+        tables = cls.tables_of(text, name)
         _check_format(tables, name)
         try:
             document = cls.model_validate(tables)
         except ValidationError as error:
             # A misspelt key also makes the right one missing, so it comes first.
             problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-            lines = [f"{name}, {_describe(problem, cls)}" for problem in problems[:_MOST_PROBLEMS]]
-            raise Refusal("\n".join(lines)) from None
+            lines = [f"{name}, {_describe(problem, cls, tables)}" for problem in problems[:_MOST_PROBLEMS]]
+            raise Refusal("\n".join(line[:_LONGEST_MESSAGE] for line in lines)) from None
         document._name, document._text = name, text
+        document = document.completed(folder)
         document.check()
         return document
 
-
-def read_text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise Refusal(f"Cannot read {path}: {error.strerror}.") from None
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise Refusal(f"{path.name}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
-
-
-def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest of `known`, or else all of them."""
-    by_folded = {name.casefold(): name for name in known}
-    if close := difflib.get_close_matches(word.casefold(), by_folded, n=1):
-        return f'Did you mean "{by_folded[close[0]]}"?'
-    return f"Choose from: {', '.join(by_folded.values())}." if by_folded else "There are none."
+    @classmethod
+    def tables_of(cls, text: str, name: str) -> dict[str, Any]:
+        """The values as written, under keys in their right spelling."""
+        try:
+            return respell(parse_toml(text, name), cls)
+        except BadKey as error:
+            raise Refusal(f"{name}, {error}") from None
 
 
 def _check_format(tables: dict[str, Any], name: str) -> None:
@@ -99,40 +91,35 @@ def _check_format(tables: dict[str, Any], name: str) -> None:
         raise Refusal(f"{name}, format: the file must begin with format = {FORMAT}.")
 
 
-def _describe(problem: ErrorDetails, root: type[Table]) -> str:
-    path = [part for part in problem["loc"] if part != "[key]"]
-    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+def _describe(problem: ErrorDetails, root: type[Table], tables: dict[str, Any]) -> str:
+    path, given = _path_in(tables, problem), reprlib.repr(problem["input"])
     match problem["type"]:
         case "extra_forbidden":
-            cause = f"there is no such key. {nearest(str(path[-1]), _keys_at(root, path[:-1]))}"
+            cause = f"there is no such key. {nearest(str(path[-1]), keys_at(root, path[:-1]))}"
         case "missing":
-            cause = "this is missing. Add it."
+            beside = problem["input"] if isinstance(problem["input"], dict) else {}
+            strays = sorted(beside.keys() - keys_at(root, path[:-1]))
+            close = difflib.get_close_matches(str(path[-1]), strays, n=1)
+            cause = "this is missing. " + (f'Is "{close[0]}" a misspelling of it?' if close else "Add it.")
         case "value_error":
             cause = str(problem["ctx"]["error"]).rstrip(".")
             cause += "" if cause.endswith("?") else "."
         case "model_type" | "dict_type":
-            cause = f"expected a table of keys, not {problem['input']!r}."
+            cause = f"expected a table of keys, not {given}."
         case "tuple_type":
-            cause = f"expected a list in brackets, not {problem['input']!r}."
+            cause = f"expected a list in brackets, not {given}."
+        case "int_type" | "float_type" | "bool_type" if isinstance(problem["input"], str):
+            cause = f"{problem['msg'].replace('Input', 'this')}, without quotes, not {given}."
         case _:
-            cause = f"{problem['msg'].replace('Input', 'this')}, not {problem['input']!r}."
-    return f"{key}: {cause}"
+            cause = f"{problem['msg'].replace('Input', 'this')}, not {given}."
+    return f"{show_key(path)}: {cause}" if path else cause
 
 
-def _keys_at(table: type[Table], path: Sequence[str | int]) -> list[str]:
-    named = False  # whether the next part is a name that the user chose
-    for part in path:
-        if named or isinstance(part, int):
-            named = False
-            continue
-        annotation = table.model_fields[part].annotation
-        named = typing.get_origin(annotation) is dict
-        table = next(_tables_in(annotation))
-    return list(table.model_fields)
-
-
-def _tables_in(annotation: object) -> Iterator[type[Table]]:
-    if isinstance(annotation, type) and issubclass(annotation, Table):
-        yield annotation
-    for argument in typing.get_args(annotation):
-        yield from _tables_in(argument)
+def _path_in(value: Any, problem: ErrorDetails) -> list[str | int]:
+    """Where the user finds it: pydantic's own path also names the members of unions."""
+    path = []
+    for part in problem["loc"]:
+        if part in (value if isinstance(value, dict) else range(len(value) * isinstance(value, list))):
+            path.append(part)
+            value = value[part] if isinstance(value[part], dict | list) else {}
+    return [*path, problem["loc"][-1]] if problem["type"] == "missing" else path or list(problem["loc"])

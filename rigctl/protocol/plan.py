@@ -1,6 +1,5 @@
 """The whole list of timed actions, checked before anything is opened."""
 
-import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass
@@ -151,10 +150,10 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
         for dose in cues[name].doses
         if dose.kind != "touch"
     ]
-    for first, second in itertools.combinations(wanted, 2):
+    by_stimulator: dict[str, Setting] = {}
+    for second in wanted:
+        first = by_stimulator.setdefault(rig.stimulator_of(second.dose.site), second)
         one, other = first.dose, second.dose
-        if rig.stimulator_of(one.site) != rig.stimulator_of(other.site):
-            continue
         is_fixed = rig.drive(one.site) in (Drive.HAND_SET, Drive.REMOTE_TMS)
         if one.site != other.site or (is_fixed and first != second):
             raise protocol.refusal(

@@ -1,158 +1,28 @@
 """A protocol: what happens. It moves between labs."""
 
-import math
-from typing import Annotated, Literal, Self
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator
+
+from rigctl.errors import Refusal
 
 from .analysis import Analysis
-from .fields import Count, Flag, Kind, Name, SiteName, check_keys_of_kind, distinct
-from .files import Document, Table, nearest
-from .thresholds import THRESHOLD_NAMES
-from .units import Delay, Duration, Volume, parse_current, parse_percent
+from .block import MOST_TRIALS, Block, StopRule
+from .block_order import BlockOrder, listed_orders, parse_block_order
+from .fields import Name
+from .files import Document, nearest
+from .spelling import MOST_OF
+from .stimulus import Stimulus
+from .trial_table import read_trials
 
-MOST_TRIALS = 200_000
-
-_KEYS_OF_KIND = {
-    "touch": ({"sites", "duration"}, {"valves"}),
-    "electric": ({"sites", "width", "current"}, {"polarity"}),
-    "tms": ({"sites", "power"}, set()),
-}
-
-
-def _current(value: object) -> float | dict[str, float]:
-    if not isinstance(value, dict):
-        if (amperes := parse_current(value)) <= 0:
-            raise ValueError("a current must be above zero")
-        return amperes
-    return _weights(value)
-
-
-def _power(value: object) -> float | dict[str, float]:
-    return _weights(value) if isinstance(value, dict) else parse_percent(value)
-
-
-def _weights(value: dict[str, float]) -> dict[str, float]:
-    for name, weight in value.items():
-        if name not in THRESHOLD_NAMES:
-            raise ValueError(f'"{name}" is not a threshold. {nearest(name, THRESHOLD_NAMES)}')
-        if type(weight) not in (int, float) or not math.isfinite(weight):
-            raise ValueError(f"the weight of {name} must be a plain number, such as 1.25")
-    if not value:
-        raise ValueError("name a threshold, as in { motor = 1.5 }")
-    return value
-
-
-def _range(value: object) -> object:
-    if isinstance(value, list) and len(value) != 2:
-        raise ValueError('give one time, or the shortest and the longest, as in ["500 ms", "700 ms"]')
-    return value if isinstance(value, list) else [value, value]
-
-
-def _block_order(value: object) -> object:
-    if value in ("listed", "shuffled"):
-        return value
-    if isinstance(value, list) and value and all(isinstance(order, list) and order for order in value):
-        return tuple(tuple(map(str, order)) for order in value)
-    raise ValueError('write "listed", "shuffled", or orders to draw from, as in [["a", "b"], ["b", "a"]]')
-
-
-class Stimulus(Table):
-    code: Annotated[Count, Field(lt=2**24)] | None = None
-    marker: str | None = None
-    delay: Delay | None = None
-    kind: Kind | None = None
-    sites: Annotated[tuple[SiteName, ...], AfterValidator(distinct)] = ()
-    duration: Duration = 0.0
-    valves: Count = 1
-    width: Duration = 0.0
-    current: Annotated[float | dict[str, float], PlainValidator(_current)] = 0.0
-    polarity: Literal["positive", "negative", "alternating"] = "positive"
-    power: Annotated[float | dict[str, float], PlainValidator(_power)] = 0.0
-
-    @model_validator(mode="after")
-    def _is_complete(self) -> Self:
-        if self.code is None and self.marker is None:
-            raise ValueError("give it a trigger code, as in code = 1, or a marker")
-        check_keys_of_kind(self, self.kind, _KEYS_OF_KIND)
-        return self
-
-    @property
-    def length(self) -> float:
-        """How long it acts on the body."""
-        return self.duration or self.width
-
-    @property
-    def leaves_artifact(self) -> bool:
-        """True also for the stimuli of somebody else's recording, whose kind is unknown."""
-        return self.kind != "touch"
-
-
-class StopRule(Table):
-    """Ends a block once the average is good enough."""
-
-    snr: Annotated[float, Field(strict=True, gt=1)] | None = None
-    confidence_volume: Volume | None = None
-    stimulus: str | None = None  # by default, all of the block's
-    min_trials: Count = 30  # since a few trials can look good by chance
-
-    @model_validator(mode="after")
-    def _has_a_goal(self) -> Self:
-        if self.snr is None and self.confidence_volume is None:
-            raise ValueError('give snr, as in snr = 2.5, or confidence_volume, as in "100 mm3"')
-        return self
-
-    def is_met(self, snr: float | None, volume: float | None) -> bool:
-        clear = self.snr is None or (snr is not None and snr >= self.snr)
-        return clear and (
-            self.confidence_volume is None or (volume is not None and volume <= self.confidence_volume)
-        )
-
-
-class Block(Table):
-    name: Name
-    duration: Duration | None = None
-    trials: Count | None = None
-    interval: Annotated[tuple[Duration, Duration], BeforeValidator(_range)] = (0.0, 0.0)
-    mix: dict[str, Annotated[float, Field(strict=True, gt=0)]] = Field(default_factory=dict)
-    min_gap: dict[str, Annotated[int, Field(strict=True, ge=0)]] = Field(default_factory=dict)
-    count: str | None = None
-    prompt: str | None = None
-    masking: Flag = False
-    screen: Literal["fixation", "blank", "video"] | None = None
-    instructions: str | None = None
-    stop_at: StopRule | None = None
-
-    @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
-        if (self.duration is None) == (self.trials is None):
-            raise ValueError("give either duration or trials")
-        if not self.model_fields_set & {"mix", "interval", "trials"}:
-            return self  # rest, or the empty room
-        if missing := [key for key in ("mix", "interval") if key not in self.model_fields_set]:
-            raise ValueError(f"a block with stimuli needs {' and '.join(missing)}")
-        if self.interval[0] > self.interval[1]:
-            raise ValueError("write the shorter interval first")
-        # The tolerance lets three shares of 0.333 pass.
-        if abs((total := sum(self.mix.values())) - 1) > 0.0011:
-            raise ValueError(f"the shares in mix add up to {total:g}. Make them add up to 1")
-        if not 1 <= self.size <= MOST_TRIALS:
-            raise ValueError(f"this makes {self.size} trials, and a block holds 1 to {MOST_TRIALS}")
-        return self
-
-    @property
-    def size(self) -> int:
-        """The number of trials: as given, or as many whole mean intervals as fit."""
-        if self.duration is None or not self.mix:
-            return self.trials or 0
-        return math.floor(min(self.duration / (sum(self.interval) / 2), 1e15) + 1e-9)
+__all__ = ["MOST_TRIALS", "Block", "Protocol", "Stimulus", "StopRule", "condition_name"]
 
 
 class Protocol(Document):
     title: str = ""
-    block_order: Annotated[
-        Literal["listed", "shuffled"] | tuple[tuple[str, ...], ...], PlainValidator(_block_order)
-    ] = "listed"
+    block_order: Annotated[BlockOrder, PlainValidator(parse_block_order)] = "listed"
     stimuli: Annotated[dict[Name, Stimulus], Field(min_length=1)]
     blocks: tuple[Block, ...] = ()
     analysis: Analysis | None = None
@@ -165,26 +35,81 @@ class Protocol(Document):
 
     @property
     def attachments(self) -> dict[str, str]:
-        """Further files that belong to it, by name."""
-        return {}
+        """Its trial tables, by the names that `text` gives them."""
+        return {
+            _attachment_name(number, block.table): block.trial_table.as_csv()
+            for number, block in enumerate(self.blocks, 1)
+            if block.table and block.trial_table
+        }
+
+    @property
+    def text(self) -> str:
+        """As written, except that each table is one of `attachments`."""
+        if not any(block.table for block in self.blocks):
+            return self._text
+        import tomlkit
+
+        document = tomlkit.parse(self._text)
+        written: Any = document[_key_in(document, "blocks")]
+        for number, (block, keys) in enumerate(zip(self.blocks, written, strict=True), 1):
+            if block.table:
+                keys[_key_in(keys, "table")] = _attachment_name(number, block.table)
+        return tomlkit.dumps(document)
 
     def delivered(self) -> dict[str, Stimulus]:
         """The stimuli that some block uses."""
         return {name: self.stimuli[name] for block in self.blocks for name in block.mix}
 
+    def completed(self, folder: Path | None) -> Self:
+        blocks, trials = [], 0
+        for number, block in enumerate(self.blocks, 1):
+            blocks.append(block if block.table is None else self._with_table(block, number, folder))
+            self._check_trials("blocks", trials := trials + blocks[-1].size)
+        return self.model_copy(update={"blocks": tuple(blocks)})
+
     def check(self) -> None:
         self._check_labels()
+        spellings: dict[str, str] = {}
         for number, block in enumerate(self.blocks, 1):
             self._check_block(block, f"blocks[{number}]")
-        if isinstance(self.block_order, tuple):
-            names = [block.name for block in self.blocks]
-            for name in (name for order in self.block_order for name in order):
-                if name not in names:
-                    raise self.refusal("block_order", f'there is no block "{name}". {nearest(name, names)}')
-                if names.count(name) > 1:
-                    raise self.refusal(
-                        "block_order", f'two blocks are called "{name}". Define it once, and list it twice.'
-                    )
+            if (first := spellings.setdefault(block.name.casefold(), block.name)) != block.name:
+                raise self.refusal(
+                    f"blocks[{number}].name",
+                    f'"{block.name}" and "{first}" differ only in letter case. '
+                    "Spell them alike to pool them, or rename one.",
+                )
+        for order in listed_orders(self.block_order):
+            self._check_order(order)
+
+    def _with_table(self, block: Block, number: int, folder: Path | None) -> Block:
+        try:
+            if folder is None:
+                raise Refusal("only a protocol that is read from a file can have a table")
+            # A protocol moves between systems, so either slash parts folders.
+            path = folder / str(block.table).strip().replace("\\", "/")
+            return block.with_table(
+                read_trials(path, block.columns, self.stimuli, sheet=block.sheet, unit=block.interval_unit)
+            )
+        except (Refusal, ValueError) as error:
+            cause = str(error) + "." * (not str(error).endswith((".", "?")))
+            raise self.refusal(f"blocks[{number}].table", cause) from None
+
+    def _check_trials(self, key: str, trials: int) -> None:
+        if trials > MOST_TRIALS:
+            raise self.refusal(key, f"this is above the limit of {MOST_TRIALS} trials in a session.")
+
+    def _check_order(self, order: tuple[str, ...]) -> None:
+        if len(order) > MOST_OF["blocks"]:
+            raise self.refusal("block_order", f"this is above the limit of {MOST_OF['blocks']} blocks.")
+        names = [block.name for block in self.blocks]
+        for name in order:
+            if name not in names:
+                raise self.refusal("block_order", f'there is no block "{name}". {nearest(name, names)}')
+            if names.count(name) > 1:
+                raise self.refusal(
+                    "block_order", f'two blocks are called "{name}". Define it once, and list it twice.'
+                )
+        self._check_trials("block_order", sum(self.blocks[names.index(name)].size for name in order))
 
     def _check_labels(self) -> None:
         for key in ("code", "marker"):
@@ -227,3 +152,13 @@ class Protocol(Document):
 
 def condition_name(block: str, stimulus: str) -> str:
     return f"{block}/{stimulus}"
+
+
+def _attachment_name(number: int, table: str) -> str:
+    """No file of a session begins with "table-", and nothing of the path is left but plain letters."""
+    stem = re.sub(r"^table-\d+-", "", Path(table.replace("\\", "/")).stem)
+    return f"table-{number}-{re.sub(r'[^A-Za-z0-9_-]+', '-', stem)[:40]}.csv"
+
+
+def _key_in(table: Any, key: str) -> str:
+    return next(str(written) for written in table if written.strip().casefold() == key)

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 from rigctl.errors import Refusal
 
+from .block_order import arrange, listed_orders
 from .protocol import Block, Protocol, condition_name
-from .sequence import ImpossibleOrder, draw_order, exact_counts
+from .sequence import ImpossibleOrder, draw_order, exact_counts, require_gaps
+from .trial_table import Entry
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,43 +58,52 @@ def make_schedule(
         raise Refusal(f"{protocol.file} has no [[blocks]], so it can analyse a recording but not stimulate.")
     if seed is None:
         seed = secrets.randbelow(10**9)
-    # From the subject alone, so that a participant who starts again keeps their order.
-    blocks = _order_blocks(protocol, random.Random(f"blocks {subject or seed}"))
+    try:
+        places = arrange(protocol.block_order, [block.name for block in protocol.blocks], subject, seed)
+    except ValueError as error:
+        raise protocol.refusal("block_order", str(error)) from None
     return Schedule(
         seed=seed,
         blocks=tuple(
-            _schedule_block(protocol, block, random.Random(f"trials {seed} {place}"), most_trials)
-            for place, block in enumerate(blocks)
+            _schedule_block(protocol, place, random.Random(f"trials {seed} {turn}"), most_trials)
+            for turn, place in enumerate(places)
         ),
     )
 
 
 def every_order(protocol: Protocol) -> list[Schedule]:
-    """A schedule for each order of blocks that the protocol lists, since they may hold different blocks."""
-    orders = protocol.block_order if isinstance(protocol.block_order, tuple) else ()
+    """A schedule for each choice of blocks that the protocol's orders make."""
+    orders = {tuple(sorted(order)): order for order in listed_orders(protocol.block_order)}.values()
     return [make_schedule(protocol.model_copy(update={"block_order": (order,)}), seed=0) for order in orders]
 
 
-def _order_blocks(protocol: Protocol, rng: random.Random) -> list[Block]:
-    if protocol.block_order == "listed":
-        return list(protocol.blocks)
-    if protocol.block_order == "shuffled":
-        return rng.sample(protocol.blocks, len(protocol.blocks))
-    by_name = {block.name: block for block in protocol.blocks}
-    return [by_name[name] for name in rng.choice(protocol.block_order)]
-
-
-def _schedule_block(protocol: Protocol, block: Block, rng: random.Random, cap: int | None) -> ScheduledBlock:
+def _schedule_block(protocol: Protocol, place: int, rng: random.Random, cap: int | None) -> ScheduledBlock:
+    block = protocol.blocks[place]
     if not block.mix:
         return ScheduledBlock(block=block, trials=(), duration=block.duration or 0.0)
-    counts = exact_counts(block.mix, min(block.size, cap or block.size))
     try:
-        order = draw_order(counts, block.min_gap, rng)
+        order = _draw(block, min(block.size, cap or block.size), rng)
     except ImpossibleOrder as error:
-        raise protocol.refusal(f"blocks[{protocol.blocks.index(block) + 1}].min_gap", str(error)) from None
+        raise protocol.refusal(f"blocks[{place + 1}].min_gap", str(error)) from None
     trials, onset = [], 0.0
-    for number, name in enumerate(order, 1):
+    for number, (name, interval, _) in enumerate(order, 1):
         code = protocol.stimuli[name].code or 0
         trials.append(Trial(block=block.name, number=number, onset=onset, stimulus=name, code=code))
-        onset = round(onset + rng.uniform(*block.interval), 6)
+        onset = round(onset + (interval or rng.uniform(*block.interval)), 6)
     return ScheduledBlock(block=block, trials=tuple(trials), duration=onset)
+
+
+def _draw(block: Block, size: int, rng: random.Random) -> list[Entry]:
+    if not (listed := block.listed_trials()):
+        return [
+            Entry(name, None, 1) for name in draw_order(exact_counts(block.mix, size), block.min_gap, rng)
+        ]
+    if block.order == "listed":
+        require_gaps([entry.stimulus for entry in listed], block.min_gap)
+        return listed[:size]
+    # The stimuli are ordered first, for their gaps. Each then takes a row, with that row's interval.
+    rows: dict[str, list[Entry]] = {name: [] for name in block.mix}
+    for entry in rng.sample(listed, len(listed)):
+        rows[entry.stimulus].append(entry)
+    counts = exact_counts({name: len(entries) for name, entries in rows.items()}, size)
+    return [rows[name].pop() for name in draw_order(counts, block.min_gap, rng)]

@@ -21,7 +21,8 @@ class ImpossibleOrder(ValueError):
 def exact_counts(shares: Mapping[str, float], size: int) -> dict[str, int]:
     """Whole counts by largest remainder. Ties go to the stimulus listed first."""
     exact = {name: Fraction(str(share)) for name, share in shares.items()}
-    quotas = {name: share * size / sum(exact.values()) for name, share in exact.items()}
+    total = sum(exact.values())
+    quotas = {name: share * size / total for name, share in exact.items()}
     counts = {name: math.floor(quota) for name, quota in quotas.items()}
     by_remainder = sorted(quotas, key=lambda name: counts[name] - quotas[name])
     for name in by_remainder[: size - sum(counts.values())]:
@@ -36,6 +37,16 @@ def draw_order(counts: Mapping[str, int], min_gap: Mapping[str, int], rng: rando
     if not _keeps_gaps(order, gaps, ring=False):
         raise AssertionError("the drawn order breaks its gaps")
     return order
+
+
+def require_gaps(order: Sequence[str], min_gap: Mapping[str, int]) -> None:
+    """For an order that the user wrote."""
+    for at, name in enumerate(order):
+        if name in order[max(at - min_gap.get(name, 0), 0) : at]:
+            raise ImpossibleOrder(
+                f"trial {at + 1} of the table is {name} again, with fewer than {min_gap[name]} others "
+                'between. Change the table, or write order = "shuffled".'
+            )
 
 
 def _check_room(counts: Mapping[str, int], gaps: Mapping[str, int]) -> None:

@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,7 +29,7 @@ class Thresholds(Document):
 
     def as_json(self) -> dict[str, Any]:
         """With the units as they were written."""
-        return dict(json.loads(json.dumps(tomllib.loads(self.text)["sites"], default=str)))
+        return dict(json.loads(json.dumps(self.tables_of(self.text, self.file)["sites"], default=str)))
 
     def weighted(self, site: str, weights: dict[str, float], suffix: str = "") -> float:
         total = 0.0

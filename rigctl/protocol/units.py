@@ -1,80 +1,119 @@
 """Quantities as users write them, such as "25 ms", and as the code holds them: SI floats."""
 
-import functools
-import math
 import re
-from typing import TYPE_CHECKING, Annotated
+import reprlib
+import unicodedata
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-if TYPE_CHECKING:
-    import pint
+# Only the units of this field, in lower case. With no mega among them, no letter case can make one.
+_PREFIXES = {
+    1.0: [""],
+    1e3: ["k", "kilo"],
+    1e-2: ["c", "centi"],
+    1e-3: ["m", "milli"],
+    1e-6: ["u", "μ", "micro"],
+    1e-9: ["n", "nano"],
+    1e-12: ["p", "pico"],
+    1e-15: ["f", "femto"],
+}
+_BASES = {
+    "s": "s sec secs second seconds",
+    "Hz": "hz hertz",
+    "m": "m meter meters metre metres",
+    "A": "a amp amps ampere amperes",
+    "V": "v volt volts",
+    "T": "t tesla teslas",
+    "C": "c coulomb coulombs",
+}
+_UNITS = {
+    **{
+        prefix + spelling: (scale, base)
+        for scale, prefixes in _PREFIXES.items()
+        for prefix in prefixes
+        for base, spellings in _BASES.items()
+        for spelling in spellings.split()
+    },
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), (60.0, "s")),
+    **dict.fromkeys(("h", "hour", "hours"), (3600.0, "s")),
+    **dict.fromkeys(("db", "decibel", "decibels"), (1.0, "dB")),
+    **dict.fromkeys(("oct", "octave"), (1.0, "oct")),
+}
+_QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?) ?(.*)", re.ASCII)
+_DASHES = dict.fromkeys(map(ord, "−–\u2010\u2011"), "-")
+_LONGEST = 64
+_SMALLEST, _LARGEST = 1e-20, 1e6  # in SI units
 
-# Only the units of this field: pint's full list loads slowly, and reads "ft" as feet and "Ms" as 12 days.
-_DEFINITIONS = """
-kilo- = 1e3 = k-
-centi- = 1e-2 = c-
-milli- = 1e-3 = m-
-micro- = 1e-6 = u- = µ- = μ-
-nano- = 1e-9 = n-
-pico- = 1e-12 = p-
-femto- = 1e-15 = f-
-second = [time] = s = sec
-minute = 60 * second = min
-hour = 60 * minute = h
-hertz = 1 / second = Hz
-meter = [length] = m
-ampere = [current] = A
-volt = [voltage] = V
-tesla = [field] = T
-coulomb = ampere * second = C
-decibel = [level] = dB
-octave = [span] = oct
-"""
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
-_UNIT = re.compile(r"[^\W\d_]+(?: ?/ ?[^\W\d_]+)?")
+AMBIGUOUS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
-@functools.cache
-def _registry() -> "pint.UnitRegistry[float]":
-    import pint
-
-    registry: pint.UnitRegistry[float] = pint.UnitRegistry(None)
-    registry.load_definitions(_DEFINITIONS.strip().splitlines())
-    return registry
-
-
-@functools.cache
 def factor(unit: str, to: str) -> float | None:
     """How many `to` make one `unit`, or None if that is no such unit."""
-    import pint
+    given, wanted = _meaning(unit), _meaning(to)
+    return given[0] / wanted[0] if given and wanted and given[1] == wanted[1] else None
 
-    # pint takes a trailing s for a plural, so that "mss" would pass as milliseconds.
-    if not _UNIT.fullmatch(unit) or unit.endswith("ss"):
+
+def _meaning(unit: str) -> tuple[float, list[str]] | None:
+    """The scale and the base units of "ms" or "fT/cm"."""
+    parts = [part.strip() for part in unit.split("/")]
+    if len(parts) > 2 or any(part.casefold() not in _UNITS or _reads_as_mega(part) for part in parts):
         return None
-    try:
-        return float(_registry().Quantity(1.0, unit).to(to).magnitude)
-    except (pint.PintError, ValueError):
-        return None
+    scales, bases = zip(*(_UNITS[part.casefold()] for part in parts), strict=True)
+    return scales[0] / (scales[1] if len(parts) == 2 else 1), list(bases)
+
+
+def _reads_as_mega(unit: str) -> bool:
+    return unit.startswith("M") and unit[1:] in (
+        s for base in _BASES for s in (base, base.lower(), base.upper())
+    )
+
+
+def tidy(text: object) -> str:
+    """With plain spaces, digits and minus signs."""
+    return " ".join(unicodedata.normalize("NFKC", str(text).replace("³", "^3")).translate(_DASHES).split())
+
+
+def split_quantity(text: object, example: str) -> tuple[float, str]:
+    """The number, and whatever follows it."""
+    match = _QUANTITY.fullmatch(tidy(text)) if len(str(text)) <= _LONGEST else None
+    if match is None:
+        raise ValueError(
+            f'{reprlib.repr(text)} is not a quantity. Write a number and its unit, such as "{example}"'
+        )
+    number, rest = match.groups()
+    if AMBIGUOUS_COMMA.fullmatch(number):
+        raise ValueError(
+            f'the comma in "{text}" may mark decimals or thousands. '
+            f"Write {number.replace(',', '.')} or {number.replace(',', '')}"
+        )
+    if re.match(r"[.,'\u2019]?\d", rest):
+        raise ValueError(f'"{text}" has a separator inside its number. Write no thousands separator')
+    return float(number.replace(",", ".")), rest
 
 
 def parse(text: object, si: str, example: str) -> float:
     """The value of `text` in the unit `si`."""
-    match = _QUANTITY.fullmatch(str(text).replace("−", "-"))
-    if match is None:
-        raise ValueError(f'{text!r} is not a quantity. Write a number and its unit, such as "{example}"')
-    number, unit = match.groups()
+    number, unit = split_quantity(text, example)
     if not unit:
-        raise ValueError(f'{number} has no unit. Write it with one, in quotes, such as "{example}"')
-    if re.match(r",\d", unit):
-        raise ValueError(f'"{text}" has a comma. Write decimals with a point, and no thousands separator')
-    scale = factor(unit, si)
-    if scale is None:
+        raise ValueError(f'{text} has no unit. Write it with one, in quotes, such as "{example}"')
+    return _in_range(number * scale_of(unit, si, example), text)
+
+
+def scale_of(unit: str, si: str, example: str) -> float:
+    """As `factor`, but raises a `ValueError` that says what is wrong."""
+    if scale := factor(unit, si):
+        return scale
+    if factor(unit.lower(), si):
         raise ValueError(
-            f'"{unit}" is not a unit for this value. Write it like "{example}"; letter case matters'
+            f'the capital M in "{unit}" would mean mega. For milli, write a small m, as in "{example}"'
         )
-    if not math.isfinite(value := float(number) * scale):
-        raise ValueError(f'"{text}" is too large')
+    raise ValueError(f'"{unit}" is not a unit for this value. Write it like "{example}"')
+
+
+def _in_range(value: float, text: object) -> float:
+    if value and not _SMALLEST <= abs(value) <= _LARGEST:
+        raise ValueError(f'"{text}" is too {"large" if abs(value) > 1 else "small"}')
     # Twelve digits remove the conversion's rounding, so that "8 ms" equals "0.008 s".
     return float(f"{value:.12g}")
 
@@ -88,18 +127,19 @@ def parse_current(text: object) -> float:
 
 
 def parse_percent(text: object) -> float:
-    match = _QUANTITY.fullmatch(str(text))
-    if match is None or match[2] != "%":
+    number, unit = split_quantity(text, "45 %")
+    if unit != "%":
         raise ValueError(f'{text!r} is not a percentage. Write it in quotes, such as "45 %"')
-    if not 0 < float(match[1]) <= 100:
+    if not 0 < number <= 100:
         raise ValueError(f"{text} is outside 0 to 100 %")
-    return float(match[1])
+    return _in_range(number, text)
 
 
 def _parse_volume(text: object) -> float:
-    if not (match := re.fullmatch(r"(.*\d\s*)([a-z]*m)(?:\^?3|³)\s*", str(text))):
+    number, unit = split_quantity(text, "100 mm3")
+    if not unit.endswith("3"):
         raise ValueError(f'{text!r} is not a volume. Write it like "100 mm3"')
-    return parse(match[1] + match[2], "m", "100 mm3") * (factor(match[2], "m") or 0) ** 2
+    return _in_range(number * scale_of(unit[:-1].removesuffix("^"), "m", "100 mm3") ** 3, text)
 
 
 def _in(si: str, example: str) -> BeforeValidator:

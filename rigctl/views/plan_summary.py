@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from rigctl.errors import Refusal
+from rigctl.protocol.block_order import is_counterbalanced
 from rigctl.protocol.plan import Plan, require_provided
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.units import show_charge, show_time
@@ -14,11 +15,17 @@ def plan_lines(plan: Plan, *, has_rig: bool) -> Iterator[str]:
     yield f"{protocol.title or protocol.file}"
     yield f"{len(plan.schedule.trials)} trials in {show_time(plan.schedule.duration)}, breaks aside."
     yield ""
-    yield "Blocks" + ("" if protocol.block_order == "listed" else " (their order is drawn per participant)")
+    how = (
+        "counterbalanced by subject number"
+        if is_counterbalanced(protocol.block_order)
+        else "drawn per participant"
+    )
+    yield "Blocks" + ("" if protocol.block_order == "listed" else f" (their order is {how})")
     for scheduled in plan.schedule.blocks:
         block, counts = scheduled.block, scheduled.counts()
         interval = " to ".join(map(show_time, dict.fromkeys(block.interval)))
         content = ", ".join(f"{counts[name]} {name}" for name in block.mix) + f", every {interval}"
+        content += f", {block.order} from {block.table}" if block.table else ""
         yield f"  {block.name}: {show_time(scheduled.duration)}; {content if block.mix else 'no stimuli'}"
     yield "Stimuli"
     for name, cue in plan.cues.items():
@@ -72,5 +79,8 @@ def _notes(plan: Plan, has_rig: bool) -> Iterator[str]:
             require_provided(plan)
         except Refusal as refusal:
             yield f"A real session will be refused. {refusal}"
+    for scheduled in plan.schedule.blocks:
+        for name in sorted(scheduled.block.mix.keys() - scheduled.counts().keys()):
+            yield f"The share of {name} in {scheduled.block.name} is too small for a single trial."
     if plan.protocol.analysis is None:
         yield "The protocol has no [analysis], so nothing will be averaged."

@@ -1,0 +1,145 @@
+"""A block of a protocol."""
+
+import math
+from collections import Counter
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
+
+from .fields import Count, Flag, Name
+from .files import Table
+from .trial_table import Columns, Entry, TrialTable
+from .units import Duration, Volume, scale_of
+
+MOST_TRIALS = 200_000  # in a block, and in a session
+MOST_TRIALS_WITH_SEVERAL_GAPS = 20_000  # their order takes a search
+LARGEST_GAP = 100
+LONGEST_BLOCK = 24 * 3600.0
+_KEYS_OF_TABLE = {"sheet", "columns", "interval_unit", "repeats", "order"}
+
+
+def _range(value: object) -> object:
+    if isinstance(value, list) and len(value) != 2:
+        raise ValueError('give one time, or the shortest and the longest, as in ["500 ms", "700 ms"]')
+    return value if isinstance(value, list) else [value, value]
+
+
+def _time_unit(unit: str) -> str:
+    scale_of(unit, "s", "ms")
+    return unit
+
+
+class StopRule(Table):
+    """Ends a block once the average is good enough."""
+
+    snr: Annotated[float, Field(strict=True, gt=1)] | None = None
+    confidence_volume: Volume | None = None
+    stimulus: str | None = None  # by default, all of the block's
+    min_trials: Count = 30  # since a few trials can look good by chance
+
+    @model_validator(mode="after")
+    def _has_a_goal(self) -> Self:
+        if self.snr is None and self.confidence_volume is None:
+            raise ValueError('give snr, as in snr = 2.5, or confidence_volume, as in "100 mm3"')
+        return self
+
+    def is_met(self, snr: float | None, volume: float | None) -> bool:
+        clear = self.snr is None or (snr is not None and snr >= self.snr)
+        return clear and (
+            self.confidence_volume is None or (volume is not None and volume <= self.confidence_volume)
+        )
+
+
+class Block(Table):
+    name: Name
+    duration: Duration | None = None
+    trials: Count | None = None
+    interval: Annotated[tuple[Duration, Duration], BeforeValidator(_range)] = (0.0, 0.0)
+    mix: dict[str, Annotated[float, Field(strict=True, gt=0)]] = Field(default_factory=dict)
+    min_gap: dict[str, Annotated[int, Field(strict=True, ge=0, le=LARGEST_GAP)]] = Field(default_factory=dict)
+    count: str | None = None
+    prompt: str | None = None
+    masking: Flag = False
+    screen: Literal["fixation", "blank", "video"] | None = None
+    instructions: str | None = None
+    stop_at: StopRule | None = None
+    table: str | None = None
+    sheet: str | None = None
+    columns: Columns = Field(default_factory=Columns)
+    interval_unit: Annotated[str, AfterValidator(_time_unit)] | None = None
+    repeats: Count = 1
+    order: Literal["listed", "shuffled"] = "listed"
+    _trial_table: TrialTable | None = PrivateAttr(default=None)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        given = self.model_fields_set
+        if self.interval[0] > self.interval[1]:
+            raise ValueError("write the shorter interval first")
+        if self.table is not None:
+            if self._trial_table is None and (stray := sorted(given & {"mix", "trials", "duration"})):
+                raise ValueError(f"the table gives the trials, so remove {' and '.join(stray)}")
+            return self
+        if stray := sorted(given & _KEYS_OF_TABLE):
+            raise ValueError(f'{stray[0]} needs a table, as in table = "trials.csv"')
+        if (self.duration is None) == (self.trials is None):
+            raise ValueError("give either duration or trials")
+        if given & {"mix", "interval", "trials"}:  # without them, it records rest or the empty room
+            if missing := [key for key in ("mix", "interval") if key not in given]:
+                raise ValueError(f"a block with stimuli needs {' and '.join(missing)}")
+            # The tolerance lets three shares of 0.333 pass.
+            if abs((total := sum(self.mix.values())) - 1) > 0.0011:
+                raise ValueError(f"the shares in mix add up to {total:g}. Make them add up to 1")
+            _check_size(self.size)
+        self._check_effort()
+        return self
+
+    @property
+    def size(self) -> int:
+        """The number of trials: as given, or as many whole mean intervals as fit."""
+        if self.duration is None or not self.mix:
+            return self.trials or 0
+        return math.floor(self.duration / (sum(self.interval) / 2) + 1e-9)
+
+    @property
+    def trial_table(self) -> TrialTable | None:
+        return self._trial_table
+
+    def listed_trials(self) -> list[Entry]:
+        """Those of its table, repeated, in the table's order."""
+        return self._trial_table.trials() * self.repeats if self._trial_table else []
+
+    def with_table(self, table: TrialTable) -> Self:
+        """With `mix`, `interval` and `trials` as the table makes them. Raises `ValueError`."""
+        intervals = table.intervals
+        _check_size(size := table.size * self.repeats)
+        if intervals and "interval" in self.model_fields_set:
+            raise ValueError("the table has an interval column, and the block has an interval. Keep one")
+        if not intervals and "interval" not in self.model_fields_set:
+            raise ValueError('give the block an interval, or name its column: columns = { interval = "ISI" }')
+        counts = Counter(entry.stimulus for entry in table.trials())
+        block = self.model_copy(
+            update={
+                "trials": size,
+                "mix": {name: count / table.size for name, count in counts.items()},
+                "interval": (min(intervals), max(intervals)) if intervals else self.interval,
+            }
+        )
+        block._trial_table = table
+        block._check_effort()
+        return block
+
+    def _check_effort(self) -> None:
+        if (self.duration or self.size * self.interval[0]) > LONGEST_BLOCK:
+            raise ValueError(
+                f"this lasts longer than the limit of {LONGEST_BLOCK / 3600:g} h. Check its units"
+            )
+        if sum(map(bool, self.min_gap.values())) > 1 and self.size > MOST_TRIALS_WITH_SEVERAL_GAPS:
+            raise ValueError(
+                f"with several gaps, the limit is {MOST_TRIALS_WITH_SEVERAL_GAPS} trials. Split the block"
+            )
+
+
+def _check_size(size: int) -> None:
+    if not 1 <= size <= MOST_TRIALS:
+        raise ValueError(f"this makes {size} trials, and a block holds 1 to {MOST_TRIALS}")

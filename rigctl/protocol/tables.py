@@ -1,0 +1,167 @@
+"""Tables as spreadsheets save them: any delimiter, a title above the header, blank rows, extra columns."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from rigctl.errors import Refusal
+
+from .decoding import CODE_PAGE, MEGABYTE, UNREADABLE, decode, read_bytes
+from .spelling import nearest, spelt_as
+from .units import factor, tidy
+
+LARGEST_TABLE = 10 * MEGABYTE
+MOST_ROWS = 250_000
+_HEADER_WITHIN = 50  # rows
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_WITH_UNIT = re.compile(r"(.+?) ?(?:\((.+)\)|\[(.+)\]|(?: in |[ _/] ?)(\w+))")
+
+Names = Mapping[str, Collection[str]]  # the headings that each column may have
+Line = tuple[int, list[str]]
+
+
+class NoHeader(Refusal):
+    pass
+
+
+class Column(NamedTuple):
+    place: int
+    heading: str
+    unit: str | None
+
+
+class Row(NamedTuple):
+    number: int  # as an editor or a spreadsheet shows it
+    cells: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    columns: dict[str, Column]
+    rows: list[Row]
+
+    def refusal(self, row: Row, message: str) -> Refusal:
+        return Refusal(f"{self.name}, row {row.number}: {message}")
+
+
+def read_table(path: Path, names: Names, required: Collection[str], sheet: str | None = None) -> Sheet:
+    """The columns of `names` that a text file or an Excel workbook has."""
+    data = read_bytes(path, LARGEST_TABLE)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise Refusal(f"{path.name} is an old or locked Excel file. Save it as .xlsx or .csv, unlocked.")
+    if data.startswith(b"PK\x03\x04"):
+        return _from_workbook(data, path.name, names, required, sheet)
+    text = decode(data, path.name)
+    tops = {d: list(itertools.islice(_lines(text, d, path.name, False), _HEADER_WITHIN)) for d in _DELIMITERS}
+    # Spaces come last, since they also part the words of a title.
+    tried = _DELIMITERS if len(required) > 2 else _DELIMITERS[:-1]
+    delimiter = max(tried, key=lambda d: _header(tops[d], names)[0])
+    if not _header(tops[delimiter], names)[0]:
+        delimiter = max(_DELIMITERS[:-1], key=text.count)
+    lines = _lines(text, delimiter, path.name, True)
+    return _sheet(path.name, lines, names, required, is_ragged=delimiter not in ", ")
+
+
+def _from_workbook(
+    data: bytes, name: str, names: Names, required: Collection[str], sheet: str | None
+) -> Sheet:
+    from .workbook import read_workbook
+
+    grids = read_workbook(data, name, MOST_ROWS)
+    if sheet is None:
+        scores = {title: _header(lines[:_HEADER_WITHIN], names)[0] for title, lines in grids.items()}
+        fitting = [title for title, score in scores.items() if score >= len(required)]
+        if len(fitting) > 1:
+            raise Refusal(
+                f"{name} has such a table on several sheets: {', '.join(fitting)}. Name or keep one."
+            )
+        sheet = max(scores, key=scores.__getitem__, default="")
+    if (sheet := spelt_as(sheet, grids)) not in grids:
+        raise Refusal(f'{name} has no sheet "{sheet}". {nearest(sheet, grids)}')
+    return _sheet(name, iter(grids[sheet]), names, required, is_ragged=True)
+
+
+def _lines(text: str, delimiter: str, name: str, strict: bool) -> Iterator[Line]:
+    if delimiter == " ":
+        text = re.sub(r"(?<=\S) (?=[(\[])", "", re.sub(r"[^\S\n]+", " ", text))
+        text = re.sub(r"(?m)^ | $", "", text)
+    # Strict, because an unclosed quote would silently swallow the rows after it.
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    number = 0
+    try:
+        for number, cells in enumerate(reader, 1):
+            if number > MOST_ROWS:
+                raise Refusal(f"{name} is above the limit of {MOST_ROWS} rows.")
+            if any(cells):
+                yield number, cells
+    except csv.Error as error:
+        if strict:
+            raise Refusal(f"{name}, row {number + 1}: {error}. Check the quotes in this row.") from None
+
+
+def _sheet(
+    name: str, lines: Iterator[Line], names: Names, required: Collection[str], is_ragged: bool
+) -> Sheet:
+    """With `is_ragged`, a row may be longer than the header: its delimiter cannot be part of a value."""
+    top = list(itertools.islice(lines, _HEADER_WITHIN))
+    _, at, header = _header(top, names)
+    found = _columns(header, names)
+    for key in names:
+        wanted = next(iter(names[key]))
+        if len(found[key]) > 1:
+            raise Refusal(f'{name}, row {at}: two columns could be "{wanted}". Rename one.')
+        if key in required and not found[key]:
+            seen = [tidy(cell)[:40] for cell in header or (cell for _, cells in top[:3] for cell in cells)]
+            hint = (
+                CODE_PAGE.capitalize() if UNREADABLE in "".join(seen) else nearest(wanted, filter(None, seen))
+            )
+            raise NoHeader(f'{name} has no column "{wanted}". {hint}')
+    sheet = Sheet(name, {key: columns[0] for key, columns in found.items() if columns}, [])
+    for number, cells in itertools.chain((line for line in top if line[0] > at), lines):
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        if not filled or cells == header or (cells[0].startswith("#") and len(filled) == 1):
+            continue
+        row = Row(number, {key: "".join(cells[c.place :][:1]).strip() for key, c in sheet.columns.items()})
+        if not is_ragged and any(cell.strip() for cell in cells[len(header) :]):
+            raise sheet.refusal(
+                row,
+                "it has more cells than the header. Is a decimal comma or a label split in two? Quote it.",
+            )
+        if any(UNREADABLE in cell for cell in row.cells.values()):
+            raise sheet.refusal(row, CODE_PAGE)
+        sheet.rows.append(row)
+    if not sheet.rows:
+        raise Refusal(f"{name} has no rows below its header.")
+    return sheet
+
+
+def _header(lines: Iterable[Line], names: Names) -> tuple[int, int, list[str]]:
+    """The first row with the most of these columns: how many it has, its number, and its cells."""
+    scored = ((sum(map(bool, _columns(cells, names).values())), number, cells) for number, cells in lines)
+    return max(itertools.chain([(0, 0, [])], scored), key=lambda found: found[0])
+
+
+def _columns(cells: list[str], names: Names) -> dict[str, list[Column]]:
+    found: dict[str, list[Column]] = {key: [] for key in names}
+    for place, cell in enumerate(cells[:1000]):
+        heading = tidy(cell[:100]).lstrip("# ")
+        stem, unit = _split_unit(heading)
+        for key, spellings in names.items():
+            if {heading.casefold(), stem.casefold()} & {tidy(name).casefold() for name in spellings}:
+                found[key].append(Column(place, heading, unit))
+    return found
+
+
+def _split_unit(heading: str) -> tuple[str, str | None]:
+    """From "ISI (ms)", "x [mm]" or "isi_ms"."""
+    if match := _WITH_UNIT.fullmatch(heading):
+        bracketed, trailing = match[2] or match[3], match[4]
+        if bracketed or factor(trailing.lower(), "s") or factor(trailing.lower(), "m"):
+            return match[1], bracketed or trailing
+    return heading, None
