@@ -1,0 +1,58 @@
+"""Where the session stands, and the buttons that steer it. It is topmost, so nothing can push it away."""
+
+from collections.abc import Callable
+from functools import partial
+
+from PySide6.QtCore import Qt
+from PySide6.QtGui import QKeySequence, QShortcut
+from PySide6.QtWidgets import QProgressBar, QPushButton, QWidget
+
+from rigctl.session.operator import Action, Request, Status
+
+from ..words import progress_words, title_words
+from .widgets import Button, Label, column, row
+
+_IN_BLOCKS = ("waiting", "running", "resting", "paused")
+_BUTTONS = {  # with the phases in which the session heeds each
+    Action.PAUSE: ("Pause", ("running",)),
+    Action.RESUME: ("Resume", ("paused",)),
+    Action.REPEAT: ("Repeat block", _IN_BLOCKS),
+    Action.SKIP: ("Skip block", _IN_BLOCKS),
+}
+
+
+class Header(QWidget):
+    def __init__(self, send: Callable[[Request], None]) -> None:
+        super().__init__()
+        self.title, self.progress = Label(style="title", clip=True), Label(clip=True)
+        self.simulated, self.paused = Label("SIMULATED", "badge"), Label("PAUSED", "paused")
+        self.bar = QProgressBar(textVisible=False)
+        self.buttons = {action: Button(text, partial(send, action)) for action, (text, _) in _BUTTONS.items()}
+        self.abort = QPushButton()
+        self.abort.setObjectName("abort")
+        self.abort.setFixedSize(250, 58)
+        self.abort.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        # On the press, not the release: a hurried hand slides off the button.
+        self.abort.pressed.connect(lambda: send(Action.ABORT))
+        QShortcut(QKeySequence(Qt.Key.Key_Escape), self).activated.connect(lambda: send(Action.ABORT))
+        title = row(self.simulated, self.paused, (self.title, 1))
+        steering = row(*self.buttons.values(), spacing=4)
+        self.setLayout(row((column(title, self.progress, self.bar, spacing=4), 1), steering, self.abort))
+        self.setFixedHeight(58)
+
+    def present(self, status: Status) -> None:
+        self.window().setWindowTitle(f"{title_words(status)} · rigctl")
+        self.title.setText(" ".join(" · ".join(filter(None, (status.title, status.subject))).split()))
+        self.simulated.setVisible(status.simulated)
+        self.paused.setVisible(status.phase == "paused")
+        words = progress_words(status)
+        self.progress.setText(words[:1].upper() + words[1:])
+        done, trials = (status.progress.trial, status.progress.trials) if status.progress else (0, 0)
+        self.bar.setVisible(status.stimulates)
+        self.bar.setMaximum(max(trials, 1))
+        self.bar.setValue(done)
+        self.abort.setText("ABORT  (Esc)" if status.stimulates else "STOP  (Esc)")
+        awaits_typing = bool(status.question and status.question.typed)
+        for action, button in self.buttons.items():
+            button.setVisible(status.stimulates)
+            button.setEnabled(status.phase in _BUTTONS[action][1] and not awaits_typing)

@@ -1,0 +1,1 @@
+"""The window's tabs. Only the one in front is drawn."""

@@ -1,0 +1,118 @@
+"""Every channel's average where its sensor is, with the one under the mouse enlarged."""
+
+import numpy as np
+import pyqtgraph as pg
+from numpy.typing import NDArray
+from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
+from PySide6.QtCore import QPointF, QRectF, Qt
+
+from ...geometry import TYPE_NAMES, Array
+from .. import theme
+from ..editor import Editor
+from ..plots import Colour, EpochPlot, Plot, joined, thinned
+from ..scene import Scene, peak, unit_of
+from ..top_view import cells
+from ..widgets import Card, Choice, column, row
+from .page import Page
+
+_POINTS_PER_CELL = 90
+_MOST_NAMES = 70
+_CORNERS = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) / 2
+
+
+class SensorsPage(Page):
+    def __init__(self, editor: Editor) -> None:
+        super().__init__()
+        self._editor = editor
+        self.picks: NDArray[np.intp] = np.empty(0, np.intp)
+        self.cells: Array = np.empty((0, 4))
+        self._laid_out_for: tuple[object, ...] = ()
+        self._names: list[pg.TextItem] = []
+        self._hovered: int | None = None  # the channel
+        self.kinds, self.top, self.closeup = Choice(), Plot(axes=False), EpochPlot()
+        self.kinds.changed.connect(self.redraw)
+        self._marker = pg.PlotCurveItem(pen=pg.mkPen(theme.TEXT))
+        self.top.addItem(self._marker)
+        self.top.scene().sigMouseMoved.connect(self._hover)
+        self.top.scene().sigMouseClicked.connect(self._click)
+        self._card, self.closeup_card = Card("From above", self.top, self.kinds), Card("", self.closeup)
+        side = column((self.closeup_card, 1))
+        side.addStretch(1)
+        self.lay_out(row((self._card, 3), (side, 1)))
+
+    def draw(self, scene: Scene) -> None:
+        groups = scene.sensors.groups
+        options = {"All MEG": ["grad", "mag"]} if {"grad", "mag"} <= groups.keys() else {}
+        options |= {TYPE_NAMES.get(kind, "Channels"): [kind] for kind in groups}
+        self.kinds.offer(list(options))
+        kinds = options[self.kinds.value]
+        if (wanted := (id(scene.sensors), *kinds)) != self._laid_out_for:
+            self._laid_out_for = wanted
+            self._place(scene, np.concatenate([groups[kind] for kind in kinds]))
+        limits = np.ones(len(scene.sensors.names))
+        for kind in kinds:
+            largest = (peak(average[scene.good(kind)]) for average in scene.averages.values())
+            limits[groups[kind]] = max(largest, default=0.0) or 1.0
+        bad = np.isin(scene.sensors.names[self.picks], scene.bad)
+        lines: list[tuple[Array, Array, Colour]] = [(*_frames(self.cells[~bad]), theme.RAISED)]
+        good, (x, y, width, height) = self.picks[~bad], self.cells[~bad].T[..., None]
+        for name, average in scene.averages.items():
+            values = thinned(average[good], _POINTS_PER_CELL) / limits[good, None]
+            across = x + width * np.linspace(-0.47, 0.47, values.shape[1])
+            lines.append((*joined(across, y + 0.7 * height * values), scene.colour(name)))
+        self.top.draw([*lines, (*_frames(self.cells[bad], crossed=True), theme.RED)], smooth=False)
+        self._card.detail.setText("Click a channel to mark it bad or good")
+        self._draw_closeup(scene)
+
+    def _place(self, scene: Scene, picks: NDArray[np.intp]) -> None:
+        self.picks, self.cells, self._hovered = picks, cells(scene.sensors.info, picks), None
+        centres, halves = self.cells[:, :2], self.cells[:, 2:] / 2
+        low, high = (centres - halves).min(axis=0), (centres + halves).max(axis=0)
+        self.top.box.setRange(QRectF(*low, *(high - low)), padding=0.015)
+        while self._names:
+            self.top.removeItem(self._names.pop())
+        font = self.font()
+        font.setPixelSize(10)
+        for channel, centre, half in (
+            zip(picks, centres, halves, strict=True) if len(picks) <= _MOST_NAMES else ()
+        ):
+            name = pg.TextItem(scene.sensors.names[channel][:12], theme.MUTED, anchor=(0.05, 0.2))
+            name.setFont(font)
+            name.setPos(centre[0] - half[0], centre[1] + half[1])
+            self.top.addItem(name)
+            self._names.append(name)
+
+    def _draw_closeup(self, scene: Scene) -> None:
+        channel = self._hovered
+        if channel is None:
+            best = self.picks[scene.sensors.names[self.picks] == scene.focus.best_channel]
+            channel = int(best[0] if len(best) else self.picks[0])
+        name, (unit, factor) = str(scene.sensors.names[channel]), unit_of(scene.sensors.kind_of(channel))
+        self.closeup_card.title.setText(name)
+        self.closeup_card.detail.setText(unit + " · bad" * (name in scene.bad))
+        curves = {condition: average[channel] * factor for condition, average in scene.averages.items()}
+        self.closeup.frame(scene)
+        self.closeup.draw([(scene.times, curve, scene.colour(name)) for name, curve in curves.items()])
+        self.closeup.fit_height(*curves.values())
+        self._marker.setData(*_frames(self.cells[self.picks == channel]), connect="finite")
+
+    def _channel_at(self, position: QPointF) -> int | None:
+        point = self.top.box.mapSceneToView(position)
+        distances = (np.abs(self.cells[:, :2] - (point.x(), point.y())) / self.cells[:, 2:]).max(axis=1)
+        return int(self.picks[distances.argmin()]) if distances.min(initial=1) <= 0.5 else None
+
+    def _hover(self, position: QPointF) -> None:
+        if self.scene and (channel := self._channel_at(position)) not in (None, self._hovered):
+            self._hovered = channel
+            self._draw_closeup(self.scene)
+
+    def _click(self, click: MouseClickEvent) -> None:
+        channel = self._channel_at(click.scenePos())
+        if self.scene and channel is not None and click.button() == Qt.MouseButton.LeftButton:
+            self._editor.toggle_channel(str(self.scene.sensors.names[channel]))
+
+
+def _frames(boxes: Array, *, crossed: bool = False) -> tuple[Array, Array]:
+    across, up = _CORNERS[:, [0, 1, 2, 3, 0, 2, 1, 3]] if crossed else _CORNERS
+    x, y, width, height = boxes.T[..., None]
+    return joined(x + width * across, y + height * up)

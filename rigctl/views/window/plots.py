@@ -1,0 +1,109 @@
+"""Plots that keep their own range, and ways to fill them quickly."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import Qt
+from PySide6.QtGui import QColor
+from PySide6.QtWidgets import QGraphicsItem
+
+from ..geometry import Array
+from . import theme
+from .scene import Scene, peak
+
+Colour = str | QColor
+
+
+class Plot(pg.PlotWidget):  # type: ignore[misc]
+    def __init__(self, x_label: str = "", *, axes: bool = True) -> None:
+        super().__init__(enableMenu=False)
+        self.box = self.getPlotItem().getViewBox()
+        self.box.setMouseEnabled(False, False)
+        self.box.disableAutoRange()
+        self.hideButtons()
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self._curves: list[pg.PlotCurveItem] = []
+        self._extent = 0.0
+        for side in ("left", "bottom"):
+            self.showAxis(side, axes)
+            axis = self.getAxis(side)
+            axis.setPen(theme.LINE)
+            axis.setTextPen(theme.MUTED)
+            axis.enableAutoSIPrefix(False)
+            axis.setStyle(maxTickLevel=1, tickLength=4)
+        if axes:
+            self.getAxis("left").setWidth(44)
+        if x_label:
+            self.setLabel("bottom", x_label)
+
+    def draw(self, lines: Sequence[tuple[Array, Array, Colour]], *, smooth: bool = True) -> None:
+        """Replaces the curves. NaN breaks a line. Smooth lines cost too much for hundreds of channels."""
+        while len(self._curves) < len(lines):
+            self.addItem(curve := pg.PlotCurveItem())
+            # So that a cursor moves over the curves without their being drawn again.
+            curve.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+            self._curves.append(curve)
+        for curve, (x, y, colour) in zip(self._curves, lines, strict=False):
+            pen = pg.mkPen(colour, width=1.6 if smooth else 1)
+            curve.setData(x, y, pen=pen, connect="finite", antialias=smooth)
+        for curve in self._curves[len(lines) :]:
+            curve.setData([], [])
+
+    def fit_height(self, *values: Array, signed: bool = True) -> None:
+        """The scale holds still while the curves fill it fairly, so that the eye can compare trials."""
+        largest = max(map(peak, values), default=0.0) or 1.0
+        if not 0.6 * self._extent <= largest <= self._extent:
+            self._extent = 1.12 * largest
+            self.box.setYRange(-self._extent * signed, self._extent, padding=0)
+
+
+class EpochPlot(Plot):
+    """Against time in ms, with the stimulus and the fit window. With `on_move`, that can be dragged."""
+
+    def __init__(
+        self, on_move: Callable[[float, float], None] | None = None, *, labelled: bool = True
+    ) -> None:
+        super().__init__("ms" * labelled)
+        self.addItem(pg.InfiniteLine(0, pen=pg.mkPen(theme.LINE)))
+        self.fit_window = pg.LinearRegionItem(
+            movable=on_move is not None,
+            brush=theme.faded(theme.TEXT, 0.07),
+            hoverBrush=theme.faded(theme.TEXT, 0.14),
+            pen=pg.mkPen(theme.MUTED if on_move else None),
+            hoverPen=pg.mkPen(theme.TEXT, width=3),
+        )
+        self.fit_window.setZValue(-1)
+        self.addItem(self.fit_window)
+        self._on_move, self._placing = on_move, False
+        self.fit_window.sigRegionChangeFinished.connect(self._moved)
+        if on_move:
+            self.fit_window.setCursor(Qt.CursorShape.SizeHorCursor)
+
+    def frame(self, scene: Scene) -> None:
+        self.box.setXRange(scene.times[0], scene.times[-1], padding=0)
+        self.fit_window.setVisible(scene.settings.dipole is not None)
+        is_dragged = self.fit_window.moving or any(edge.moving for edge in self.fit_window.lines)
+        if scene.settings.dipole and not is_dragged:
+            self._placing = True
+            self.fit_window.setBounds((scene.times[0], scene.times[-1]))
+            self.fit_window.setRegion([1e3 * time for time in scene.settings.dipole])
+            self._placing = False
+
+    def _moved(self) -> None:
+        if self._on_move and not self._placing:
+            self._on_move(*(float(time) / 1e3 for time in self.fit_window.getRegion()))
+
+
+def joined(x: Array, y: Array) -> tuple[Array, Array]:
+    """The rows as one broken line, which is drawn far faster than a curve for each."""
+    breaks = np.full((len(y), 1), np.nan)
+    return np.hstack([np.broadcast_to(x, y.shape), breaks]).ravel(), np.hstack([y, breaks]).ravel()
+
+
+def thinned(values: Array, most: int) -> Array:
+    """At most so many points along the last axis, each the mean of those that it stands for."""
+    if (count := values.shape[-1]) <= most:
+        return values
+    starts = np.arange(0, count, -(-count // most))
+    return np.asarray(np.add.reduceat(values, starts, axis=-1) / np.diff(starts, append=count))
