@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from rigctl_analysis.dipole.descent import Problem, Source, descend
-from rigctl_analysis.dipole.result import Dipole
+from rigctl_analysis.dipole.result import Dipole, confidence_volume
 from rigctl_analysis.dipole.scan import Scan
 from rigctl_analysis.dipole.spectrum import noise_spectrum
 from rigctl_analysis.errors import AnalysisError
@@ -15,7 +15,6 @@ from rigctl_analysis.forward import HeadModel
 from rigctl_analysis.forward.numerics import Array
 
 UNKNOWNS = 6
-CHI2_95 = 7.8147  # three degrees of freedom
 
 
 class DipoleFitter:
@@ -35,14 +34,14 @@ class DipoleFitter:
                 f"and a dipole needs {UNKNOWNS + 1}. Use more channels, or a covariance from more trials."
             )
         self.model = model
+        self.noise = noise
         self.picks = spectrum.picks
         self.rank = spectrum.rank
         self.whitener = spectrum.whitener()
         from_channels = np.zeros((self.rank, len(model.picks)))
         from_channels[:, np.isin(model.picks, self.picks)] = self.whitener
-        from_sensors = (from_channels @ model.mixing).astype(
-            np.float32
-        )  # so that it stays in the CPU's cache
+        # In single precision it stays in the CPU's cache.
+        from_sensors = (from_channels @ model.mixing).astype(np.float32)
         self._problem = Problem(model.sensors, from_sensors, model.reach)
         self._scan = Scan(model.grid, from_channels)
 
@@ -95,7 +94,7 @@ class DipoleFitter:
             orientation=tuple((source.moment / strength).tolist()),
             moment=strength,
             gof=max(0.0, 1 - float(residual @ residual) / power),
-            confidence_volume=4 / 3 * math.pi * math.sqrt(CHI2_95**3 * np.linalg.det(covariance)),
+            confidence_volume=confidence_volume(covariance),
             snr=math.sqrt(nave * power / self.rank),
             covariance=covariance,
         )

@@ -1,8 +1,15 @@
 """A fitted dipole."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import mne
+import numpy as np
+
 from rigctl_analysis.forward.numerics import Array
+
+CHI2_95 = 7.8147  # three degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -28,3 +35,18 @@ class Dipole:
             "confidence_volume_mm3": self.confidence_volume * 1e9,
             "snr": self.snr,
         }
+
+
+def confidence_volume(covariance: Array) -> float:
+    return 4 / 3 * math.pi * math.sqrt(CHI2_95**3 * max(np.linalg.det(covariance), 0.0))
+
+
+def as_mne(dipoles: Sequence[Dipole], name: str | None = None) -> mne.Dipole:
+    return mne.Dipole(
+        times=[dipole.latency for dipole in dipoles],
+        pos=[dipole.position for dipole in dipoles],
+        amplitude=[dipole.moment for dipole in dipoles],
+        ori=[dipole.orientation for dipole in dipoles],
+        gof=[dipole.gof * 100 for dipole in dipoles],
+        name=name,
+    )

@@ -28,6 +28,30 @@ def slope(sensors: Sensors, position: Array, moment: Array) -> Array:
 
 
 @compiled
+def leads(sensors: Sensors, positions: Array) -> Array:
+    out = np.empty((len(positions), 3, sensors.counts[0]))
+    for index in range(len(positions)):
+        _copy(lead(sensors, positions[index]), out[index])
+    return out
+
+
+@compiled
+def slopes(sensors: Sensors, positions: Array, moments: Array) -> Array:
+    out = np.empty((len(positions), 3, sensors.counts[0]))
+    for index in range(len(positions)):
+        _copy(slope(sensors, positions[index], moments[index]), out[index])
+    return out
+
+
+@compiled
+def _copy(source: Array, target: Array) -> None:
+    """Assigning to a slice takes seconds longer to compile."""
+    for row in range(len(source)):
+        for column in range(source.shape[1]):
+            target[row, column] = source[row, column]
+
+
+@compiled
 def _magnetic_lead(sensors: Sensors, position: Array) -> Array:
     """Sarvas: along the normal n the field is (q × p)·v, where v = n/f − point g/f² and g = n·∇f."""
     px, py, pz = position[0], position[1], position[2]

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.channels import KINDS, good_channels, has_position, removed_patterns
 from rigctl_analysis.forward.coils import coil_sensors
-from rigctl_analysis.forward.electrodes import RELATIVE_RADII, electrode_sensors
-from rigctl_analysis.forward.fields import lead
+from rigctl_analysis.forward.electrodes import CONDUCTIVITIES, RELATIVE_RADII, electrode_sensors
+from rigctl_analysis.forward.fields import leads, slopes
 from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sphere import Sphere, head_sphere
 
@@ -55,11 +55,30 @@ class HeadModel:
 
     def lead_field(self, positions: ArrayLike) -> Array:
         """The readings for 1 Am along x, y and z at each position: (..., 3) -> (..., channels, 3)."""
-        offsets = np.asarray(positions, dtype=float) - self.sphere.origin
+        points = np.asarray(positions, dtype=float)
+        offsets = points - self.sphere.origin
         if not (np.linalg.norm(offsets, axis=-1) <= self.sphere.radius * (1 + 1e-9)).all():
             raise AnalysisError("A source lies outside the head. Give positions in metres in the head frame.")
-        readings = np.concatenate([lead(self.sensors, offset.copy()) for offset in offsets.reshape(-1, 3)])
+        readings = np.concatenate(self.readings(points.reshape(-1, 3)))
         return (readings @ self.mixing.T).reshape(*offsets.shape, -1).swapaxes(-1, -2)
+
+    def readings(self, positions: Array) -> Array:
+        return leads(self.sensors, np.ascontiguousarray(positions - self.sphere.origin))
+
+    def slopes(self, positions: Array, moments: Array) -> Array:
+        offsets = np.ascontiguousarray(positions - self.sphere.origin)
+        return slopes(self.sensors, offsets, np.array(moments, dtype=float, order="C"))
+
+    def confine(self, positions: Array) -> Array:
+        offsets = positions - self.sphere.origin
+        excess = np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True) / self.reach, 1.0)
+        return np.asarray(positions - offsets * (1 - 1 / excess))
+
+    def conductor(self) -> mne.bem.ConductorModel:
+        radius = self.sphere.radius if self.modality == "eeg" else None
+        return mne.make_sphere_model(
+            self.sphere.origin, radius, None, RELATIVE_RADII, CONDUCTIVITIES, verbose="error"
+        )
 
     @cached_property
     def grid(self) -> Grid:

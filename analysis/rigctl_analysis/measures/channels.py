@@ -1,0 +1,72 @@
+"""Choices among the channels of an average."""
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.sources.steps import Window
+from rigctl_analysis.sources.windows import highest_peak, samples_in
+
+KINDS = ("mag", "grad", "eeg")  # in the order of how plainly they show a dipole's two poles
+NOISY = 2.0  # times the median noise
+LEAST_SNR = 2.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class VirtualChannel:
+    kind: str
+    latency: float
+    positive: list[int]
+    negative: list[int]
+
+    def __call__(self, data: Array) -> Array:
+        return np.asarray(data[self.positive].mean(axis=0) - data[self.negative].mean(axis=0))
+
+
+def virtual_channel(
+    evoked: mne.Evoked, window: Window, count: int, kind: str | None = None
+) -> VirtualChannel:
+    """The `count` channels at one pole of the field's peak, less those at the other (Papadelis et al.)."""
+    kind = kind or next((kind for kind in KINDS if len(_good(evoked, kind))), "MEG or EEG")
+    if len(picks := _good(evoked, kind)) < 2 * count:
+        raise AnalysisError(f"There are {len(picks)} good {kind} channels, too few for {count} at each pole.")
+    data = evoked.data[picks]
+    peak = highest_peak(data.std(axis=0), samples_in(evoked.times, window))
+    order = picks[data[:, peak].argsort()].tolist()
+    return VirtualChannel(
+        kind=kind, latency=float(evoked.times[peak]), positive=order[::-1][:count], negative=order[:count]
+    )
+
+
+def global_field_power(evoked: mne.Evoked, modality: str | None = None) -> tuple[str, Array]:
+    """The standard deviation over the good channels of one type (Aalto thesis, 3.6), and that type."""
+    for kind in ("eeg",) if modality == "eeg" else ("grad", "mag", "eeg"):
+        if len(picks := _good(evoked, kind)) > 1:
+            return kind, evoked.data[picks].std(axis=0)
+    raise AnalysisError("The field power needs two good channels of a type. Check the channel types.")
+
+
+def noisy_channels(evoked: mne.Evoked, window: Window) -> list[str]:
+    """Those with over twice the median noise, and under twice that in `window` (Buchner et al. 1995)."""
+    before, within = evoked.times < 0, samples_in(evoked.times, window)
+    if before.sum() < 2:
+        raise AnalysisError("The average has no baseline to show the noise. Start the epoch earlier.")
+    names = []
+    for kind in KINDS:
+        if len(picks := _good(evoked, kind)):
+            data = evoked.data[picks] - evoked.data[picks][:, before].mean(axis=1, keepdims=True)
+            if kind == "eeg":
+                data -= data.mean(axis=0)
+            noise, signal = (np.sqrt((data[:, part] ** 2).mean(axis=1)) for part in (before, within))
+            noisy = (noise > NOISY * np.median(noise)) & (signal < LEAST_SNR * noise)
+            names += [evoked.ch_names[pick] for pick in picks[noisy]]
+    return names
+
+
+def _good(evoked: mne.Evoked, kind: str) -> NDArray[np.intp]:
+    is_kind = np.array(evoked.get_channel_types()) == kind
+    return np.flatnonzero(is_kind & ~np.isin(evoked.ch_names, evoked.info["bads"]))

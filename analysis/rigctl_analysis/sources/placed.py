@@ -1,0 +1,59 @@
+"""Sources at known places, and the linear part of every fit: their waveforms."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.sources.space import Space
+
+DEPENDENT = 1e-8  # fields that are more alike than this count as one
+
+
+class Placed(NamedTuple):
+    position: Array
+    axes: Array  # (waveforms, 3): a dipole's orientation, or a regional source's two or three
+
+
+def fields_of(space: Space, sources: Collection[Placed]) -> Array:
+    """A row for each axis of each source."""
+    rows = [source.axes @ space.leads(source.position[None])[0] for source in sources]
+    return np.concatenate([np.empty((0, space.rank)), *rows])
+
+
+def channel_fields_of(space: Space, sources: Collection[Placed]) -> Array:
+    """The same rows over all channels of the info, not whitened. Unused channels get zero."""
+    rows = np.concatenate([source.axes @ space.channel_leads(source.position[None])[0] for source in sources])
+    fields = np.zeros((len(rows), space.info["nchan"]))
+    fields[:, space.picks] = rows
+    return fields
+
+
+def unmixing(fields: Array) -> Array:
+    """(rank, fields): takes samples to the least-squares waveforms."""
+    return np.asarray(np.linalg.pinv(fields, rtol=DEPENDENT))
+
+
+def span(fields: Array) -> Array:
+    """Orthonormal rows with the same span."""
+    _, sizes, rows = np.linalg.svd(fields, full_matrices=False)
+    return np.asarray(rows[sizes > DEPENDENT * sizes.max(initial=0.0)])
+
+
+def outside(rows: Array, basis: Array) -> Array:
+    """What orthonormal `basis` leaves of `rows`."""
+    return np.asarray(rows - (rows @ basis.T) @ basis) if len(basis) else rows
+
+
+def row_slices(sources: Collection[Placed]) -> list[slice]:
+    ends = np.cumsum([len(source.axes) for source in sources]).tolist()
+    return [slice(end - len(source.axes), end) for source, end in zip(sources, ends, strict=True)]
+
+
+def unit(vectors: Array) -> Array:
+    return np.asarray(vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300))
+
+
+def mirrored(space: Space, positions: Array) -> Array:
+    return np.asarray(positions * (-1, 1, 1) + (2 * space.sphere.origin[0], 0, 0))

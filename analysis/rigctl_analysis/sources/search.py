@@ -1,0 +1,125 @@
+"""Where the descent starts, so that a model needs no guess."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.sources.descent import SIGNS, Descent, State
+from rigctl_analysis.sources.placed import Placed, fields_of, mirrored, outside, span, unit
+from rigctl_analysis.sources.space import Space
+from rigctl_analysis.sources.steps import Source
+
+STARTS = 3
+STARTS_APART = 0.03
+LEAST_NEW = 1e-4  # of a field's power: less than this outside the held fields is rounding
+
+
+def fit_together(
+    space: Space, samples: Array, wanted: Mapping[str, Source], held: Array, known: Mapping[str, Placed]
+) -> tuple[State, dict[str, Array]]:
+    """The best fit of one step, and its positions' covariances. `known` are the earlier sources."""
+    descent = Descent(space, samples, wanted, held)
+    given = {name: start for name in wanted if (start := _given(space, name, wanted, known)) is not None}
+    sought = [name for name, source in wanted.items() if name not in given and not source.mirror]
+    # In noise, or between two sources, the best grid point is not always on the best hill.
+    states = [
+        descent(_start(space, samples, wanted, held, given, sought[turn:] + sought[:turn], choice))
+        for turn in range(len(sought) or 1)
+        for choice in range(STARTS if sought else 1)
+    ]
+    best = min(states, key=lambda state: state.misfit)
+    return best, descent.covariances(best)
+
+
+def explained(bases: Array, samples: Array, held: Array, *, regional: bool = False) -> Array:
+    """The power that a source at each position adds to that of the fields `held`."""
+    power = _gains(bases, samples, held)[0]
+    return np.asarray(power.sum(axis=1) if regional else power[:, -1])
+
+
+def _gains(bases: Array, samples: Array, held: Array) -> tuple[Array, Array]:
+    """At each position, the power along each blend of `bases`, the best last, and those blends as rows."""
+    basis, flat = span(held), bases.reshape(-1, bases.shape[-1])
+    overlaps = (flat @ basis.T).reshape(*bases.shape[:2], -1)
+    sizes, turns = np.linalg.eigh(np.eye(bases.shape[1]) - overlaps @ overlaps.mT)
+    normalise = turns.mT / np.sqrt(np.maximum(sizes, LEAST_NEW))[..., None]
+    amplitudes = normalise @ (flat @ outside(samples, basis).T).reshape(*bases.shape[:2], -1)
+    power, blends = np.linalg.eigh(amplitudes @ amplitudes.mT)
+    return power, blends.mT @ normalise
+
+
+def _given(
+    space: Space, name: str, wanted: Mapping[str, Source], known: Mapping[str, Placed]
+) -> Placed | None:
+    """The start that the model itself gives. It has no axes where only its position is given."""
+    source = wanted[name]
+    if source.position is not None:
+        position = np.array(source.position, dtype=float)
+        if not space.allows(position):
+            raise AnalysisError(f"{name} is seeded outside the brain. Give its position in the head frame.")
+        return Placed(position, np.empty((0, 3)))
+    if other := source.at or source.start:
+        return Placed(known[other].position, np.empty((0, 3)))
+    return None if source.mirror else known.get(name)
+
+
+def _start(
+    space: Space,
+    samples: Array,
+    wanted: Mapping[str, Source],
+    held: Array,
+    given: Mapping[str, Placed],
+    sought: list[str],
+    choice: int,
+) -> dict[str, Placed]:
+    """Places one source after another, each on what those before it leave. The first takes its nth choice."""
+    placed: dict[str, Placed] = {}
+    for name in (*given, *sought):
+        twins = [other for other, source in wanted.items() if source.mirror == name]
+        if name in given:
+            position, axes = given[name]
+        else:
+            nth = choice if name == sought[0] else 0
+            position = _best_position(space, samples, held, wanted[name], nth, paired=bool(twins))
+            axes = np.empty((0, 3))
+        for member in (name, *twins):
+            where = position if member == name else space.confine(mirrored(space, position))
+            keep = member == name and len(axes) == 1 and not wanted[name].regional
+            placed[member] = Placed(
+                where, axes if keep else _axes(space, samples, held, where, wanted[member])
+            )
+            held = np.vstack([held, fields_of(space, [placed[member]])])
+    return placed
+
+
+def _best_position(
+    space: Space, samples: Array, held: Array, source: Source, nth: int, *, paired: bool
+) -> Array:
+    positions, bases = space.grid
+    power = explained(bases, samples, held, regional=source.regional)
+    if paired:
+        power = power + power[KDTree(positions).query(mirrored(space, positions))[1]]
+    power[(positions[:, 0] - space.sphere.origin[0]) * SIGNS.get(source.side or "", 0.0) < 0] = -np.inf
+    for _ in range(nth):
+        power[np.linalg.norm(positions - positions[power.argmax()], axis=1) < STARTS_APART] = -np.inf
+    return np.asarray(positions[power.argmax()])
+
+
+def _axes(space: Space, samples: Array, held: Array, position: Array, source: Source) -> Array:
+    lead = space.leads(position[None])[0]
+    if np.linalg.norm(position - space.sphere.origin) < 1e-6 and space.orientations == 2:
+        raise AnalysisError("MEG sees no source at the centre of the head. Seed it elsewhere.")
+    axes = space.visible(lead)
+    if source.regional:
+        return axes
+    if source.orientation and space.orientations == 3:
+        radial_first = np.linalg.svd((position - space.sphere.origin)[None])[2]
+        axes = radial_first[:1] if source.orientation == "radial" else radial_first[1:]
+    elif source.orientation == "radial":
+        raise AnalysisError('MEG sees no radial source. Fit this model to EEG, with modality = "eeg".')
+    turns, sizes, basis = np.linalg.svd(axes @ lead, full_matrices=False)
+    blend = _gains(basis[None], samples, held)[1][0, -1]
+    return unit((blend / sizes) @ turns.T @ axes)[None]

@@ -1,0 +1,126 @@
+"""Runs the steps of a source model, one after another (Hoechstetter 2001, 2.3.5)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.sources.descent import State
+from rigctl_analysis.sources.placed import Placed, channel_fields_of, fields_of, row_slices, unit, unmixing
+from rigctl_analysis.sources.result import Evidence, SourceFit
+from rigctl_analysis.sources.search import fit_together
+from rigctl_analysis.sources.space import Average, Space
+from rigctl_analysis.sources.steps import Side, Source, Step
+from rigctl_analysis.sources.summary import Found, summarise
+from rigctl_analysis.sources.windows import field_power, narrowed, samples_in
+
+OPPOSITE: dict[Side, Side] = {"left": "right", "right": "left"}
+
+
+def fit_steps(space: Space, average: Average, steps: Sequence[Step], side: Side | None = None) -> SourceFit:
+    """`side` is the stimulated one. If it is unknown, the first source that depends on it decides it."""
+    if not steps:
+        raise AnalysisError("The source model has no step. Give at least one.")
+    if side not in (None, *OPPOSITE):
+        raise AnalysisError(f'{side!r} is not a side. Give "left", "right" or None.')
+    power = field_power(space.whiten(average.data))
+    found: dict[str, Found] = {}
+    as_run = []
+    for step in steps:
+        _check(step, found)
+        samples = narrowed(power, samples_in(average.times, step.window), step.gfp)
+        first, last = average.times[samples][[0, -1]].tolist()
+        as_run.append(replace(step, window=(first, last), gfp=None))
+        side = side or _likely_side(space, average, as_run[-1], found)
+        found = _take(space, average, as_run[-1], found, side)
+    return summarise(space, average, found, as_run, side)
+
+
+def _check(step: Step, found: Mapping[str, Found]) -> None:
+    if not step.fit:
+        raise AnalysisError("A step fits no source. Name at least one.")
+    for name in (*step.drop, *(source.at or source.start for source in step.fit.values())):
+        if name and name not in found:
+            raise AnalysisError(f"No earlier step fits {name}. Name a source that one does.")
+    for name, source in step.fit.items():
+        if source.mirror and (source.mirror not in step.fit or step.fit[source.mirror].mirror):
+            raise AnalysisError(f"{name} mirrors {source.mirror}, so fit that in the same step, unmirrored.")
+        if sum(way is not None for way in (source.position, source.at, source.start, source.mirror)) > 1:
+            raise AnalysisError(f"{name} has more than one of position, at, start and mirror. Keep one.")
+
+
+def _likely_side(space: Space, average: Average, step: Step, found: dict[str, Found]) -> Side | None:
+    for name, source in step.fit.items():
+        if source.side in ("contralateral", "ipsilateral"):
+            alone = replace(step, fit={name: replace(source, side=None, mirror=None)})
+            x = _take(space, average, alone, found, None)[name].placed.position[0]
+            hemisphere: Side = "left" if x < space.sphere.origin[0] else "right"
+            return hemisphere if source.side == "ipsilateral" else OPPOSITE[hemisphere]
+    return None
+
+
+def _take(
+    whole: Space, average: Average, step: Step, found: dict[str, Found], side: Side | None
+) -> dict[str, Found]:
+    known = {name: earlier.placed for name, earlier in found.items()}
+    others = [placed for name, placed in known.items() if name not in (*step.fit, *step.drop)]
+    data = average.data[:, samples_in(average.times, step.window)]
+    if step.earlier == "subtract" and others:
+        waveforms = whole.whiten(data) @ unmixing(fields_of(whole, others))
+        data = data - (waveforms @ channel_fields_of(whole, others)).T
+    held = others if step.earlier == "hold" else []
+    space = whole.subset(tuple(step.sensors))
+    wanted = {name: _sided(source, side) for name, source in step.fit.items()}
+    state, covariances = fit_together(space, space.whiten(data), wanted, fields_of(space, held), known)
+
+    after = {name: earlier for name, earlier in found.items() if name not in step.drop}
+    names = _names_by_orientation(space, wanted, state.sources)
+    for (slot, placed), rows in zip(state.sources.items(), row_slices(state.sources.values()), strict=True):
+        name, source = names[slot], wanted[slot]
+        evidence = found[source.at].evidence if source.at else None
+        if slot in covariances:
+            moment, noise = _weight_of(state, rows, placed, average.nave)
+            evidence = Evidence(
+                covariance=covariances[slot] * noise,
+                moment=moment / np.sqrt(noise),
+                sensors=tuple(step.sensors),
+                beside=(*held, *(other for other in state.sources.values() if other is not placed)),
+            )
+        window = after[name].window if name in after else step.window
+        after[name] = Found(placed, window, evidence, wanted[name].project)
+    return after
+
+
+def _sided(source: Source, side: Side | None) -> Source:
+    if side and source.side in ("contralateral", "ipsilateral"):
+        return replace(source, side=side if source.side == "ipsilateral" else OPPOSITE[side])
+    return source
+
+
+def _names_by_orientation(
+    space: Space, wanted: Mapping[str, Source], sources: Mapping[str, Placed]
+) -> dict[str, str]:
+    """Two dipoles that start at one place may trade roles on the way. The more radial gets that name."""
+    names = {name: name for name in wanted}
+    by_role = {(source.start, source.orientation): name for name, source in wanted.items() if source.start}
+    for (start, orientation), radial in by_role.items():
+        if orientation == "radial" and (tangential := by_role.get((start, "tangential"))):
+            tilts = [
+                abs(sources[name].axes[0] @ unit(sources[name].position - space.sphere.origin))
+                for name in (radial, tangential)
+            ]
+            if tilts[0] < tilts[1]:
+                names[radial], names[tangential] = tangential, radial
+    return names
+
+
+def _weight_of(state: State, rows: slice, placed: Placed, nave: float) -> tuple[Array, float]:
+    """A source's moment summed along its own waveform, and the variance of the noise summed likewise."""
+    courses, sizes, turns = np.linalg.svd(state.waveforms[:, rows], full_matrices=False)
+    noise = 1 / nave
+    if len(courses) > 1:
+        # Filtered noise does not average out from sample to sample. The residual shows how much is left.
+        noise = max(noise, float(np.mean((courses[:, 0] @ state.residual) ** 2)))
+    return sizes[0] * turns[0] @ placed.axes, noise

@@ -1,0 +1,50 @@
+"""Takes every condition through every method. One that fails costs a warning and nothing else."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import mne
+
+from rigctl.protocol.methods import Methods
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward.numerics import Array
+
+from .condition import ConditionAnalysis, Heads
+from .findings import Findings
+from .steps import SIDES
+
+
+def apply_methods(
+    methods: Methods,
+    evokeds: Sequence[mne.Evoked],
+    covariance: mne.Covariance | None,
+    sides: Mapping[str, str | None],
+    *,
+    trials: Callable[[str], Iterator[Array]] | None = None,
+    halves: Mapping[str, tuple[mne.Evoked, mne.Evoked]] | None = None,
+    origin: Sequence[float] | None = None,
+    progress: Callable[[str, float], None],
+) -> Findings:
+    """`covariance` is that of a single trial, or None for ad hoc noise. `origin` is in metres."""
+    findings, heads = Findings(), Heads(methods, covariance, origin)
+    troubled: dict[str, list[str]] = {}  # the conditions, by what troubles them
+    for index, evoked in enumerate(evokeds):
+        name = evoked.comment
+        analysis = ConditionAnalysis(
+            methods, heads, evoked, SIDES.get(sides.get(name)), trials, (halves or {}).get(name)
+        )
+        stages = list(analysis.stages())
+        for done, (title, stage) in enumerate(stages):
+            progress(f"{name}: {title}", (index + done / len(stages)) / len(evokeds))
+            try:
+                stage()
+            except Exception as error:  # MNE has no one error for data that do not suit it
+                cause = str(error) if isinstance(error, AnalysisError) else f"It failed with {error!r}."
+                analysis.notes.append(f"no {title}. {cause}")
+                if stage == analysis.refilter:  # all that follows would be of the wrong band
+                    break
+        findings.conditions[name] = analysis.found
+        for note in dict.fromkeys(analysis.notes):
+            troubled.setdefault(note, []).append(name)
+    findings.warnings.extend(f"{', '.join(names)}: {note}" for note, names in troubled.items())
+    progress("Source analysis", 1.0)
+    return findings

@@ -1,0 +1,21 @@
+"""From a protocol's source model to the core's."""
+
+from rigctl.protocol.methods.sources import Sources
+from rigctl_analysis.sources import Source, Step
+from rigctl_analysis.sources.steps import Side
+
+SIDES: dict[str | None, Side] = {"left": "left", "right": "right"}
+
+
+def steps_of(model: Sources) -> list[Step]:
+    return [
+        Step(
+            window=step.window,
+            fit={name: Source(**dict(source)) for name, source in step.fit.items()},
+            gfp=step.gfp,
+            earlier=step.earlier,
+            sensors=step.sensors,
+            drop=step.drop,
+        )
+        for step in model.all_steps
+    ]
