@@ -6,7 +6,7 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
 from PySide6.QtGui import QColor
-from PySide6.QtWidgets import QGraphicsItem
+from PySide6.QtWidgets import QGraphicsItem, QSizePolicy
 
 from ..geometry import Array
 from . import theme
@@ -23,6 +23,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.box.disableAutoRange()
         self.hideButtons()
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self._curves: list[pg.PlotCurveItem] = []
         self._extent = 0.0
         for side in ("left", "bottom"):
@@ -34,6 +35,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
             axis.setStyle(maxTickLevel=1, tickLength=4)
         if axes:
             self.getAxis("left").setWidth(44)
+            self.getAxis("left").setTickDensity(0.8)
+            self.getPlotItem().setContentsMargins(0, 7, 6, 0)
         if x_label:
             self.setLabel("bottom", x_label)
 

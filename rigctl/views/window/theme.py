@@ -15,8 +15,7 @@ Card, QListWidget, QPlainTextEdit {{ background: {PANEL}; border: none; border-r
 QListWidget {{ outline: none; }}
 QListWidget::item {{ padding: 4px; }}
 QListWidget::item:selected {{ background: {RAISED}; color: {TEXT}; }}
-QListWidget::indicator {{ width: 12px; height: 12px; border: 1px solid {MUTED}; border-radius: 3px; }}
-QListWidget::indicator:checked {{ background: {TEXT}; }}
+QListWidget::indicator:unchecked {{ border: 1px solid {LINE}; }}
 QLineEdit {{ background: {PANEL}; border: 1px solid {LINE}; border-radius: 4px; padding: 5px; }}
 QPushButton {{ background: {RAISED}; border: none; border-radius: 5px; padding: 10px 13px; }}
 QPushButton:hover {{ background: {LINE}; }}
@@ -30,7 +29,7 @@ QPushButton#abort:hover {{ background: #f03a2f; }}
 QProgressBar {{ background: {RAISED}; border: none; border-radius: 3px; max-height: 6px; }}
 QProgressBar::chunk {{ background: {_SERIES[0]}; border-radius: 3px; }}
 QTabWidget::pane {{ border: none; }}
-QTabBar::tab {{ background: none; color: {MUTED}; font-size: 14px; padding: 6px 18px; margin-bottom: 6px; }}
+QTabBar::tab {{ border: none; color: {MUTED}; font-size: 14px; padding: 6px 18px; margin-bottom: 6px; }}
 QTabBar::tab:selected {{ color: {TEXT}; border-bottom: 2px solid {_SERIES[0]}; }}
 #title {{ font-size: 16px; font-weight: bold; }}
 #heading {{ font-weight: bold; }}

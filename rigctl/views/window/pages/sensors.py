@@ -1,4 +1,4 @@
-"""Every channel's average where its sensor is, with the one under the mouse enlarged."""
+"""Every channel's average where its sensor is, with those nearest to the mouse enlarged."""
 
 import numpy as np
 import pyqtgraph as pg
@@ -28,17 +28,18 @@ class SensorsPage(Page):
         self.cells: Array = np.empty((0, 4))
         self._laid_out_for: tuple[object, ...] = ()
         self._names: list[pg.TextItem] = []
-        self._hovered: int | None = None  # the channel
-        self.kinds, self.top, self.closeup = Choice(), Plot(axes=False), EpochPlot()
+        self._hovered: int | None = None  # the cell
+        self.kinds, self.top = Choice(), Plot(axes=False)
+        self.top.box.setMouseEnabled(True, True)
         self.kinds.changed.connect(self.redraw)
         self._marker = pg.PlotCurveItem(pen=pg.mkPen(theme.TEXT))
         self.top.addItem(self._marker)
         self.top.scene().sigMouseMoved.connect(self._hover)
         self.top.scene().sigMouseClicked.connect(self._click)
-        self._card, self.closeup_card = Card("From above", self.top, self.kinds), Card("", self.closeup)
-        side = column((self.closeup_card, 1))
-        side.addStretch(1)
-        self.lay_out(row((self._card, 3), (side, 1)))
+        card = Card("From above", self.top, self.kinds)
+        card.detail.setText("Click marks bad or good · wheel zooms")
+        self.closeups = [(Card("", plot), plot) for plot in (EpochPlot(labelled=n == 2) for n in range(3))]
+        self.lay_out(row((card, 3), (column(*((card, 1) for card, _ in self.closeups)), 1)))
 
     def draw(self, scene: Scene) -> None:
         groups = scene.sensors.groups
@@ -61,14 +62,15 @@ class SensorsPage(Page):
             across = x + width * np.linspace(-0.47, 0.47, values.shape[1])
             lines.append((*joined(across, y + 0.7 * height * values), scene.colour(name)))
         self.top.draw([*lines, (*_frames(self.cells[bad], crossed=True), theme.RED)], smooth=False)
-        self._card.detail.setText("Click a channel to mark it bad or good")
-        self._draw_closeup(scene)
+        self._draw_closeups(scene)
 
     def _place(self, scene: Scene, picks: NDArray[np.intp]) -> None:
         self.picks, self.cells, self._hovered = picks, cells(scene.sensors.info, picks), None
         centres, halves = self.cells[:, :2], self.cells[:, 2:] / 2
         low, high = (centres - halves).min(axis=0), (centres + halves).max(axis=0)
-        self.top.box.setRange(QRectF(*low, *(high - low)), padding=0.015)
+        low, high = low - 0.02, high + 0.02
+        self.top.box.setLimits(xMin=low[0], xMax=high[0], yMin=low[1], yMax=high[1])
+        self.top.box.setRange(QRectF(*low, *(high - low)), padding=0)
         while self._names:
             self.top.removeItem(self._names.pop())
         font = self.font()
@@ -82,34 +84,36 @@ class SensorsPage(Page):
             self.top.addItem(name)
             self._names.append(name)
 
-    def _draw_closeup(self, scene: Scene) -> None:
-        channel = self._hovered
-        if channel is None:
-            best = self.picks[scene.sensors.names[self.picks] == scene.focus.best_channel]
-            channel = int(best[0] if len(best) else self.picks[0])
-        name, (unit, factor) = str(scene.sensors.names[channel]), unit_of(scene.sensors.kind_of(channel))
-        self.closeup_card.title.setText(name)
-        self.closeup_card.detail.setText(unit + " · bad" * (name in scene.bad))
-        curves = {condition: average[channel] * factor for condition, average in scene.averages.items()}
-        self.closeup.frame(scene)
-        self.closeup.draw([(scene.times, curve, scene.colour(name)) for name, curve in curves.items()])
-        self.closeup.fit_height(*curves.values())
-        self._marker.setData(*_frames(self.cells[self.picks == channel]), connect="finite")
+    def _draw_closeups(self, scene: Scene) -> None:
+        best = int(np.argmax(scene.sensors.names[self.picks] == scene.focus.best_channel))
+        cell = best if self._hovered is None else self._hovered
+        nearest = np.linalg.norm(self.cells[:, :2] - self.cells[cell, :2], axis=1).argsort()
+        self._marker.setData(*_frames(self.cells[nearest[:1]]), connect="finite")
+        for (card, plot), channel in zip(self.closeups, self.picks[nearest], strict=False):
+            name, (unit, factor) = str(scene.sensors.names[channel]), unit_of(scene.sensors.kind_of(channel))
+            card.title.setText(name)
+            card.detail.setText(unit + " · bad" * (name in scene.bad))
+            curves = {condition: average[channel] * factor for condition, average in scene.averages.items()}
+            plot.frame(scene)
+            plot.draw([(scene.times, curve, scene.colour(condition)) for condition, curve in curves.items()])
+            plot.fit_height(*curves.values())
+        for rank, (card, _) in enumerate(self.closeups):
+            card.setVisible(rank < len(self.picks))
 
-    def _channel_at(self, position: QPointF) -> int | None:
+    def _cell_at(self, position: QPointF) -> int | None:
         point = self.top.box.mapSceneToView(position)
         distances = (np.abs(self.cells[:, :2] - (point.x(), point.y())) / self.cells[:, 2:]).max(axis=1)
-        return int(self.picks[distances.argmin()]) if distances.min(initial=1) <= 0.5 else None
+        return int(distances.argmin()) if distances.min(initial=1) <= 0.5 else None
 
     def _hover(self, position: QPointF) -> None:
-        if self.scene and (channel := self._channel_at(position)) not in (None, self._hovered):
-            self._hovered = channel
-            self._draw_closeup(self.scene)
+        if self.scene and (cell := self._cell_at(position)) not in (None, self._hovered):
+            self._hovered = cell
+            self._draw_closeups(self.scene)
 
     def _click(self, click: MouseClickEvent) -> None:
-        channel = self._channel_at(click.scenePos())
-        if self.scene and channel is not None and click.button() == Qt.MouseButton.LeftButton:
-            self._editor.toggle_channel(str(self.scene.sensors.names[channel]))
+        cell = self._cell_at(click.scenePos())
+        if self.scene and cell is not None and click.button() == Qt.MouseButton.LeftButton:
+            self._editor.toggle_channel(str(self.scene.sensors.names[self.picks[cell]]))
 
 
 def _frames(boxes: Array, *, crossed: bool = False) -> tuple[Array, Array]:

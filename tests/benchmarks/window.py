@@ -1,0 +1,243 @@
+"""Frames a second of the operator's window with 306 channels, beside a bare pyqtgraph plot.
+
+    xvfb-run -a -s "-screen 0 1920x1080x24" python -m tests.benchmarks.window [--seconds S] [--size W H]
+
+Samples arrive in real time. Every frame brings a new average, where a session brings a few a second, and only
+frames that were painted count. The window's tests use the same made-up session.
+"""
+
+import argparse
+import contextlib
+import itertools
+import tempfile
+import threading
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from rigctl.acquisition.aligned.source import Reading
+from rigctl.acquisition.description import describe
+from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.session.analysis.results import Condition, Overview
+from rigctl.session.operator import Progress, Status
+from rigctl_analysis.averaging import Filter, Settings
+from rigctl_analysis.dipole import Dipole
+from rigctl_analysis.forward import Sphere
+from rigctl_analysis.quick import Check
+
+SFREQ = 1000.0
+NOISE = {"grad": 4e-12, "mag": 2e-13, "eeg": 1e-5, "misc": 1.0, "stim": 0.0}
+
+
+def with_trigger(info):
+    trigger = mne.create_info(["STI101"], SFREQ, "stim")
+    parts = [mne.io.RawArray(np.zeros((i["nchan"], 1)), i, verbose="error") for i in (info, trigger)]
+    return parts[0].add_channels(parts[1:], force_update_info=True).info
+
+
+def meg():
+    return with_trigger(mne.Info({**mne.channels.read_meg_canonical_info("neuromag"), "sfreq": SFREQ}))
+
+
+def eeg():
+    montage = mne.channels.make_standard_montage("biosemi64")
+    return with_trigger(mne.create_info(montage.ch_names, SFREQ, "eeg").set_montage(montage))
+
+
+def unplaced(kind="eeg", count=8):
+    return with_trigger(mne.create_info([f"E{n}" for n in range(count)], SFREQ, kind))
+
+
+def noise_of(info):
+    return np.array([NOISE[kind] for kind in info.get_channel_types()])
+
+
+def status_after(trials, info, epoch=(-0.1, 0.25)):
+    """A session of two conditions with so many trials each."""
+    rng = np.random.default_rng(trials)
+    times = np.arange(round(epoch[0] * SFREQ), round(epoch[1] * SFREQ) + 1) / SFREQ
+    is_placed = bool(np.nan_to_num(info["chs"][0]["loc"][:3]).any())
+    bump = np.exp(-(((times - 0.04) / 0.01) ** 2))
+    dipole = Dipole(0.04, (0.04, 0.01, 0.09), (0.0, 1.0, 0.0), 2e-8, 0.9, 1e-7, 3.0, np.eye(3) * 4e-6)
+
+    def condition(name):
+        if not trials:
+            return Condition(name=name)
+        white = rng.normal(size=(info["nchan"], len(times) + 7))
+        smooth = np.lib.stride_tricks.sliding_window_view(white, 8, axis=1).mean(axis=2)
+        pattern = np.sin(np.arange(info["nchan"]) / 9)[:, None] ** 5
+        average = noise_of(info)[:, None] * (pattern * bump + 3 * smooth / trials**0.5)
+        fit = {"dipole": dipole, "strength": trials / 4, "waveform": 2e-8 * (bump + smooth[0] / 9)}
+        return Condition(
+            name=name,
+            presented=trials + 2,
+            accepted=trials,
+            average=average,
+            halves=average[:2],
+            best_channel=info["ch_names"][0],
+            check=Check(snr=1 + trials**0.5 / 9, **fit if is_placed else {"no_dipole": "no positions."}),
+        )
+
+    overview = Overview(
+        settings=Settings(epoch=epoch, dipole=(0.02, 0.05), highpass=Filter(3, 1), lowpass=Filter(70, 2)),
+        times=times,
+        bad_channels=(),
+        sphere=Sphere((0.0, 0.0, 0.04), 0.09, "made up", approximate=False) if is_placed else None,
+        rejections=Counter(
+            {("a/standard", "amplitude", info["ch_names"][0]): 3, ("a/deviant", "gap", None): 1}
+            if trials
+            else {}
+        ),
+        alarms=(),
+        notes=(),
+        samples=trials * 700,
+    )
+    return Status(
+        title="Made up",
+        simulated=True,
+        phase="running",
+        progress=Progress("a", 1, 2, 2 * trials, 400, 300.0),
+        onset_errors=tuple(rng.exponential(5e-5, 2 * trials).tolist()),
+        info=info,
+        reading=Reading(trigger_channel="STI101"),
+        conditions={name: condition(name) for name in ("a/standard", "a/deviant")},
+        overview=overview,
+    )
+
+
+class Amplifier:
+    """Writes noise to an XDF file, with code 1 twice a second."""
+
+    def __init__(self, path, info):
+        self.writer, self.written = XdfWriter(path), 0
+        self._stream = self.writer.open_stream(describe(info, "Made up", format="float32"))
+        self._samples = np.random.default_rng(0).normal(size=(2000, info["nchan"])) * noise_of(info)
+        self._samples[:, -1] = np.arange(2000) % 500 // 10 == 25
+
+    def record(self, seconds):
+        for _ in range(round(seconds * SFREQ / 10)):
+            numbers = self.written + np.arange(10)
+            self.writer.samples(self._stream, numbers / SFREQ, self._samples[numbers % 2000])
+            self.written += 10
+
+    @contextlib.contextmanager
+    def running(self):
+        def run():
+            start = time.perf_counter() - self.written / SFREQ
+            while not done.wait(0.01):
+                self.record(time.perf_counter() - start - self.written / SFREQ)
+
+        done = threading.Event()
+        (thread := threading.Thread(target=run)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+            self.writer.close()
+
+
+def frame_rate(watched, step, seconds):
+    """Paints of `watched` a second, and the longest that one turn of the event loop took, in ms."""
+    from PySide6.QtCore import QEvent, QObject
+    from PySide6.QtWidgets import QApplication
+
+    class Watcher(QObject):
+        painted = False
+
+        def eventFilter(self, _, event):
+            self.painted |= event.type() == QEvent.Type.Paint
+            return False
+
+    def turn():
+        began, watcher.painted = time.perf_counter(), False
+        step()
+        for _ in range(2):  # a graphics scene asks for its repaint a turn later
+            QApplication.processEvents()
+        time.sleep(0.001)
+        return watcher.painted, time.perf_counter() - began
+
+    watched.installEventFilter(watcher := Watcher())
+    for _ in range(3):
+        turn()
+    turns, end = [], time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        turns.append(turn())
+    painted, durations = np.array(turns).T
+    return painted.sum() / durations.sum(), 1e3 * durations.max()
+
+
+def window_rates(statuses, size, seconds):
+    from rigctl.views.window.control_room import ControlRoom
+
+    room, coming = ControlRoom(lambda _: None), itertools.cycle(statuses)
+    room.resize(*size)
+    room.show()
+    room.present(statuses[0])
+    while room.raw.tail.envelope is None:
+        time.sleep(0.05)
+    for name, page, watched, lanes in (
+        ("Response", room.response, room.response.butterflies["grad"].viewport(), "Some"),
+        ("Sensors", room.sensors, room.sensors.top.viewport(), "Some"),
+        ("Dipole", room.dipole, room.dipole.waveform.viewport(), "Some"),
+        ("Raw, a page of traces", room.raw, room.raw.traces, "Some"),
+        ("Raw, all 306 channels", room.raw, room.raw.traces, "All"),
+        ("Quality", room.quality, room.quality.halves.viewport(), "Some"),
+    ):
+        room.tabs.setCurrentWidget(page)
+        room.raw.lanes.choose(lanes)
+        yield name, *frame_rate(watched, lambda: room.present(next(coming)), seconds)
+    room.close()
+
+
+def bare_rate(statuses, size, seconds):
+    import pyqtgraph as pg
+
+    plot, times, noise = pg.PlotWidget(), statuses[0].overview.times, noise_of(statuses[0].info)[:306, None]
+    plot.resize(*size)
+    plot.setRange(xRange=times[[0, -1]], yRange=(-3, 3))
+    plot.show()
+    curves = [pg.PlotCurveItem() for _ in noise]
+    for curve in curves:
+        plot.addItem(curve)
+    coming = itertools.cycle([status.conditions["a/standard"].average[:306] / noise for status in statuses])
+
+    def step():
+        for curve, values in zip(curves, next(coming), strict=True):
+            curve.setData(times, values)
+
+    return "bare pyqtgraph, 306 curves", *frame_rate(plot.viewport(), step, seconds)
+
+
+def main():
+    from PySide6.QtWidgets import QApplication
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=5.0, help="for each row")
+    parser.add_argument("--size", type=int, nargs=2, default=(1920, 1080))
+    parser.add_argument("--epoch", type=float, nargs=2, default=(-0.1, 1.0), help="in seconds")
+    options = parser.parse_args()
+    application, info = QApplication([]), meg()
+    print(
+        "306 channels at 1 kHz, epoch {:g} to {:g} s, {}x{},".format(*options.epoch, *options.size), end=" "
+    )
+    print(f"platform {application.platformName()}\n{'':28}frames/s  longest frame")
+    with tempfile.TemporaryDirectory() as folder:
+        amplifier = Amplifier(path := Path(folder, "recording.xdf"), info)
+        amplifier.record(15)
+        statuses = [
+            replace(status_after(n, info, tuple(options.epoch)), recording=path) for n in range(50, 56)
+        ]
+        with amplifier.running():
+            rows = [*window_rates(statuses, options.size, options.seconds)]
+            rows.append(bare_rate(statuses, options.size, options.seconds))
+    for name, rate, longest in rows:
+        print(f"{name:28}{rate:8.1f}{longest:12.0f} ms")
+
+
+if __name__ == "__main__":
+    main()
