@@ -18,7 +18,7 @@ RADIAL_EXCESS = 0.35  # the crowns of the gyri, which only EEG sees
 ALPHA_MOMENT = 1.9e-9
 ALPHA_BAND = (8.5, 11.5)
 
-MAINS_FREQUENCY = 50.0
+MAINS_FREQUENCY = 49.97  # a grid is never exact; 50 Hz would survive averaging at intervals such as 3 s
 MAINS_PICKUP = 0.4  # amplitude, in units of the sensor noise
 
 

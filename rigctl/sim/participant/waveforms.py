@@ -13,13 +13,13 @@ TOUCH = {
 }
 # The Aalto thesis, table 2, at 150 % of the motor threshold; latencies also from Papadelis and Buchner.
 NERVE = {
-    "SI": Waveform((15, 0), (20, -8.1), (31, 7), (38, 4), (45, 6), (100, 0)),
+    "SI": Waveform((15, 0), (20, -8.1), (25, 0), (31, 7), (38, 4), (45, 6), (100, 0)),
     "SIIc": Waveform((55, 0), (96, 39.9), (135, 12), (200, 0)),
     "SIIi": Waveform((58, 0), (99, 35), (138, 10.5), (203, 0)),
     "P22": Waveform((17, 0), (19, 1), (22, 5), (28, -1.5), (36, 0)),
     "brain stem": Waveform((11, 0), (14, 14), (18, -4), (26, 0)),
 }
-MEDIAN_NERVE = NERVE | {"area 1": Waveform((21, 0), (25, -3), (30, 0))}
+MEDIAN_NERVE = NERVE | {"area 1": Waveform((22, 0), (25, -2.5), (29, 0))}
 # Elbert: SI is nearly alone at 62 ms and SII at 122 ms, and each swings back afterwards.
 DORSUM = {
     "SI": Waveform((18, 0), (24, -3), (34, 0), (70, 25), (122, 0), (165, -8), (260, 0)),
