@@ -32,7 +32,7 @@ class QuickCheck:
         self.info = averager.info.copy()
         self.model: HeadModel | None = None
         self.covariance: mne.Covariance | None = None
-        self._fitter: DipoleFitter | None = None
+        self.fitter: DipoleFitter | None = None
         self._problem: str | None = None
         self._bads: list[str] | None = None
         self._noise_trials = 0
@@ -53,12 +53,12 @@ class QuickCheck:
         if bads != self._bads:
             self._bads, self.info["bads"] = bads, bads
             self._build_model()
-        self._noise_trials, self._fitter, self.covariance = trials, None, None
+        self._noise_trials, self.fitter, self.covariance = trials, None, None
         try:
             if trials >= _FEWEST_TRIALS and (raw := self._averager.covariance()):
                 self.covariance = shrink(raw, self.info, self._averager.noise.independent_samples)
             if self.model:
-                self._fitter, self._problem = DipoleFitter(self.model, self.covariance), None
+                self.fitter, self._problem = DipoleFitter(self.model, self.covariance), None
         except AnalysisError as error:
             self._problem = self._problem or str(error)
         return True
@@ -68,17 +68,17 @@ class QuickCheck:
         window = layout.dipole or slice(int(np.searchsorted(layout.times, 0.0)), None)
         if trials < _FEWEST_TRIALS:
             return Check(no_dipole=f"it needs {_FEWEST_TRIALS} accepted trials, and has {trials}.")
-        if not (self._fitter and layout.dipole):
+        if not (self.fitter and layout.dipole):
             return Check(snr=self._plain_snr(average[:, window], trials), no_dipole=self._problem)
         try:
-            dipole = self._fitter.fit_window(average[:, window], layout.times[window], trials)
+            dipole = self.fitter.fit_window(average[:, window], layout.times[window], trials)
         except AnalysisError as error:
             return Check(no_dipole=str(error))
-        whitener, picks = self._fitter.whitener, self._fitter.picks
-        lead = self._fitter.model.lead_field(dipole.position) @ dipole.orientation
-        pattern = whitener @ lead[np.isin(self._fitter.model.picks, picks)]
+        whitener, picks = self.fitter.whitener, self.fitter.picks
+        lead = self.fitter.model.lead_field(dipole.position) @ dipole.orientation
+        pattern = whitener @ lead[np.isin(self.fitter.model.picks, picks)]
         return Check(
-            snr=float(self._fitter.snr(average[:, window], trials).max()) if self.covariance else None,
+            snr=float(self.fitter.snr(average[:, window], trials).max()) if self.covariance else None,
             dipole=dipole,
             strength=dipole.moment * float(np.linalg.norm(pattern)) * trials**0.5 if self.covariance else 0.0,
             waveform=(pattern @ whitener) @ average[picks] / (pattern @ pattern),

@@ -1,4 +1,4 @@
-"""rigctl's own marker stream: `BLOCK/STIMULUS` at each stimulus, and plain words for all else."""
+"""rigctl's own marker stream: `BLOCK/STIMULUS #N` at each stimulus, and plain words for all else."""
 
 import re
 from dataclasses import dataclass
@@ -9,21 +9,23 @@ from rigctl.protocol.plan import Plan
 from .header import Header, node
 
 SUFFIX = "-rigctl"
-_TRIAL = re.compile(r"([^\s/]+)/([^\s/]+)(?: (\w+))?")
+_TRIAL = re.compile(r"([^\s/]+)/([^\s/]+)(?: #(\d{1,9}))?(?: (\w+))?")
 
 
 class TrialMarker(NamedTuple):
     block: str
     stimulus: str
     flaw: str | None = None  # "mistimed" or "unconfirmed"
+    number: int | None = None  # its row in events.tsv, from 1, so that a lost marker shifts no other
 
     def __str__(self) -> str:
-        return f"{self.block}/{self.stimulus}" + (f" {self.flaw}" if self.flaw else "")
+        parts = (f"{self.block}/{self.stimulus}", self.number and f"#{self.number}", self.flaw)
+        return " ".join(part for part in parts if part)
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
         match = _TRIAL.fullmatch(text)
-        return cls(match[1], match[2], match[3]) if match else None
+        return cls(match[1], match[2], match[4], int(match[3] or 0) or None) if match else None
 
 
 @dataclass(frozen=True, kw_only=True)

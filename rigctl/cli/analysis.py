@@ -3,7 +3,7 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,7 +19,9 @@ class Modality(StrEnum):
 
 
 def analyze(
-    source: Annotated[Path, Argument(help="A session folder, an XDF file, or any recording that MNE reads.")],
+    source: Annotated[
+        Path, Argument(help="A session or BIDS folder, an XDF file, or any recording that MNE reads.")
+    ],
     out: Out,
     more: Annotated[
         list[Path] | None,
@@ -49,32 +51,37 @@ def analyze(
     from rigctl.protocol.bundled import find_protocol
     from rigctl.session.offline import analyse_stored
     from rigctl.session.stored import open_stored
+    from rigctl.study.bids import is_bids, open_bids
     from rigctl.views.report import write_report
 
     from .results import print_results
 
-    stored = open_stored(
-        source,
-        find_protocol(protocol) if protocol else None,
-        [*(recording or ()), *(more or ())],
-        time_of(delay, "--delay"),
-        trigger_channel=trigger_channel,
-        trigger_mask=mask_of(trigger_mask),
-        sensors=sensors,
-        stream=stream,
-        source_id=source_id,
-        stream_delay=time_of(stream_delay, "--stream-delay"),
-        unit=unit,
+    loaded, files = find_protocol(protocol) if protocol else None, [*(recording or ()), *(more or ())]
+    reading: dict[str, Any] = {
+        "delay": time_of(delay, "--delay"),
+        "trigger_channel": trigger_channel,
+        "trigger_mask": mask_of(trigger_mask),
+        "sensors": sensors,
+        "stream": stream,
+        "source_id": source_id,
+        "stream_delay": time_of(stream_delay, "--stream-delay"),
+        "unit": unit,
+    }
+    found = (
+        open_bids(source, loaded, **reading)
+        if is_bids(source)
+        else {"": open_stored(source, loaded, files, **reading)}
     )
-    title = stored.job.protocol.title or source.name
-    with progress_bars() as progress:
-        analysed = list(analyse_stored(stored, out, progress))
-    for folder, results in analysed:
-        write_report(
-            folder, title, results, session=stored.folder, rows=stored.rows, warnings=stored.warnings
-        )
-        print_results(results, stored.warnings)
-        say(f"Open {folder / 'report.html'}")
+    for name, stored in found.items():
+        with progress_bars() as progress:
+            analysed = list(analyse_stored(stored, out / name, progress))
+        for folder, results in analysed:
+            title = stored.job.protocol.title or source.name
+            write_report(
+                folder, title, results, session=stored.folder, rows=stored.rows, warnings=stored.warnings
+            )
+            print_results(results, stored.warnings)
+            say(f"Open {folder / 'report.html'}")
 
 
 def fit(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from . import analysis, files, sessions, streams
+from . import analysis, bridge, files, preparation, sessions, streams, study
 from .output import say
 
 app = typer.Typer(
@@ -24,13 +24,18 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "new": files.new,
     "check": files.check,
     "plan": files.plan,
+    "doctor": preparation.doctor,
+    "threshold": preparation.threshold,
     "run": sessions.run,
     "resume": sessions.resume,
     "simulate": sessions.simulate,
     "watch": streams.watch,
     "replay": streams.replay,
+    "bridge": bridge.bridge,
     "analyze": analysis.analyze,
     "fit": analysis.fit,
+    "group": study.group,
+    "export": study.export,
 }
 for name, command in _COMMANDS.items():
     app.command(name)(command)

@@ -10,17 +10,18 @@ from rigctl import system
 from rigctl.errors import Refusal
 from rigctl.protocol.bundled import find_protocol, find_rig
 from rigctl.protocol.plan import make_plan
+from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
 from rigctl.protocol.thresholds import Thresholds
 from rigctl.session.desk import Desk
-from rigctl.session.folder import default_path, require_free
+from rigctl.session.folder import Ending, default_path, require_free
 from rigctl.session.lab import Lab
-from rigctl.session.lifecycle import Finished, session_warnings
+from rigctl.session.lifecycle import Finished
 from rigctl.session.operator import Status
 from rigctl.session.order import Order
 from rigctl.session.run import run_session
 from rigctl.sim.faults import Fault
-from rigctl.views.terminal.operator import TerminalOperator
+from rigctl.views.operators import open_operator
 
 from . import DONE, FAILED, STOPPED
 from .output import complain, say
@@ -90,10 +91,22 @@ def launch_virtual(order: Order, sensors: str | None, faults: list[Fault] | None
     conclude(finished)
 
 
+def quick_lab(rig: Rig, *, sim: bool, faults: list[Fault] | None = None, person: str | None = None) -> Lab:
+    """The real lab, or one that is simulated without the waiting."""
+    if not sim:
+        if faults:
+            raise Refusal("--fault is for simulations. Add --sim.")
+        return Lab(rig)
+    from rigctl.sim.virtual import VirtualLab
+    from rigctl.sim.world import Scene
+
+    return VirtualLab(Scene(rig=rig, seed=0, faults=frozenset(faults or ()), person=person))
+
+
 @contextlib.contextmanager
 def open_desk(status: Status, *, yes: bool, window: bool, listens: bool = True) -> Iterator[Desk]:
-    with TerminalOperator(listens=listens) as terminal:
-        desk = Desk(terminal, status, assume_yes=yes)
+    with open_operator(window=window, listens=listens) as operator:
+        desk = Desk(operator, status, assume_yes=yes)
         with system.stop_signals(desk.interrupt):
             desk.show()
             yield desk
@@ -114,9 +127,13 @@ def conclude(finished: Finished) -> None:
         print_results(finished.results, finished.folder.manifest["warnings"])
     report = f" Open {path / 'report.html'}" if (path / "report.html").exists() else ""
     say(f"The {'simulated ' * finished.folder.simulated}session is in {path}.{report}")
+    exit_with(ending, "The session")
+
+
+def exit_with(ending: Ending, what: str) -> None:
     if ending.how != "completed":
         complain(
-            f"The session {'was stopped' if ending.how == 'stopped' else 'failed'}: {ending.why.rstrip('.')}."
+            f"{what} {'was stopped' if ending.how == 'stopped' else 'failed'}: {ending.why.rstrip('.')}."
         )
     if ending.unsafe:
         complain(ending.unsafe)
@@ -134,14 +151,15 @@ def finish_report(finished: Finished, desk: Desk) -> None:
 
     folder = finished.folder
     try:
-        write_report(
-            folder.path,
-            desk.status.title,
-            finished.results,
-            session=folder,
-            rows=finished.rows,
-            warnings=session_warnings(folder),
-        )
+        for key, results in {"": finished.results, **finished.others}.items():
+            write_report(
+                folder.path / key,
+                desk.status.title,
+                results,
+                session=folder,
+                rows=finished.rows,
+                warnings=folder.warnings(),
+            )
     except Exception as error:  # how the session ended matters more, and is still to be told
         finished.ending = finished.ending._replace(
             how="failed",

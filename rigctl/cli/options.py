@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -40,6 +41,7 @@ Sensors = Annotated[
 Faults = Annotated[
     list[Fault] | None, Option("--fault", metavar="NAME", help=f"Simulate a fault: {', '.join(Fault)}.")
 ]
+Sim = Annotated[bool, Option("--sim", help="Rehearse on simulated hardware. No real port is opened.")]
 NoWindow = Annotated[bool, Option("--no-window", help="Keep to the terminal.")]
 Yes = Annotated[bool, Option("--yes", help="Answer the prompts. It never arms a real stimulator.")]
 TriggerChannel = Annotated[str | None, Option(metavar="NAME", help="The channel that carries the codes.")]
@@ -52,13 +54,17 @@ Unit = Annotated[
 ]
 
 
+def quantity_of(text: str | None, option: str, parse: Callable[[str], float]) -> float | None:
+    try:
+        return None if text is None else parse(text)
+    except ValueError as error:
+        raise Refusal(f"{option}: {str(error).replace(', in quotes', '').rstrip('.')}.") from None
+
+
 def time_of(text: str | None, option: str) -> float | None:
     from rigctl.protocol.units import parse_time
 
-    try:
-        return None if text is None else parse_time(text)
-    except ValueError as error:
-        raise Refusal(f"{option}: {str(error).replace(', in quotes', '')}.") from None
+    return quantity_of(text, option, parse_time)
 
 
 def mask_of(text: str | None) -> int | None:

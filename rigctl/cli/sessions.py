@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from rigctl.errors import Refusal
 
@@ -16,6 +16,7 @@ from .options import (
     RigFile,
     Seed,
     Sensors,
+    Sim,
     Subject,
     ThresholdsFile,
     Trials,
@@ -52,9 +53,7 @@ def run(
     protocol: ProtocolName,
     subject: Subject,
     rig: RigFile = None,
-    sim: Annotated[
-        bool, Option("--sim", help="Rehearse on simulated hardware. No real port is opened.")
-    ] = False,
+    sim: Sim = False,
     out: NewFolder = None,
     seed: Seed = None,
     trials: Trials = None,

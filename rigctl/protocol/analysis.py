@@ -6,6 +6,8 @@ from pydantic import field_validator, model_validator
 
 from .fields import Window
 from .files import Table
+from .methods import Methods
+from .study import Study
 from .units import Frequency, Gradient, MagneticField, Slope, Voltage
 
 _SLOPE_PER_ORDER = 6
@@ -43,7 +45,7 @@ class Reject(Table):
     flat: Limits = Limits()
 
 
-class Analysis(Table):
+class Analysis(Methods, Study):
     epoch: Window
     baseline: Window | None = None
     artifact: Window | None = None

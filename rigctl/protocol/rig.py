@@ -15,7 +15,7 @@ from rigctl_drivers.registry import driver_names, find_driver
 from .fields import Count, Lines, Name, SiteName
 from .files import Document, Table, nearest
 from .site import Site
-from .units import Delay, Duration, Frequency
+from .units import Duration, Frequency, Time
 
 
 class Drive(Enum):
@@ -85,7 +85,7 @@ class Stream(Table):
     name: str
     source_id: str | None = None
     unit: str | None = None
-    delay: Delay | None = None  # how long after a sample is taken the amplifier stamps it
+    delay: Time | None = None  # how much later its stamps are than those of the markers, for the same moment
 
 
 class Buttons(Table):

@@ -48,7 +48,7 @@ class Arming:
         for setting in settings:
             self._desk.log(f"armed: {setting.dose.site}, {setting.dose}")
 
-    def confirm(self, setting: Setting) -> None:
+    def confirm(self, setting: Setting, *, rising: bool = False) -> None:
         dose, drive = setting.dose, self._rig.drive(setting.dose.site)
         if dose.site not in self._checked:
             if dose.kind == "tms":
@@ -61,9 +61,8 @@ class Arming:
         if drive is Drive.HAND_SET:
             self._confirm_dial(setting)
         else:
-            self._confirm(
-                f"{dose.site} will get {'up to ' * (dose.kind != 'tms')}{dose}. Type arm to arm.", "arm"
-            )
+            reach = "rising pulses, at most " if rising else "up to " * (dose.kind != "tms")
+            self._confirm(f"{dose.site} will get {reach}{dose}. Type arm to arm.", "arm")
         self._lab.dial_was_set(dose)
 
     def _confirm_dial(self, setting: Setting) -> None:

@@ -193,7 +193,7 @@ class Conductor:
             status=status,
             dose="; ".join(f"{dose.site}: {dose}{', negative' * (dose.polarity < 0)}" for dose in cue.doses),
         )
-        self._mark(str(row.marker), time)
+        self._mark(str(row.marker(len(self._log.rows) + 1)), time)
         self._log.append(row)
         self._show_progress()
 

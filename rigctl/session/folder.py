@@ -70,6 +70,19 @@ class SessionFolder:
     def simulated(self) -> bool:
         return bool(self.manifest.get("simulated"))
 
+    def warnings(self) -> list[str]:
+        """The alarms that were raised while it ran, and how it ended unless that was as planned."""
+        ended, warnings = self.manifest["ended"], list(self.manifest["warnings"])
+        if ended is None:
+            warnings.append(
+                "The session was cut off, by a crash or a power cut. Up to its last second may be missing."
+            )
+        elif ended["how"] != "completed":
+            warnings.append(
+                f"The session {'was stopped' if ended['how'] == 'stopped' else 'failed'}: {ended['why']}."
+            )
+        return warnings
+
     def recordings(self) -> list[Path]:
         """The first, then one for each time the session was resumed."""
         paths: list[Path] = []
@@ -89,8 +102,7 @@ class SessionFolder:
         self.log(f"session {ending.how}. {ending.why} {ending.unsafe or ''}")
 
     def log(self, text: str) -> None:
-        with (self.path / "log.tsv").open("a", encoding="utf-8") as file:
-            file.write("time\tentry\n" * (file.tell() == 0) + f"{_now()}\t{cell(text)}\n")
+        append_log(self.path / "log.tsv", text)
 
     def entries(self) -> list[tuple[str, str]]:
         path = self.path / "log.tsv"
@@ -116,7 +128,12 @@ def require_free(path: Path) -> None:
 
 def default_path(subject: str, protocol_file: str) -> Path:
     parts = (subject, Path(protocol_file).stem, datetime.datetime.now().strftime("%Y%m%d-%H%M%S"))
-    return Path("sessions", "_".join(re.sub(r"[^\w-]+", "-", part).strip("-")[:40] or "x" for part in parts))
+    return Path("sessions", "_".join(map(file_name, parts)))
+
+
+def file_name(text: str) -> str:
+    """A user's text as part of a name, which cannot lead to another folder."""
+    return re.sub(r"[^\w-]+", "-", text).strip("-")[:40] or "x"
 
 
 def end_for_a_lost_session(path: Path, ended: Ended) -> None:
@@ -125,6 +142,11 @@ def end_for_a_lost_session(path: Path, ended: Ended) -> None:
         folder.end(
             Ending("failed", ended.fault or "", alarm_text(ended.unreached) if ended.unreached else None)
         )
+
+
+def append_log(path: Path, text: str) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        file.write("time\tentry\n" * (file.tell() == 0) + f"{_now()}\t{cell(text)}\n")
 
 
 def write_json(path: Path, content: object) -> None:

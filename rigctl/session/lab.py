@@ -57,6 +57,10 @@ class Lab:
     def participant_was_told(self, block: Block) -> None:
         """In a real lab they have heard the block's task."""
 
+    def participant_reports(self) -> set[str] | None:
+        """The thresholds that the last pulse passed. None where the operator has to ask a person."""
+        return None
+
     def truth(self) -> dict[str, Any] | None:
         """What is really in the head, which only a simulation knows."""
         return None

@@ -12,6 +12,8 @@ from .analysis.files import write_results
 from .analysis.results import Results
 from .folder import Ending, SessionFolder, write_json
 from .monitor import Monitor
+from .offline import analyse
+from .stored import open_stored
 from .supervisor import Supervisor
 from .trial_log import Row
 
@@ -21,6 +23,7 @@ class Finished:
     folder: SessionFolder
     ending: Ending
     results: Results | None = None
+    others: dict[str, Results] = field(default_factory=dict)  # of further signals, by their folder
     rows: list[Row] = field(default_factory=list)
 
 
@@ -54,31 +57,22 @@ def conclude(
     desk.show(phase="saving", question=None)
     try:
         supervisor.lab.clock.sleep(0.2)  # for samples that are on their way
-        monitor.recorder.close()
+        with contextlib.suppress(OSError):  # a disk that failed has already ended the session
+            monitor.recorder.close()
         warnings = [*folder.manifest["warnings"], *desk.warnings.values()]
         folder.end(ending, warnings=warnings, **facts)
         if truth := supervisor.lab.truth():
             write_json(folder.path / "truth.json", {"format": 1, "simulated": True, **truth})
         finished.results = monitor.results()
         if finished.results:
-            write_results(finished.results, folder.path, session_warnings(folder))
+            write_results(finished.results, folder.path, folder.warnings())
+            for key, job in open_stored(folder.path, None).others.items():
+                finished.others[key] = analyse(job)
+                (folder.path / key).mkdir(exist_ok=True)
+                write_results(finished.others[key], folder.path / key, folder.warnings())
     except (OSError, Refusal, AnalysisError) as error:
         why = f"{ending.why + '; then ' if ending.why else ''}the results could not be made: {error}"
         finished.ending, finished.results = ending._replace(how="failed", why=why), None
     finally:
         monitor.close()
     return finished
-
-
-def session_warnings(folder: SessionFolder) -> list[str]:
-    ended = folder.manifest["ended"]
-    warnings = list(folder.manifest["warnings"])
-    if ended is None:
-        warnings.append(
-            "The session was cut off, by a crash or a power cut. Up to its last second may be missing."
-        )
-    elif ended["how"] != "completed":
-        warnings.append(
-            f"The session {'was stopped' if ended['how'] == 'stopped' else 'failed'}: {ended['why']}."
-        )
-    return warnings

@@ -15,11 +15,11 @@ from rigctl.errors import Failure, Refusal
 from rigctl.protocol.units import show_time
 from rigctl_analysis.errors import AnalysisError
 
+from .analysis.completion import complete_analysis
 from .analysis.job import Job
 from .analysis.live import Broke, LiveAnalysis, Ready
 from .analysis.pipeline import Pass, Pipeline
 from .analysis.results import Condition, Overview, Results
-from .analysis.summary import results_of
 from .desk import Desk
 from .folder import SessionFolder
 from .lab import Lab
@@ -79,7 +79,7 @@ class Monitor:
                 self.job, recordings=tuple(self._folder.recordings()), edits=self._folder.manifest["edits"]
             )
             self._analysis = self._lab.analysis(self.job)
-            self._desk.show(recording=path)
+            self._desk.show(recording=path, reading=self.job.reading)
 
     def turn(self) -> None:
         self.health = self.recorder.health()
@@ -102,7 +102,7 @@ class Monitor:
         if self.job is None:
             return None
         live = self._analysis.finish() if self._analysis else None
-        return live or results_of(Pipeline(self.job).finish())
+        return live or complete_analysis(Pipeline(self.job))
 
     def close(self) -> None:
         if self._analysis:

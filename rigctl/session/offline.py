@@ -1,32 +1,28 @@
 """Analyses stored recordings into a folder."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from rigctl.errors import Refusal
 
-from .analysis.files import NAMES, write_results
+from .analysis.completion import Progress, complete_analysis
+from .analysis.files import PATTERNS, write_results
 from .analysis.job import Job
 from .analysis.pipeline import Pipeline
 from .analysis.results import Results
-from .analysis.summary import results_of
 from .stored import Stored
 from .trial_log import complete, write_rows
 
-Progress = Callable[[str, float], None]
-
 
 def analyse(job: Job, progress: Progress = lambda *_: None) -> Results:
-    return results_of(Pipeline(job).finish(functools.partial(progress, "Averaging")))
+    return complete_analysis(Pipeline(job), progress)
 
 
 def analyse_stored(stored: Stored, out: Path, progress: Progress) -> Iterator[tuple[Path, Results]]:
     """The first signal's results go into `out`, and each further one's into a folder below it."""
     jobs = {out: stored.job, **{out / key: job for key, job in stored.others.items()}}
-    for path in (folder / name for folder in jobs for name in NAMES):
-        if path.exists():
-            raise Refusal(f"{path} exists already, and results are never overwritten. Choose another --out.")
+    for path in (path for folder in jobs for pattern in PATTERNS for path in folder.glob(pattern)):
+        raise Refusal(f"{path} exists already, and results are never overwritten. Choose another --out.")
     for folder, job in jobs.items():
         results = analyse(job, progress)
         if folder == out and not stored.folder:

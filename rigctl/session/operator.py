@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import mne
 
+from rigctl.acquisition.aligned.source import Reading
+
 from .analysis.results import Alarm, Condition, Overview
 
 
@@ -63,6 +65,7 @@ class Status:
     alarms: tuple[Alarm, ...] = ()  # the session's own; those of the analysis are in the overview
     onset_errors: tuple[float, ...] = ()  # of the latest trials
     recording: Path | None = None
+    reading: Reading | None = None
     info: mne.Info | None = None
     conditions: dict[str, Condition] = field(default_factory=dict)
     overview: Overview | None = None

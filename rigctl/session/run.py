@@ -25,7 +25,7 @@ from .monitor import Monitor, data_rate, preflight, require_space
 from .order import Order
 from .resume import seconds_before, start_of
 from .supervisor import Supervisor
-from .thresholds import confirm_old_thresholds, vet_thresholds
+from .threshold.vetting import confirm_old_thresholds, vet_thresholds
 from .trial_log import TrialLog, complete
 
 

@@ -13,7 +13,6 @@ from rigctl.protocol.rig import Rig
 
 from .analysis.job import Job, reading_of
 from .folder import SessionFolder
-from .lifecycle import session_warnings
 from .trial_log import Row, read_rows
 
 
@@ -67,7 +66,7 @@ def _session(
         reading=replace(reading_of(rig, None), **chosen),
         delay=manifest.get("delay") if delay is None else delay,
     )
-    stored = Stored(job=job, folder=folder, rows=rows, warnings=session_warnings(folder))
+    stored = Stored(job=job, folder=folder, rows=rows, warnings=folder.warnings())
     if recordings:
         if not rows:
             raise Refusal(f"{folder.path} has no stimuli in events.tsv to match the recording with.")

@@ -37,12 +37,13 @@ class Row:
     button: int | None = None
     dose: str
 
-    @property
-    def marker(self) -> TrialMarker:
-        return TrialMarker(self.block, self.trial_type, None if self.status == DELIVERED else self.status)
+    def marker(self, number: int) -> TrialMarker:
+        return TrialMarker(
+            self.block, self.trial_type, None if self.status == DELIVERED else self.status, number
+        )
 
-    def as_sent(self) -> SentTrial:
-        return SentTrial(self.planned if self.sent is None else self.sent, self.value, self.marker)
+    def as_sent(self, number: int) -> SentTrial:
+        return SentTrial(self.planned if self.sent is None else self.sent, self.value, self.marker(number))
 
 
 _HEADER = "\t".join(field.name for field in fields(Row)) + "\n"
@@ -66,7 +67,7 @@ class TrialLog:
 def complete(
     rows: list[Row], outcomes: Iterable[Outcome], lags: Mapping[int, float] | None, sfreq: float
 ) -> None:
-    """Adds what the recording shows. A row's key is its place, as each row has one marker."""
+    """Adds what the recording shows. An event's key is the place of its row."""
     for event, reason, channel in outcomes:
         if event.key is not None and event.key < len(rows):
             row = rows[event.key]

@@ -11,10 +11,11 @@ from rigctl.acquisition.live.recorder import STALL, Health
 from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.protocol import Block
+from rigctl.session.analysis.completion import complete_analysis
+from rigctl.session.analysis.follower import Follower
 from rigctl.session.analysis.job import Job
-from rigctl.session.analysis.live import Follower, News, Ready
+from rigctl.session.analysis.live import News, Ready
 from rigctl.session.analysis.results import Results
-from rigctl.session.analysis.summary import results_of
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Command, Connected, Ended, Report, Stop
 from rigctl.stimulation.outputs import Outputs
@@ -59,6 +60,10 @@ class VirtualLab(SimulatedLab):
 
     def participant_was_told(self, block: Block) -> None:
         self.world.participant.instruct(attending=block.count is not None)
+
+    def participant_reports(self) -> set[str]:
+        felt, self.world.last_felt = self.world.last_felt, None
+        return self.world.participant.reports(felt) if felt else set()
 
     def truth(self) -> dict[str, Any]:
         return self.world.participant.truth()
@@ -165,7 +170,7 @@ class _Analysis:
         self._follower.pipeline.edit(edits)
 
     def finish(self) -> Results:
-        return results_of(self._follower.pipeline.finish())
+        return complete_analysis(self._follower.pipeline)
 
     def close(self) -> None:
         """It has no process."""

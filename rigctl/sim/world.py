@@ -53,6 +53,7 @@ class World:
         self.amplifier = Amplifier(rig, sensors, self.participant, scene.faults, scene.seed)
         self.wiring = Wiring(rig)
         self.start = 0.0  # the time of sample 0
+        self.last_felt: Sensation | None = None
         self._stimuli = 0
         self._stalled_at: float | None = None
 
@@ -92,6 +93,7 @@ class World:
             sensation = replace(sensation, site=f"{'left' if side == 'right' else 'right'}-{part}")
         if not (Fault.NO_RESPONSE in faults or (Fault.SLIPPED_CLIP in faults and self._has_struck)):
             self.participant.feel(sensation)
+            self.last_felt = sensation
 
 
 def _default_sensors(rig: Rig) -> str:

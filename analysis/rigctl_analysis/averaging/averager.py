@@ -56,6 +56,10 @@ class Averager:
         self.presented: Counter[str] = Counter()
         self.accepted: Counter[str] = Counter()
 
+    def warm_up(self) -> None:
+        """Loads or compiles the per-sample loop, so that the first trial does not wait for it."""
+        self._inspect(np.zeros((self.layout.length, len(self.types))), self.layout.epoch, None)
+
     def feed(self, piece: Piece) -> None:
         for event, epoch in self._epocher.feed(piece):
             self._take(event, epoch)

@@ -90,7 +90,14 @@ class Labeller:
         sent = []
         for mark in stretch.marks:
             if mark.ours and (marker := TrialMarker.parse(mark.text)):
-                sent.append(Sent(self._trials, marker, mark.sample, mark.lost or marker.flaw))
+                sent.append(
+                    Sent(
+                        marker.number - 1 if marker.number else self._trials,
+                        marker,
+                        mark.sample,
+                        mark.lost or marker.flaw,
+                    )
+                )
                 self._trials += 1
         if self.reconciler:
             sent = self.reconciler.feed(sent, stretch.triggers, stretch.holes, self._backlog.received)

@@ -16,7 +16,7 @@ _MARKER_PATIENCE = 3.0  # a marker is written when its trial's last pulse has en
 
 
 class Sent(NamedTuple):
-    key: int  # its place among the recording's trial markers
+    key: int  # its row in events.tsv, from 0
     marker: TrialMarker
     sample: float
     lost: str | None

@@ -6,46 +6,68 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-_MEMORY = 30.0  # seconds over which the line is fitted
+_LONG_MEMORY, _SHORT_MEMORY = 30.0, 1.0  # seconds
+_SHORTEST_SPREAD = 0.2  # of the samples from which a rate is taken
 _SMALLEST_GAP = 0.75  # samples
 _PROOF = 0.5  # seconds for which a jump must last to be a gap rather than a late chunk
 _LONGEST_BURST = 5.0
 
 
-class _Segment:
-    """A line through the stamps of samples with no gap between them. Old ones fade."""
+class _Line:
+    """Stamp against sample, by least squares in which old samples fade."""
 
-    def __init__(self, start: int, stamp: float, period: float) -> None:
-        self.start = self.stop = start
-        self._stamp, self._nominal = stamp, period
-        # Of x = samples since the start, and y = the stamp's distance from the nominal line.
+    def __init__(self, stamp: float, period: float, memory: float) -> None:
+        self._stamp, self._nominal, self._memory = stamp, period, memory
+        # Of x = samples since the first, and y = the stamp's distance from the nominal line.
         self._weight = self._x = self._y = self._xx = self._xy = 0.0
 
-    def fit(self, stamps: NDArray[np.float64]) -> None:
+    def fit(self, first: int, stamps: NDArray[np.float64]) -> None:
         count = len(stamps)
-        x = np.arange(count) + (self.stop - self.start)
-        y = stamps - self._stamp - x * self._nominal
-        mean_x, mean_y = float(x[0] + x[-1]) / 2, float(y.mean())
-        fade = math.exp(-count * self._nominal / _MEMORY)
+        x = np.arange(count) - (count - 1) / 2
+        y = stamps - self._stamp - (x + (mean_x := first + (count - 1) / 2)) * self._nominal
+        fade = math.exp(-count * self._nominal / self._memory)
         old = self._weight * fade
         self._weight = old + count
-        dx, dy, pull = mean_x - self._x, mean_y - self._y, count / self._weight
+        dx, dy, pull = mean_x - self._x, float(y.sum()) / count - self._y, count / self._weight
         self._xx = self._xx * fade + count * (count**2 - 1) / 12 + old * pull * dx * dx
-        self._xy = self._xy * fade + float((x - mean_x) @ y) + old * pull * dx * dy
+        self._xy = self._xy * fade + float(x @ y) + old * pull * dx * dy
         self._x, self._y = self._x + pull * dx, self._y + pull * dy
-        self.stop += count
 
     @property
     def period(self) -> float:
-        has_a_slope = (self.stop - self.start) * self._nominal > 1 and self._xx > 0
+        if self._xx * self._nominal**2 < self._weight * _SHORTEST_SPREAD**2:
+            return self._nominal
         # Stamps that stand still or run backwards say nothing about the rate.
-        return max(self._nominal + self._xy / self._xx, self._nominal / 2) if has_a_slope else self._nominal
+        return max(self._nominal + self._xy / self._xx, self._nominal / 2)
 
     def time_at(self, sample: float) -> float:
-        return self._stamp + self._x * self._nominal + self._y + (sample - self.start - self._x) * self.period
+        return self._stamp + self._x * self._nominal + self._y + (sample - self._x) * self.period
+
+
+class _Segment:
+    """Samples with no gap between them.
+
+    The long line averages out jitter. Where the rate wanders by more than the jitter, the short one is right.
+    """
+
+    def __init__(self, start: int, stamp: float, period: float) -> None:
+        self.start = self.stop = start
+        self.first_stamp = stamp
+        self.line = self._long = _Line(stamp, period, _LONG_MEMORY)
+        self._short = _Line(stamp, period, _SHORT_MEMORY)
+
+    def fit(self, stamps: NDArray[np.float64], tolerance: float) -> None:
+        for line in (self._long, self._short):
+            line.fit(self.stop - self.start, stamps)
+        self.stop += len(stamps)
+        apart = abs(self._long.time_at(self.stop - self.start) - self._short.time_at(self.stop - self.start))
+        self.line = self._short if apart > tolerance else self._long
+
+    def time_at(self, sample: float) -> float:
+        return self.line.time_at(sample - self.start)
 
     def sample_at(self, time: float) -> float:
-        return self.start + (time - self.time_at(self.start)) / self.period
+        return self.start + (time - self.line.time_at(0)) / self.line.period
 
 
 class Timeline:
@@ -56,6 +78,7 @@ class Timeline:
         self._anchor: float | None = None  # the last settled stamp of this segment
         self._latest: float | None = None
         self._jitters: deque[float] = deque(maxlen=64)
+        self._tolerance = 0.0
         self.settled = 0  # no further gap will be found before this sample
 
     def add(self, stamps: NDArray[np.float64]) -> list[int]:
@@ -78,7 +101,7 @@ class Timeline:
 
     def sample_after(self, time: float) -> int | None:
         """The first settled sample later than `time`, if there is one."""
-        return next((s.start for s in self._segments if s.time_at(s.start) > time), None)
+        return next((s.start for s in self._segments if s.first_stamp > time), None)
 
     def time_at(self, sample: int) -> float:
         return next((s for s in reversed(self._segments) if s.start <= sample), self._segments[0]).time_at(
@@ -87,14 +110,14 @@ class Timeline:
 
     def _settle(self, *, final: bool) -> list[int]:
         usual = sorted(self._jitters)[int(0.9 * (len(self._jitters) - 1))] if len(self._jitters) > 1 else 0.0
-        tolerance = max(_SMALLEST_GAP / self._sfreq, 2 * usual)
+        self._tolerance = tolerance = max(_SMALLEST_GAP / self._sfreq, 2 * usual)
         gaps = []
         while len(self._unsettled):
             if self._anchor is None:
                 self._segments.append(_Segment(self.settled, self._unsettled[0], 1 / self._sfreq))
                 self._take(1)
                 continue
-            excess = np.diff(self._unsettled, prepend=self._anchor) - self._segments[-1].period
+            excess = np.diff(self._unsettled, prepend=self._anchor) - self._segments[-1].line.period
             jumps = np.flatnonzero(np.abs(excess) > tolerance)
             if not len(jumps) or jumps[0]:
                 self._take(int(jumps[0]) if len(jumps) else len(excess))
@@ -116,7 +139,7 @@ class Timeline:
     def _take(self, count: int, *, trusted: bool = True) -> None:
         taken, self._unsettled = self._unsettled[:count], self._unsettled[count:]
         if trusted:
-            self._segments[-1].fit(taken)
+            self._segments[-1].fit(taken, self._tolerance)
             self._anchor = taken[-1]
         else:
             self._segments[-1].stop += count

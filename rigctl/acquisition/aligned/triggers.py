@@ -42,6 +42,12 @@ def default_mask(channel: str, largest_code: int) -> int | None:
     return 0xFF if largest_code <= 0xFF else 0xFFFF
 
 
+def as_codes(values: NDArray[Any], mask: int | None) -> NDArray[np.int64]:
+    codes = np.rint(np.nan_to_num(values, posinf=0, neginf=0)).astype(np.int64)
+    codes = np.where(codes < 0, codes & 0xFFFF, codes)  # line 16 is the sign bit on Neuromag systems
+    return codes if mask is None else codes & mask
+
+
 class EdgeDetector:
     """A trigger is a change that raises a line. Its time is the first edge, and its code the plateau."""
 
@@ -60,10 +66,7 @@ class EdgeDetector:
     def feed(self, values: NDArray[Any]) -> list[Trigger]:
         if not len(values):
             return []
-        codes = np.rint(np.nan_to_num(values, posinf=0, neginf=0)).astype(np.int64)
-        codes = np.where(codes < 0, codes & 0xFFFF, codes)  # line 16 is the sign bit on Neuromag systems
-        if self._mask is not None:
-            codes &= self._mask
+        codes = as_codes(values, self._mask)
         before = np.concatenate([[codes[0] if self._last is None else self._last], codes[:-1]])
         found: list[Trigger] = []
         for index in np.flatnonzero(codes != before).tolist():

@@ -9,10 +9,20 @@ import mne
 
 from rigctl.acquisition.description import is_simulated
 
+from ..contrasts import FILES as STUDY_FILES
 from ..folder import FORMAT, write_json
+from ..methods import FILES as METHOD_FILES
 from .results import Results
 
-NAMES = ("average-ave.fif", "noise-cov.fif", "results.json", "report.html")
+PATTERNS = (
+    "average-ave.fif",
+    "contrasts-ave.fif",
+    "noise-cov.fif",
+    "results.json",
+    "report.html",
+    *METHOD_FILES,
+    *STUDY_FILES,
+)
 
 
 def write_results(results: Results, folder: Path, warnings: Iterable[str] = ()) -> None:
@@ -21,6 +31,10 @@ def write_results(results: Results, folder: Path, warnings: Iterable[str] = ()) 
         mne.write_evokeds(folder / "average-ave.fif", evokeds, overwrite=True, verbose="error")
     if results.covariance:
         results.covariance.save(folder / "noise-cov.fif", overwrite=True, verbose="error")
+    if contrasts := results.evokeds(contrasts=True):
+        mne.write_evokeds(folder / "contrasts-ave.fif", contrasts, overwrite=True, verbose="error")
+    for found in filter(None, (results.findings, results.study)):
+        found.write(folder)
     sphere = results.overview.sphere
     content = {
         "format": FORMAT,
@@ -33,6 +47,7 @@ def write_results(results: Results, folder: Path, warnings: Iterable[str] = ()) 
             "basis": sphere.basis,
             "approximate": sphere.approximate,
         },
+        **(results.study.as_json() if results.study else {}),
         "alarms": sorted({alarm.kind for alarm in results.overview.alarms}),
         "warnings": results.warnings(warnings),
     }  # fmt: skip
@@ -50,4 +65,5 @@ def _condition(results: Results, name: str) -> dict[str, Any]:
         "rejected": dict(+rejected),
         "snr": condition.check.snr and round(condition.check.snr, 3),
         "dipole": condition.check.dipole and condition.check.dipole.as_json(),
+        **(results.findings.as_json(name) if results.findings else {}),
     }

@@ -31,7 +31,10 @@ class Job:
         reading = replace(self.reading, wants_triggers=bool(codes), largest_code=max(codes, default=0))
         if not self.sent:
             return open_recordings(self.recordings, reading)
-        return Joined(lambda: open_recordings(self.recordings, reading), [row.as_sent() for row in self.sent])
+        return Joined(
+            lambda: open_recordings(self.recordings, reading),
+            [row.as_sent(n) for n, row in enumerate(self.sent, 1)],
+        )
 
     def settings(self) -> Settings:
         analysis = self.protocol.analysis

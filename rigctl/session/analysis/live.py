@@ -4,20 +4,19 @@ import contextlib
 import queue
 import threading
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import mne
 
 from rigctl import system
 
+from .completion import complete_analysis
+from .follower import Follower
 from .job import Job
-from .pipeline import Pass, Pipeline
 from .results import Condition, Overview, Results
-from .summary import condition_names, overview_of, results_of, summarise
 
 _POLL_PERIOD = 0.004
-_SILENCE = 90.0  # the first fit on a machine compiles for a while
+_SILENCE = 30.0
 
 
 class Ready(NamedTuple):
@@ -40,34 +39,6 @@ class LiveAnalysis(Protocol):
         """Once the recording is closed. None if this analysis broke."""
 
     def close(self) -> None: ...
-
-
-class Follower:
-    """Turns a growing recording into news."""
-
-    def __init__(self, job: Job) -> None:
-        self.pipeline = Pipeline(job)
-        self._shown: Pass | None = None
-        self._conditions: dict[str, Condition] = {}
-
-    def news(self) -> Iterator[Condition | Overview]:
-        self.pipeline.follow()
-        current = self.pipeline.current
-        if current is not self._shown:
-            self._shown, self._conditions = current, {}
-            current.check.renew()
-        changed = [
-            name
-            for name in condition_names(current)
-            if name not in self._conditions
-            or self._conditions[name].presented != current.averager.presented[name]
-        ]
-        for name in changed:
-            self._conditions[name] = summarise(current, name)
-            yield self._conditions[name]
-        if changed:
-            yield overview_of(current, self._conditions)
-            current.check.renew()  # after the news, which it would delay
 
 
 class AnalysisProcess:
@@ -120,27 +91,31 @@ class AnalysisProcess:
 
 def _serve(pipe: system.Pipe, job: Job) -> None:
     system.give_way()
-    last_sign = 0.0
+    turn = threading.Lock()
 
-    def show_life(_: float = 0.0) -> None:
-        nonlocal last_sign
-        if time.perf_counter() - last_sign > 1:
-            last_sign = time.perf_counter()
-            pipe.send(None)
+    def send(message: object) -> None:
+        with turn:
+            pipe.send(message)
 
+    def show_life() -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                send(None)
+                time.sleep(1)
+
+    threading.Thread(target=show_life, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         try:
             follower = Follower(job)
-            follower.pipeline.current.check.warm_up()
-            pipe.send(Ready(follower.pipeline.current.source.info))
+            follower.warm_up()
+            send(Ready(follower.pipeline.current.source.info))
             while True:
                 if pipe.poll(0 if follower.pipeline.rebuilding else _POLL_PERIOD):
                     if (edits := pipe.recv()) is None:
                         break
                     follower.pipeline.edit(edits)
                 for news in follower.news():
-                    pipe.send(news)
-                show_life()
-            pipe.send(results_of(follower.pipeline.finish(show_life)))
+                    send(news)
+            send(complete_analysis(follower.pipeline))
         except Exception as error:
-            pipe.send(Broke(repr(error)))
+            send(Broke(repr(error)))

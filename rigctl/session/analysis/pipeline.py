@@ -46,12 +46,13 @@ class Pass:
         if final:
             self.averager.finish()
 
+    def pieces_again(self) -> Iterator[Piece]:
+        source = self.job.open()
+        return _pieces(source, Labeller(self.job.protocol, source, self.job.delay), True)
+
     def accepted_epochs(self) -> Iterator[tuple[Event, NDArray[np.float64]]]:
         """Reads the finished recording again. Each epoch is filtered, as (channel, time)."""
-        source = self.job.open()
-        return self.averager.accepted_epochs(
-            _pieces(source, Labeller(self.job.protocol, source, self.job.delay), True)
-        )
+        return self.averager.accepted_epochs(self.pieces_again())
 
     @property
     def outdated(self) -> bool:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import mne
 import numpy as np
@@ -12,6 +12,10 @@ from numpy.typing import NDArray
 from rigctl_analysis.averaging import Outcome, Settings
 from rigctl_analysis.forward import Sphere
 from rigctl_analysis.quick import Check
+
+if TYPE_CHECKING:
+    from ..contrasts import StudyFindings
+    from ..methods import Findings
 
 
 class Alarm(NamedTuple):
@@ -56,6 +60,9 @@ class Results:
     covariance: mne.Covariance | None
     outcomes: tuple[Outcome, ...]
     lags: dict[int, float]  # of each trial's trigger behind its marker
+    contrasts: dict[str, Condition] = field(default_factory=dict)
+    findings: "Findings | None" = None
+    study: "StudyFindings | None" = None
 
     def warnings(self, session: Iterable[str] = ()) -> list[str]:
         reasons: dict[str, list[str]] = {}
@@ -66,25 +73,28 @@ class Results:
             *(alarm.text for alarm in self.overview.alarms),
             *session,
             *self.overview.notes,
+            *(text for found in (self.findings, self.study) if found for text in found.warnings),
             *(
                 f"No dipole for {', '.join(names)}: {why[0].lower()}{why[1:]}"
                 for why, names in reasons.items()
             ),
         ]
 
-    def evokeds(self) -> list[mne.Evoked]:
-        """Of the channels that MNE's own average keeps."""
-        kinds = {"meg": True, "ref_meg": True, "eeg": True, "seeg": True, "ecog": True, "exclude": ()}
-        picks = mne.pick_types(self.info, **kinds)
-        if not len(picks):
-            picks = np.flatnonzero(np.array(self.info.get_channel_types()) != "stim")
+    def evokeds(self, *, contrasts: bool = False) -> list[mne.Evoked]:
+        picks = evoked_picks(self.info)
         info = mne.pick_info(self.info, picks, verbose="error")
         times, baseline = self.overview.times, self.overview.settings.baseline
         evokeds = [
             mne.EvokedArray(c.average[picks], info, times[0], comment=name, nave=c.accepted, verbose="error")
-            for name, c in self.conditions.items()
+            for name, c in (self.contrasts if contrasts else self.conditions).items()
             if c.average is not None
         ]
         for evoked in evokeds if baseline else ():
             evoked.baseline = tuple(np.clip(baseline or (), times[0], times[-1]).tolist())
         return evokeds
+
+
+def evoked_picks(info: mne.Info) -> NDArray[np.intp]:
+    """The channels that MNE's own average keeps, or else all but the triggers."""
+    picks = mne.pick_types(info, meg=True, ref_meg=True, eeg=True, seeg=True, ecog=True, exclude=())
+    return np.asarray(picks if len(picks) else np.flatnonzero(np.array(info.get_channel_types()) != "stim"))

@@ -5,6 +5,9 @@ from collections import Counter
 import mne
 import numpy as np
 
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.site import side_of
+
 from .alarms import find_alarms
 from .notes import find_notes
 from .pipeline import Pass
@@ -13,6 +16,13 @@ from .results import Condition, Overview, Results
 
 def condition_names(current: Pass) -> list[str]:
     return list(dict.fromkeys([*current.labeller.conditions(), *current.averager.presented]))
+
+
+def side_of_condition(protocol: Protocol, condition: str) -> str | None:
+    """The side of the body that is stimulated, if it is one."""
+    stimulus = protocol.stimuli.get(condition.rpartition("/")[2])
+    sides = {side_of(site) for site in stimulus.sites} if stimulus and stimulus.kind != "tms" else set()
+    return sides.pop() if len(sides) == 1 else None
 
 
 def summarise(current: Pass, name: str) -> Condition:

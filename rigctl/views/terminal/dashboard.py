@@ -33,7 +33,7 @@ def dashboard(status: Status, typed: str) -> RenderableType:
 def _conditions(status: Status) -> Table:
     table = Table("Condition", "Accepted", "SNR", "Dipole", box=None, pad_edge=False)
     for name, condition in status.conditions.items():
-        if condition.presented:
+        if condition.presented and not condition.is_contrast:
             words = Text(check_words(condition.check), "" if is_clear(condition.check) else "dim")
             table.add_row(
                 Text(name),

@@ -28,7 +28,7 @@ class Lines:
             self._reported_at = time.monotonic()
             yield progress_words(status)
             for name, c in status.conditions.items():
-                if c.presented:
+                if c.presented and not c.is_contrast:
                     yield (
                         f"  {name}: {c.accepted} of {c.presented} accepted, SNR {snr_words(c.check)}, "
                         f"{check_words(c.check)}"

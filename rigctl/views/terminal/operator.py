@@ -24,11 +24,9 @@ _FRAME = 0.1
 
 
 class TerminalOperator:
-    """`alone` is false where a window can answer too."""
-
-    def __init__(self, *, alone: bool = True, listens: bool = True) -> None:
+    def __init__(self, *, listens: bool = True) -> None:
         self.present = listens and sys.stdin is not None and sys.stdin.isatty()
-        self._alone, self._listens = alone, listens
+        self._listens = listens
         self._status: Status | None = None
         self._shown: Status | None = None
         self._messages: queue.SimpleQueue[str] = queue.SimpleQueue()
@@ -47,16 +45,10 @@ class TerminalOperator:
 
     def requests(self) -> list[Request]:
         question = self._shown.question if self._shown else None
-        if (
-            question
-            and question.number > self._answered
-            and self._piped
-            and (self._alone or self._piped[0] is not None)
-        ):
-            self._answered = question.number
-            self._requests.put(
-                Answer(question.number, None if self._piped[0] is None else self._piped.popleft())
-            )
+        if question and question.number > self._answered and self._piped:
+            text = None if self._piped[0] is None else self._piped.popleft()
+            self._answered = self._answered if text is None else question.number
+            self._requests.put(Answer(question.number, text))
         return [self._requests.get() for _ in range(self._requests.qsize())]
 
     def __enter__(self) -> Self:

@@ -1,0 +1,145 @@
+"""Commands for before a session: testing the rig, and finding thresholds."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from rigctl.errors import Refusal
+
+from . import FAILED
+from .options import Faults, RigFile, Sim, Subject, Yes, quantity_of, time_of
+from .output import say
+
+
+class Threshold(StrEnum):
+    SENSORY = "sensory"
+    MOTOR = "motor"
+    PAIN = "pain"
+
+
+def doctor(
+    rig: RigFile = None,
+    sim: Sim = False,
+    measure_delay: Annotated[
+        str | None, Option(metavar="SITE", help="Open its valve, and time its pressure sensor.")
+    ] = None,
+    yes: Yes = False,
+    fault: Faults = None,
+) -> None:
+    """List ports and streams, and test a rig's devices and trigger lines."""
+    from rigctl.protocol.bundled import find_rig
+    from rigctl.session.doctor.examination import Examination
+    from rigctl.session.doctor.readings import Finding
+    from rigctl.session.operator import Status
+
+    from .launch import exit_with, open_desk, quick_lab
+
+    if (sim or measure_delay) and not rig:
+        raise Refusal("Give --rig FILE.")
+    wiring = find_rig(rig) if rig else None
+    if not sim:
+        _list_what_is_there()
+    if wiring is None:
+        return
+    lab = quick_lab(wiring, sim=sim, faults=fault)
+    findings: list[Finding] = []
+    status = Status(title=f"Testing {wiring.file}", simulated=sim, stimulates=False)
+    with open_desk(status, yes=yes or sim, window=False) as desk:
+
+        def tell(finding: Finding) -> None:
+            findings.append(finding)
+            desk.say(f"{'ok   ' if finding.good else 'FAULT'} {finding.text}")
+
+        ending = Examination(lab, desk, measure_delay, tell).run()
+    if ending.how == "completed":
+        faults = sum(not finding.good for finding in findings)
+        say(f"{faults or 'No'} fault{'s' * (faults != 1)} found{' in the simulation' * sim}.")
+        raise typer.Exit(FAILED if faults else 0)
+    exit_with(ending, "The test")
+
+
+def _list_what_is_there() -> None:
+    from rigctl.acquisition.live import lsl
+    from rigctl_drivers.port import list_ports
+
+    ports = [
+        f"{p.address}: {p.description}" + f", serial number {p.serial_number}" * bool(p.serial_number)
+        for p in list_ports()
+    ]
+    try:
+        streams = [lsl.summary(stream) for stream in lsl.look()]
+    except Refusal as refusal:
+        streams = [str(refusal)]
+    for heading, entries in (("Serial ports", ports), ("LSL streams", streams)):
+        say("\n  ".join([heading, *(entries or ["none"])]))
+
+
+def threshold(
+    subject: Subject,
+    protocol: Annotated[
+        str | None, Argument(metavar="[PROTOCOL]", help="Find the thresholds that it needs.")
+    ] = None,
+    rig: RigFile = None,
+    sim: Sim = False,
+    site: Annotated[
+        list[str] | None, Option("--site", metavar="SITE", help="Instead of a protocol's.")
+    ] = None,
+    find: Annotated[
+        list[Threshold] | None, Option(help="By default the protocol's, or sensory and motor.")
+    ] = None,
+    width: Annotated[str | None, Option(metavar="T", help="Of the pulse, such as 0.2ms.")] = None,
+    staircase: Annotated[
+        bool, Option("--staircase", help="Go up and down, not only up. Never for pain.")
+    ] = False,
+    start: Annotated[str | None, Option(metavar="LEVEL", help="By default 0.5mA, or 30% for TMS.")] = None,
+    step: Annotated[
+        str | None, Option(metavar="LEVEL", help="By default 0.5mA or 2%; at most 1mA or 5%.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="By default thresholds-ID.toml. It is added to.")
+    ] = None,
+    yes: Yes = False,
+) -> None:
+    """Find a participant's sensory, motor and pain thresholds."""
+    from dataclasses import replace
+
+    from rigctl.protocol.bundled import find_protocol, find_rig
+    from rigctl.protocol.units import parse_current, parse_percent
+    from rigctl.session.folder import file_name
+    from rigctl.session.operator import Status
+    from rigctl.session.threshold.finder import Wanted, find_thresholds, wanted_by
+    from rigctl.session.threshold.search import Method
+    from rigctl.session.threshold.store import Store
+    from rigctl.sim.rig import fitted_rig
+
+    from .launch import exit_with, open_desk, quick_lab
+
+    loaded = find_protocol(protocol) if protocol else None
+    wiring = find_rig(rig) if rig else fitted_rig(loaded) if sim and loaded else None
+    if wiring is None or not (loaded or site):
+        raise Refusal("Give --rig FILE, and a protocol or --site. With --sim, a protocol alone will do.")
+
+    def as_asked(wanted: Wanted) -> Wanted:
+        is_tms = wanted.site in wiring.sites and wiring.sites[wanted.site].kind == "tms"
+        parse = parse_percent if is_tms else parse_current
+        return replace(
+            wanted,
+            names=tuple(find or wanted.names or ("sensory", "motor")[is_tms:]),
+            width=None if is_tms else time_of(width, "--width") or wanted.width,
+            method=Method.STAIRCASE if staircase else Method.ASCENDING,
+            start=quantity_of(start, "--start", parse),
+            step=quantity_of(step, "--step", parse),
+        )
+
+    known = {wanted.site: wanted for wanted in wanted_by(loaded)} if loaded else {}
+    asked = [as_asked(known.get(name, Wanted(site=name, names=(), width=None))) for name in site or known]
+    store = Store(out or Path(f"thresholds-{file_name(subject)}{'-simulated' * sim}.toml"), subject, sim)
+    status = Status(title="Thresholds", subject=subject, simulated=sim, stimulates=False)
+    with open_desk(status, yes=yes or sim, window=False) as desk:
+        ending = find_thresholds(asked, quick_lab(wiring, sim=sim, person=subject), desk, store)
+    if store.path.exists():
+        say(f"The {'simulated ' * sim}thresholds are in {store.path}. Give it to run as --thresholds.")
+    exit_with(ending, "The search")

@@ -1,0 +1,1 @@
+"""Tests a rig before anybody sits in it."""

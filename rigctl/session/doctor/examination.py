@@ -1,0 +1,198 @@
+"""Sends test pulses through a rig, and reads them back from the amplifier."""
+
+import statistics
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl.acquisition.aligned.triggers import as_codes, choose_channel
+from rigctl.acquisition.aligned.xdf_source import XdfSource
+from rigctl.acquisition.description import channel_labels, channel_types
+from rigctl.acquisition.header import Header
+from rigctl.acquisition.live.inlet import PATIENCE
+from rigctl.errors import Failure, Refusal
+from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.files import nearest
+from rigctl.protocol.limits import Ledger, OverLimit
+from rigctl.protocol.plan import span_of
+from rigctl.protocol.units import show_time
+from rigctl.stimulation.messages import Delivered, Report
+from rigctl_drivers.errors import Unsupported
+
+from ..analysis.job import reading_of
+from ..arming import Arming
+from ..desk import Desk
+from ..folder import Ending
+from ..lab import Lab
+from ..lifecycle import carry_out
+from ..supervisor import Supervisor
+from .readings import Finding, echo_of, judge_line, onset_of
+
+_INTERVAL = 0.3
+_ROUNDS = 2
+_PUFFS, _PUFF, _PUFF_INTERVAL = 10, 0.025, 0.6
+_DELAY_TOLERANCE = 0.002
+_MARKERS = Header(name="rigctl-doctor", type="Markers", channels=1, sfreq=0, format="string")
+
+
+class _Trace(NamedTuple):
+    values: NDArray[Any]
+    sfreq: float
+    sent: list[float]  # the sample at which each test cue was due at the skin
+
+
+class Examination:
+    """`tell` gets each finding as it is made. `site` is the one whose delay is measured."""
+
+    def __init__(self, lab: Lab, desk: Desk, site: str | None, tell: Callable[[Finding], None]) -> None:
+        self._lab, self._rig, self._site, self._tell = lab, lab.rig, site, tell
+        self._supervisor = Supervisor(lab, desk)
+        self._headers: list[Header] = []
+        rig = lab.rig
+        self._lines = {
+            1 << bit: n
+            for bit, n in enumerate(rig.code_lines())
+            if (rig.code_mask() or 0) >> bit & 1 and not rig.site_on(rig.trigger.device, n)
+        }
+
+    def run(self) -> Ending:
+        arming = Arming(self._supervisor)
+        puff = self._puff(self._site) if self._site else None
+        arming.require_operator()
+        try:
+            self._headers = self._lab.find_streams()
+        except Refusal as refusal:
+            self._tell(Finding(False, str(refusal)))
+        for header in self._headers:
+            self._tell(
+                Finding(True, f'Stream "{header.name}": {header.channels} channels at {header.sfreq:g} Hz.')
+            )
+        arming.confirm_outputs_off()
+        with tempfile.TemporaryDirectory() as folder:
+            return carry_out(lambda: self._examine(Path(folder, "test.xdf"), puff), self._supervisor)
+
+    def _examine(self, path: Path, puff: Cue | None) -> None:
+        connected = self._supervisor.connect()
+        for name, identity in connected.identities.items():
+            device = self._rig.devices[name]
+            says = f"it says that it is {identity}" if identity else "it cannot say what it is"
+            self._tell(Finding(True, f"Device {name} ({device.driver}) opened on {device.port}; {says}."))
+        cure = connected.priority_cure
+        self._tell(
+            Finding(
+                True,
+                f"No real-time priority, so onsets may be late. {cure}"
+                if cure
+                else "Real-time priority is allowed.",
+            )
+        )
+        if not any(header.is_signal for header in self._headers):
+            self._tell(
+                Finding(True, "With no stream to read them back from, the trigger lines were not walked.")
+            )
+            return
+        walk = [Cue(code=code) for _ in range(_ROUNDS) for code in self._lines]
+        if puff and not self._supervisor.desk.assume_yes:
+            self._supervisor.ask(
+                f"Open a valve of {self._site} {_PUFFS} times, with the pressure sensor in the clip?"
+            )
+        self._record(path, [(walk, _INTERVAL), ([puff] * _PUFFS if puff else [], _PUFF_INTERVAL)])
+        for finding in self._read_back(path, walk):
+            self._tell(finding)
+
+    def _puff(self, name: str) -> Cue:
+        rig = self._rig
+        if name not in rig.sites or not rig.sites[name].sensor:
+            cure = 'Name the channel of its pressure sensor there, as in sensor = "MISC001".'
+            raise rig.refusal(
+                f"sites.{name}",
+                cure if name in rig.sites else f"there is no such site. {nearest(name, rig.sites)}",
+            )
+        cue = Cue(doses=(Dose(site=name, kind="touch", length=_PUFF),), code=next(iter(self._lines), 0))
+        try:
+            Ledger(rig).admit_all([(number * _PUFF_INTERVAL, cue) for number in range(_PUFFS)])
+            span_of(cue, rig)
+        except (OverLimit, Unsupported) as error:
+            raise rig.refusal(f"sites.{name}", f"its delay cannot be measured: {error}") from None
+        return cue
+
+    def _record(self, path: Path, series: Sequence[tuple[Sequence[Cue], float]]) -> None:
+        supervisor, recorder = self._supervisor, self._lab.recorder(_MARKERS)
+
+        def mark(report: Report) -> None:
+            if isinstance(report, Delivered):
+                recorder.mark("test", report.sent)
+
+        supervisor.listeners.append(mark)
+        recorder.start(path)
+        try:
+            deadline = self._lab.clock.now() + PATIENCE
+            supervisor.wait(lambda: recorder.health().started or self._lab.clock.now() > deadline)
+            if not recorder.health().started:
+                raise Failure("the stream sends no samples. Start the acquisition")
+            for cues, interval in series:
+                supervisor.run([(number * interval, cue) for number, cue in enumerate(cues)], lead=0.5)
+            supervisor.sleep(1.2)
+        finally:
+            recorder.close()
+
+    def _read_back(self, path: Path, walk: list[Cue]) -> Iterator[Finding]:
+        latencies: list[float] = []
+        if walk:
+            trace = self._trace(path, self._rig.trigger.channel, "trigger channel")
+            codes = as_codes(trace.values, self._rig.trigger.mask or (1 << len(self._rig.code_lines())) - 1)
+            echoes = [
+                echo_of(codes, at, round(_INTERVAL * trace.sfreq), trace.sfreq)
+                for at in trace.sent[: len(walk)]
+            ]
+            for place, (code, line) in enumerate(self._lines.items()):
+                yield judge_line(line, code, echoes[place :: len(self._lines)], self._lines)
+            if latencies := [echo.latency for echo in echoes if echo.latency is not None]:
+                low, middle, high = (1e3 * pick(latencies) for pick in (min, statistics.median, max))
+                yield Finding(
+                    True,
+                    f"Latency from the write to its sample: {middle:z.1f} ms ({low:z.1f} to {high:z.1f}).",
+                )
+            if self._rig.trigger.width * trace.sfreq < 2:
+                yield Finding(False, "trigger.width is shorter than two samples, so codes can be missed.")
+        if self._site:
+            trace = self._trace(path, self._rig.sites[self._site].sensor, "sensor")
+            yield self._delay(
+                self._site, trace, trace.sent[len(walk) :], statistics.median(latencies or [0.0])
+            )
+
+    def _delay(self, name: str, trace: _Trace, sent: list[float], latency: float) -> Finding:
+        site, rest = self._rig.sites[name], round(0.1 * trace.sfreq)
+        starts = np.array(sent) + (latency - site.delay) * trace.sfreq - rest
+        pulses = [trace.values[start : start + 5 * rest] for start in starts.round().astype(int)]
+        onset = onset_of(np.mean(pulses, axis=0), rest)
+        if onset is None:
+            return Finding(
+                False, f"{site.sensor} shows no pressure pulse. Check the air, the valve and the sensor."
+            )
+        delay = (onset - rest + float(np.mean(starts.round() - starts))) / trace.sfreq
+        text = f"The delay of {name} is {delay * 1e3:.1f} ms, and the rig says {show_time(site.delay)}."
+        if abs(delay - site.delay) <= max(_DELAY_TOLERANCE, 1 / trace.sfreq):
+            return Finding(True, text)
+        return Finding(False, f'{text} Write delay = "{delay * 1e3:.0f} ms" under sites.{name}.')
+
+    def _trace(self, path: Path, named: str | None, role: str) -> _Trace:
+        signals = [header for header in self._headers if header.is_signal]
+        for header in [h for h in signals if named in channel_labels(h)] or signals:
+            if channel := choose_channel(channel_labels(header), channel_types(header), named):
+                stream = next(stream for stream in self._rig.streams.values() if stream.name == header.name)
+                source = XdfSource(path, replace(reading_of(self._rig, stream), trigger_channel=channel))
+                column, stretches = source.info["ch_names"].index(channel), list(source.read(final=True))
+                marks = [mark for stretch in stretches for mark in stretch.marks if mark.text == "test"]
+                if any(mark.lost for mark in marks):
+                    raise Failure(
+                        f'the stamps of "{header.name}" do not cover the test pulses. Check its clock'
+                    )
+                values = np.concatenate([stretch.samples[:, column] for stretch in stretches])
+                return _Trace(values, header.sfreq, [mark.sample for mark in marks])
+        raise Failure(f"no stream has a {role}. Name it in the rig")

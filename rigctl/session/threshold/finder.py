@@ -1,0 +1,167 @@
+"""Gives one pulse at a time, through the same arming and guard as a session, and asks what it did."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from rigctl.errors import Failure, Refusal, Stopped
+from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.doses import current_step, round_down
+from rigctl.protocol.files import nearest
+from rigctl.protocol.limits import Ledger, OverLimit
+from rigctl.protocol.plan import Setting, span_of
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.rig import Drive, Rig
+from rigctl.protocol.thresholds import THRESHOLD_NAMES
+from rigctl.protocol.units import show_current, show_percent
+from rigctl_drivers.errors import Unsupported
+
+from ..arming import Arming
+from ..desk import Desk
+from ..folder import Ending
+from ..lab import Lab
+from ..lifecycle import carry_out
+from ..supervisor import Supervisor
+from .search import Method, Search
+from .store import Store
+
+_QUESTIONS = {
+    "sensory": "Did the participant feel it?",
+    "motor": "Did the muscle twitch?",
+    "pain": "Was it painful?",
+}
+_BEFORE_A_PULSE = 1.0
+
+
+class _Scale(NamedTuple):
+    start: float
+    step: float
+    largest_step: float
+    grain: float
+
+
+_SCALES = {"electric": _Scale(0.5e-3, 0.5e-3, 1e-3, 0.05e-3), "tms": _Scale(30, 2, 5, 1)}
+_LARGEST_START = {"electric": 2e-3, "tms": 40.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    site: str
+    names: tuple[str, ...]
+    width: float | None
+    method: Method = Method.ASCENDING
+    start: float | None = None
+    step: float | None = None
+
+
+def wanted_by(protocol: Protocol) -> list[Wanted]:
+    needs: dict[str, Wanted] = {}
+    for stimulus in protocol.delivered().values():
+        weights = next((w for w in (stimulus.current, stimulus.power) if isinstance(w, dict)), {})
+        for site in stimulus.sites if weights else ():
+            known = needs.get(site, Wanted(site=site, names=(), width=stimulus.width or None))
+            needs[site] = replace(known, names=(*known.names, *weights))
+    if not needs:
+        raise Refusal(f"{protocol.file} takes no dose from thresholds. Name a site with --site.")
+    return list(needs.values())
+
+
+def find_thresholds(wanted: Sequence[Wanted], lab: Lab, desk: Desk, store: Store) -> Ending:
+    supervisor = Supervisor(lab, desk)
+    arming = Arming(supervisor)
+    finders = [_Finder(one, supervisor, arming, store) for one in wanted]
+    arming.require_operator()
+    desk.log_to(store.log)
+    arming.confirm_outputs_off()
+
+    def work() -> None:
+        supervisor.connect()
+        for finder in finders:
+            finder.find_all()
+
+    return carry_out(work, supervisor)
+
+
+class _Finder:
+    def __init__(self, wanted: Wanted, supervisor: Supervisor, arming: Arming, store: Store) -> None:
+        self._wanted, self._supervisor, self._arming, self._store = wanted, supervisor, arming, store
+        self._rig: Rig = supervisor.lab.rig
+        site, choices = wanted.site, self._rig.stimulators()
+        if site not in choices:
+            raise Refusal(f"{self._rig.file} has no stimulator at {site}. {nearest(site, choices)}")
+        self._kind = self._rig.sites[site].kind
+        self._show = show_percent if self._kind == "tms" else show_current
+        scale = _SCALES[self._kind]
+        self._grain = scale.grain if self._kind == "tms" else current_step(self._rig, site) or scale.grain
+        self._start = wanted.start or max(scale.start, self._grain)
+        self._step = wanted.step or max(round_down(scale.step, self._grain), self._grain)
+        for problem in self._problems(scale):
+            raise Refusal(problem)
+
+    def find_all(self) -> None:
+        wanted, level = self._wanted, self._start
+        if self._rig.drive(wanted.site) is not Drive.HAND_SET:
+            most = self._rig.sites[wanted.site].limit("max_power" if self._kind == "tms" else "max_current")
+            self._arming.confirm(Setting(self._dose(most)), rising=True)
+        for name in (name for name in THRESHOLD_NAMES if name in wanted.names):
+            # Pain is found once, from below, and nothing stronger follows.
+            method = Method.ASCENDING if name == "pain" else wanted.method
+            search = Search(method, level, self._step, self._grain, confirmations=1 if name == "pain" else 2)
+            while search.threshold is None:
+                search.answer(self._try(name, search))
+            level, key = search.threshold, name + "_power" * (self._kind == "tms")
+            self._store.save(
+                wanted.site, key, level, self._rig.stimulator_identity(wanted.site), wanted.width
+            )
+            self._supervisor.desk.say(f"{wanted.site}: the {name} threshold is {self._show(level)}.")
+
+    def _problems(self, scale: _Scale) -> Iterator[str]:
+        wanted = self._wanted
+        if self._kind == "tms" and set(wanted.names) != {"motor"}:
+            yield "TMS has only a motor threshold. Give --find motor."
+        if self._kind == "electric" and not wanted.width:
+            yield "A threshold holds for one pulse width. Give --width, such as 0.2ms, or name the protocol."
+        if not self._grain <= self._step <= max(scale.largest_step, self._grain):
+            yield (
+                f"--step: give {self._show(self._grain)} to {self._show(scale.largest_step)}. "
+                "No step up may be larger."
+            )
+        if not self._grain <= self._start <= max(_LARGEST_START[self._kind], self._grain):
+            yield f"--start: give {self._show(self._grain)} to {self._show(_LARGEST_START[self._kind])}."
+        if problem := self._out_of_reach(round_down(self._start, self._grain)):
+            yield f"The first pulse cannot be given: {problem}"
+
+    def _out_of_reach(self, level: float) -> str | None:
+        cue = Cue(doses=(self._dose(level),))
+        try:
+            Ledger(self._rig).check(cue)
+            span_of(cue, self._rig)
+        except (OverLimit, Unsupported) as error:
+            return str(error)
+        return None
+
+    def _dose(self, level: float) -> Dose:
+        if self._kind == "tms":
+            return Dose(site=self._wanted.site, kind="tms", power=level)
+        return Dose(site=self._wanted.site, kind="electric", length=self._wanted.width or 0.0, current=level)
+
+    def _try(self, name: str, search: Search) -> bool:
+        dose, supervisor = self._dose(search.level), self._supervisor
+        problem = "the answers did not settle." if search.exhausted else self._out_of_reach(search.level)
+        if problem:
+            raise Failure(f"no {name} threshold was found at {dose.site}: {problem}")
+        if self._rig.drive(dose.site) is Drive.HAND_SET:
+            self._arming.confirm(Setting(dose))
+        supervisor.arm([dose])
+        supervisor.run([(0.0, Cue(doses=(dose,)))], _BEFORE_A_PULSE)
+        supervisor.desk.log(f"pulse: {dose.site}, {dose}")
+        if (reports := supervisor.lab.participant_reports()) is not None:
+            return name in reports
+        answer = ""
+        while answer not in ("y", "n", "yes", "no", "p"):
+            hurts = "" if name == "pain" else ", or p if it hurt"
+            text = f"{dose} at {dose.site}. {_QUESTIONS[name]} Type y or n{hurts}. The next pulse follows."
+            answer = (supervisor.ask(text, typed=True) or "").strip().casefold()
+        if answer == "p" and name != "pain":
+            raise Stopped(f"{dose} hurt, so the search does not go on")
+        return not answer.startswith("n")

@@ -1,0 +1,167 @@
+import datetime
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rigctl.errors import Refusal
+from rigctl.protocol.rig import Rig
+from rigctl.protocol.thresholds import Thresholds
+from rigctl.session.supervisor import Supervisor
+from rigctl.session.threshold.finder import Wanted, find_thresholds
+from rigctl.session.threshold.search import Method, Search
+from rigctl.session.threshold.store import Store
+from rigctl.session.threshold.vetting import confirm_old_thresholds, vet_thresholds
+from rigctl.sim.participant import Person
+from rigctl.sim.virtual import VirtualLab
+from rigctl.sim.world import Scene
+from tests.support.commands import rigctl
+from tests.support.files import electric_protocol, electric_rig, json_of, plan_of, write
+from tests.support.sessions import FEW_SENSORS, ScriptedOperator, desk_for
+
+BY_THRESHOLD = electric_protocol("{ motor = 1.25, sensory = -0.25 }")
+STORED = f"""
+format = 1
+subject = "s1"
+[sites.left-wrist]
+sensory = "2 mA"
+motor = "6 mA"
+date = {datetime.date.today()}
+device = "rehamove3"
+width = "0.2 ms"
+"""
+
+
+def lab_of(rig):
+    return VirtualLab(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, sensors=FEW_SENSORS))
+
+
+@given(st.sampled_from(Method), st.lists(st.booleans(), max_size=60))
+def test_no_answers_make_a_step_up_larger_than_asked(method, answers):
+    search = Search(method, 0.5, 0.5, 0.1)
+    for answer in answers:
+        before = search.level
+        search.answer(answer)
+        assert 0.1 <= search.level <= before + 0.5 + 1e-9
+        assert search.level <= before or not answer
+
+
+@pytest.mark.parametrize(("method", "expected"), [(Method.ASCENDING, 3.5), (Method.STAIRCASE, 3.2)])
+def test_a_sharp_threshold_is_found(method, expected):
+    search = Search(method, 0.5, 0.5, 0.05)
+    while search.threshold is None:
+        search.answer(search.level >= 3.2)
+    assert search.threshold == pytest.approx(expected, abs=0.15)
+
+
+def test_the_virtual_participant_answers_and_a_session_takes_its_currents_from_the_file(tmp_path):
+    protocol, file = write(tmp_path, "p.toml", BY_THRESHOLD), tmp_path / "t.toml"
+    result = rigctl("threshold", protocol, "--sim", "--subject", "s1", "--staircase", "--out", file)
+    assert result.status == 0, result.err
+    stored, truth = Thresholds.load(file), Person.called("s1").thresholds
+    site = stored.sites["left-wrist"]
+    assert (stored.simulated, site.date, site.width, site.device) == (
+        True,
+        datetime.date.today(),
+        2e-4,
+        "hand-set",
+    )
+    assert [site.sensory, site.motor] == pytest.approx([truth["sensory"], truth["motor"]], abs=0.5e-3)
+    options = ["--subject", "s1", "--thresholds", file, "--sensors", FEW_SENSORS, "--out", tmp_path / "s"]
+    assert rigctl("simulate", protocol, *options).status == 0
+    (dose,) = json_of(tmp_path / "s", "session.json")["doses"]["median"]
+    assert float(dose.split()[1]) == pytest.approx(1e3 * (1.25 * site.motor - 0.25 * site.sensory))
+    assert (
+        "holds the simulated" in rigctl("threshold", protocol, "--sim", "--subject", "s2", "--out", file).err
+    )
+
+
+def test_the_search_ends_at_the_rigs_limit_and_keeps_what_it_found(tmp_path):
+    store = Store(tmp_path / "t.toml", "s1", True)
+    wanted = Wanted(site="left-wrist", names=("sensory", "motor"), width=2e-4)
+    ending = find_thresholds(
+        [wanted], lab_of(electric_rig("rehamove3").replace("20 mA", "4 mA")), desk_for(), store
+    )
+    assert ending.how == "failed"
+    assert "4.5 mA is above the 4 mA" in ending.why
+    site = Thresholds.load(store.path).sites["left-wrist"]
+    assert (site.sensory is not None, site.motor) == (True, None)
+    log = store.path.with_suffix(".log.tsv").read_text().splitlines()
+    levels = [float(line.split(", ")[1].split()[0]) for line in log if "\tpulse:" in line]
+    assert (max(levels), np.diff(levels).max()) == (4, 0.5)
+
+
+def test_a_pulse_that_hurts_ends_the_search(tmp_path):
+    lab = lab_of(electric_rig("rehamove3"))
+    lab.participant_reports = lambda: None
+    operator = ScriptedOperator(
+        lambda text: "off" if "Type off" in text else "arm" if "Type arm" in text else "np"["1.5 mA" in text]
+    )
+    ending = find_thresholds(
+        [Wanted(site="left-wrist", names=("motor",), width=2e-4)],
+        lab,
+        desk_for(operator),
+        Store(tmp_path / "t.toml", "s", True),
+    )
+    assert (ending.how, "1.5 mA for 0.2 ms hurt" in ending.why) == ("stopped", True)
+    assert lab.world.emulators["stimulator"].at_rest
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--step", "2mA"], "No step up may be larger"),
+        (["--start", "9mA"], "--start"),
+        (["--step", "0.5"], "no unit"),
+        (["--width", "5ms"], "above the 2 ms"),
+    ],
+)
+def test_a_bold_search_is_refused(tmp_path, options, cause):
+    rig = write(tmp_path, "rig.toml", electric_rig(more='[streams.eeg]\nname = "EEG"'))
+    result = rigctl(
+        "threshold",
+        "--rig",
+        rig,
+        "--sim",
+        "--subject",
+        "s",
+        "--site",
+        "left-wrist",
+        "--width",
+        "0.2ms",
+        *options,
+        "--out",
+        tmp_path / "t.toml",
+    )
+    assert (result.status, cause in result.err) == (2, True), result.err
+
+
+def vetted(text):
+    return vet_thresholds(
+        plan_of(BY_THRESHOLD, electric_rig("rehamove3"), thresholds=Thresholds.parse(text, "t.toml")), "s1"
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"s1"', '"s1"\nsimulated = true', "simulation"),
+        ('"s1"', '"s2"', 'belong to "s2"'),
+        ("rehamove3", "ds5", 'found with "ds5"'),
+        ("0.2 ms", "0.5 ms", "found with 0.5 ms"),
+        ('device = "rehamove3"', "", "not named"),
+    ],
+)
+def test_a_real_session_refuses_thresholds_that_are_not_its_own(old, new, cause):
+    assert vetted(STORED) == []
+    with pytest.raises(Refusal, match=cause):
+        vetted(STORED.replace(old, new))
+
+
+def test_thresholds_of_another_day_are_asked_about_even_with_yes():
+    old = vetted(STORED.replace(str(datetime.date.today()), "2020-01-01"))
+    operator = ScriptedOperator(lambda _: "")
+    with pytest.raises(Refusal, match="another day"):
+        confirm_old_thresholds(old, Supervisor(lab_of(electric_rig()), desk_for(operator, yes=True)))
+    assert "left-wrist (2020-01-01)" in operator.asked[0]

@@ -1,0 +1,207 @@
+"""The executor on a virtual clock, judged by what the emulators put out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.limits import OverLimit
+from rigctl.protocol.rig import Rig
+from rigctl.stimulation.executor import Executor, Stalled
+from rigctl.stimulation.messages import Arm, Delivered, Pause, Rested, Run
+from rigctl.stimulation.outputs import Outputs
+from rigctl_drivers.clock import VirtualClock
+from rigctl_drivers.emulator import EmulatedPort
+from rigctl_drivers.errors import DeviceError
+from tests.support.files import electric_rig, touch_rig
+
+TOUCH = Cue(doses=(Dose(site="left-index-1", kind="touch", length=0.025),), code=2)
+SHOCK = Dose(site="left-wrist", kind="electric", length=0.0002, current=0.005)
+TMS_RIG = """
+format = 1
+[devices.box]
+driver = "triggerbox"
+port = "a"
+[devices.unit]
+driver = "magstim"
+port = "b"
+[sites.right-si]
+kind = "tms"
+device = "box"
+lines = [8]
+delay = "0 ms"
+control = "unit"
+max_power = "60 %"
+"""
+
+
+class StallingClock(VirtualClock):
+    """Oversleeps once, at the first deadline from `at` on."""
+
+    def __init__(self, at=None, by=0.0):
+        super().__init__(100.0)
+        self._at, self._by = at, by
+
+    def wait_until(self, deadline):
+        if self._at is not None and deadline >= self._at:
+            deadline, self._at = deadline + self._by, None
+        return super().wait_until(deadline)
+
+
+class Bench:
+    def __init__(self, rig_text, clock=None, given=None):
+        self.rig, self.clock, self.reports = Rig.parse(rig_text, "lab.toml"), clock or StallingClock(), []
+        self.emulators = {name: device.build().emulator() for name, device in self.rig.devices.items()}
+        self.ports = {name: EmulatedPort(emulator, self.clock) for name, emulator in self.emulators.items()}
+        outputs = Outputs(
+            self.rig, {n: d.build(self.ports[n], self.clock) for n, d in self.rig.devices.items()}
+        )
+        outputs.connect()
+        self.executor = Executor(self.rig, outputs, self.clock, self.reports.append, given or {})
+
+    def run(self, cues, interval, until=lambda: False):
+        self.executor.obey(Run(tuple((n * interval, cue) for n, cue in enumerate(cues)), lead=1.0))
+        self.work(until)
+
+    def work(self, until=lambda: False):
+        while self.executor.live and not until():
+            self.clock.sleep(self.executor.patience(0.1))
+            self.executor.step()
+
+    def edges(self, device, high=True):
+        return np.array([c.time for c in self.emulators[device].changes if (c.level != 0) == high])
+
+    def delivered(self):
+        return [report for report in self.reports if isinstance(report, Delivered)]
+
+
+def test_a_twelve_minute_block_has_no_error_and_the_code_marks_the_touch():
+    bench = Bench(touch_rig())
+    bench.run([TOUCH] * 699, 1.03)
+    opened, closed, codes = bench.edges("valves"), bench.edges("valves", high=False), bench.edges("box")
+    np.testing.assert_allclose(codes, 101 + 1.03 * np.arange(699), atol=1e-9)
+    np.testing.assert_allclose(codes - opened, 0.032, atol=1e-9)
+    np.testing.assert_allclose(closed - opened, 0.025, atol=1e-9)
+    np.testing.assert_allclose([report.sent for report in bench.delivered()], codes, atol=1e-9)
+
+
+def test_sites_with_different_delays_arrive_together():
+    bench = Bench(touch_rig().replace('delay = "32 ms"', 'delay = "50 ms"', 1))
+    bench.run([replace(TOUCH, doses=(*TOUCH.doses, replace(TOUCH.doses[0], site="left-index-2")))], 1)
+    np.testing.assert_allclose(bench.edges("box") - bench.edges("valves"), [0.05, 0.032], atol=1e-9)
+
+
+def test_after_a_stall_nothing_catches_up():
+    bench = Bench(touch_rig(), StallingClock(at=101.45, by=0.6))
+    bench.run([TOUCH] * 8, 0.2)
+    intervals = np.diff(bench.edges("box"))
+    assert len(intervals) == 7
+    assert intervals.max() > 0.6
+    np.testing.assert_allclose(np.sort(intervals)[:-1], 0.2, atol=1e-9)
+    np.testing.assert_allclose(bench.edges("box") - bench.edges("valves"), 0.032, atol=1e-9)
+
+
+def test_a_little_lateness_does_not_move_the_later_trials():
+    bench = Bench(touch_rig(), StallingClock(at=101.167, by=0.003))
+    bench.run([TOUCH] * 4, 0.2)
+    np.testing.assert_allclose(bench.edges("box"), [101, 101.203, 101.4, 101.6], atol=1e-9)
+
+
+def test_a_stall_inside_a_trial_is_reported_as_slip():
+    bench = Bench(touch_rig(), StallingClock(at=100.9999, by=0.02))
+    bench.run([TOUCH] * 2, 0.5)
+    assert [report.slip for report in bench.delivered()] == pytest.approx([0.02, 0], abs=1e-9)
+
+
+def test_a_computer_that_slept_does_not_fire_on_waking():
+    bench = Bench(touch_rig(), StallingClock(at=100.9679, by=60))
+    with pytest.raises(Stalled):
+        bench.run([TOUCH], 1)
+    assert not len(bench.edges("valves"))
+
+
+def test_pause_finishes_the_trial_starts_no_other_and_disarms():
+    bench = Bench(electric_rig("rehamove3"))
+    bench.executor.obey(Arm((SHOCK,)))
+    assert bench.emulators["stimulator"].armed
+    bench.run([Cue(doses=(SHOCK,), code=1)] * 9, 0.2, until=lambda: len(bench.delivered()) == 3)
+    bench.executor.obey(Pause())
+    bench.work()
+    assert (len(bench.edges("box")), bench.reports[-1]) == (3, Rested())
+    assert bench.emulators["stimulator"].at_rest
+    with pytest.raises(OverLimit, match="not armed"):
+        bench.run([Cue(doses=(SHOCK,))], 1)
+
+
+@pytest.mark.parametrize(
+    ("driver", "armed", "asked", "interval", "cause"),
+    [
+        ("triggerbox", None, SHOCK, 1, "not armed"),
+        ("triggerbox", SHOCK, replace(SHOCK, current=0.004), 1, "was armed for 5 mA"),
+        ("rehamove3", SHOCK, replace(SHOCK, current=0.006), 1, "was armed for 5 mA"),
+        ("rehamove3", SHOCK, replace(SHOCK, current=0.024), 1, "24 mA is above the 20 mA"),
+        ("rehamove3", SHOCK, replace(SHOCK, current=-0.024), 1, "above"),
+        ("rehamove3", SHOCK, replace(SHOCK, current=float("nan")), 1, "above"),
+        ("rehamove3", SHOCK, replace(SHOCK, kind="touch"), 1, "another kind"),
+        ("triggerbox", SHOCK, SHOCK, 0.02, "50 Hz is above the 20 Hz"),
+    ],
+)
+def test_the_last_guard_refuses_whatever_was_planned(driver, armed, asked, interval, cause):
+    bench = Bench(electric_rig(driver))
+    bench.executor.obey(Arm((armed,) if armed else ()))
+    with pytest.raises(OverLimit, match=cause):
+        bench.run([Cue(doses=(asked,))] * 3, interval)
+    assert not len(bench.edges("stimulator"))
+
+
+def test_pulses_count_across_runs_and_resumed_sessions():
+    bench = Bench(electric_rig(site="max_pulses = 10"), given={"left-wrist": 4})
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(SHOCK,))] * 4, 0.2)
+    bench.executor.obey(Arm((SHOCK,)))
+    with pytest.raises(OverLimit, match="11 pulses is above the 10"):
+        bench.run([Cue(doses=(SHOCK,))] * 4, 0.2)
+    assert len(bench.edges("stimulator")) == 4
+
+
+def test_lateness_never_brings_two_pulses_closer_than_the_limit():
+    bench = Bench(electric_rig(), StallingClock(at=101.0499, by=0.004))
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(SHOCK,))] * 5, 0.05)
+    assert np.diff(bench.edges("stimulator")).min() == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(
+    ("driver", "site", "level"),
+    [("rehamove3", "", 0.005), ("pulsepal", 'ds5 = { input = "10 V", output = "25 mA" }', 2.0)],
+)
+def test_commanded_stimulators_get_their_current_and_polarity(driver, site, level):
+    bench = Bench(electric_rig(driver, site=site))
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(SHOCK,)), Cue(doses=(SHOCK.flipped(),))], 0.5)
+    changes = [c for c in bench.emulators["stimulator"].changes if abs(c.level) > level / 10]
+    leading = [next(c.level for c in changes if c.time >= start) for start in (0, changes[0].time + 0.25)]
+    assert leading == pytest.approx([level, -level], rel=0.005)
+
+
+def test_a_magstim_is_set_armed_kept_alive_and_disarmed():
+    bench, dose = Bench(TMS_RIG), Dose(site="right-si", kind="tms", power=45)
+    bench.executor.obey(Arm((dose,)))
+    unit = bench.emulators["unit"]
+    bench.run([Cue(doses=(dose,))] * 3, 2.0, until=lambda: len(bench.delivered()) == 3)
+    assert unit.trigger(bench.edges("box")[-1]) == 45
+    bench.work()
+    assert not unit.armed
+
+
+def test_a_lost_device_is_named_and_the_others_are_made_safe():
+    bench = Bench(touch_rig().replace('"biosemi"', '"triggerbox"').replace('"32 ms"', '"2 ms"'))
+    bench.run([TOUCH], 1, until=lambda: len(bench.edges("box")))
+    bench.ports["valves"].unplug()
+    with pytest.raises(DeviceError) as fault:
+        bench.work()
+    ended = bench.executor.end(fault.value)
+    assert ended.fault.startswith("valves: ")
+    assert list(ended.unreached) == ["valves"]
+    assert bench.emulators["box"].at_rest

@@ -1,0 +1,48 @@
+"""Sessions on the virtual clock, with a scripted operator."""
+
+from rigctl.session.desk import Desk
+from rigctl.session.operator import Answer, Status
+from rigctl.session.order import Order
+from rigctl.session.run import run_session
+from rigctl.sim.virtual import VirtualLab
+from rigctl.sim.world import Scene
+
+FEW_SENSORS = "biosemi16"
+
+
+class ScriptedOperator:
+    """`answers` gives the text for a question. `acts` may return requests at any turn."""
+
+    def __init__(self, answers=None, acts=None):
+        self.present = answers is not None
+        self._answers, self._acts = answers, acts
+        self.status, self.asked, self.said = None, [], []
+
+    def show(self, status):
+        self.status = status
+
+    def say(self, text):
+        self.said.append(text)
+
+    def requests(self):
+        requests = list(self._acts(self.status) or ()) if self._acts and self.status else []
+        question = self.status and self.status.question
+        if question and not requests:
+            self.asked.append(question.text)
+            assert len(self.asked) < 500, self.asked[-1]
+            requests.append(Answer(question.number, self._answers(question.text) if self.present else None))
+        return requests
+
+
+def desk_for(operator=None, yes=None):
+    operator = operator or ScriptedOperator()
+    return Desk(operator, Status(title="test"), assume_yes=not operator.present if yes is None else yes)
+
+
+def lab_for(order, sensors=FEW_SENSORS, faults=(), look_every=None):
+    return VirtualLab(Scene.of(order, sensors, faults), look_every=look_every)
+
+
+def simulate(plan, out, *, operator=None, yes=None, subject="s1", **lab):
+    order = Order(plan=plan, subject=subject, out=out)
+    return run_session(order, lab_for(order, **lab), desk_for(operator, yes))
