@@ -1,5 +1,6 @@
 """Electrode positions from a file, in metres in the head frame. No unit or frame is ever guessed."""
 
+import contextlib
 import json
 import re
 import tempfile
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.errors import Refusal
-from rigctl.protocol.decoding import CODE_PAGE, UNREADABLE, is_file, read_text
+from rigctl.protocol.decoding import CODE_PAGE, MEGABYTE, UNREADABLE, decode, is_file, read_bytes, read_text
 from rigctl.protocol.tables import NoHeader, Row, Sheet, read_table
 from rigctl.protocol.units import scale_of, split_quantity, tidy
 
@@ -138,7 +139,7 @@ def _from_mne(path: Path, notes: list[str]) -> _Cloud:
     if any(UNREADABLE in label for label in points):
         raise Refusal(f"{path.name}: {CODE_PAGE}")
     if not is_measured:
-        radius = np.median([np.linalg.norm(point) for point in points.values()] or [0])
+        radius = np.median([float(np.linalg.norm(point)) for point in points.values()] or [0.0])
         points = {label: point * TEMPLATE_RADIUS / (radius or 1) for label, point in points.items()}
         notes.append(
             f"{path.name} states no size, so the head is a template of {TEMPLATE_RADIUS * 1e3:g} mm radius."
@@ -148,7 +149,11 @@ def _from_mne(path: Path, notes: list[str]) -> _Cloud:
 
 def _plain_text(path: Path) -> str:
     """The one spelling that MNE's readers take."""
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path))
+    data = read_bytes(path, MEGABYTE)
+    if declared := re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data):
+        with contextlib.suppress(LookupError, ValueError):
+            data = data.decode(declared[1].decode()).encode()
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(data, path.name))
     text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     text = re.sub(
         r"(?im)^[ \t]*(?:(positions)|(labels)|unitposition[ \t]+(\w+))[ \t]*$",

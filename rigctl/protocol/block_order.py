@@ -23,8 +23,8 @@ BlockOrder = Rule | Orders | InTurn
 
 
 def parse_block_order(value: object) -> BlockOrder:
-    rule: Rule
-    for rule in get_args(Rule):
+    rules: tuple[Rule, ...] = get_args(Rule)
+    for rule in rules:
         if value == rule:
             return rule
     if isinstance(value, dict) and [key.casefold() for key in value] == ["counterbalanced"]:

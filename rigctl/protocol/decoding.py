@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 from rigctl.errors import Refusal
@@ -50,7 +51,7 @@ def decode(data: bytes, name: str) -> str:
         text = data.decode(encoding, "replace")
     else:
         text = data.decode("utf-8", "surrogateescape").translate(_FROM_CODE_PAGE)
-    text = text.translate(_INVISIBLE).rstrip("\x1a\0")
+    text = unicodedata.normalize("NFC", text).translate(_INVISIBLE).rstrip("\x1a\0")
     if "\0" in text:
         raise Refusal(f"{name} is not a text file. Save it as plain text in UTF-8.")
     return re.sub(r"\r\r\n|\r\n?", "\n", text)

@@ -88,7 +88,7 @@ def _check_format(tables: dict[str, Any], name: str) -> None:
     if type(found) is int and found > FORMAT:
         raise Refusal(f"{name}, format: {found} is newer than this rigctl reads ({FORMAT}). Upgrade rigctl.")
     if type(found) is not int or found != FORMAT:
-        raise Refusal(f"{name}, format: the file must begin with format = {FORMAT}.")
+        raise Refusal(f"{name}, format: the file must begin with format = {FORMAT}, without quotes.")
 
 
 def _describe(problem: ErrorDetails, root: type[Table], tables: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 import difflib
 import types
 import typing
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
@@ -28,7 +29,7 @@ def spelt_as(word: str, known: Collection[str]) -> str:
     """The one of `known` that differs from `word` only in case and padding, or else `word`."""
     if word in known:
         return word
-    folded = word.strip().casefold()
+    folded = unicodedata.normalize("NFKC", word).strip().casefold()
     matches = {name for name in known if name.casefold() == folded}
     return matches.pop() if len(matches) == 1 else word
 
@@ -92,10 +93,12 @@ def _names_by_key(tables: dict[str, Any]) -> dict[str, Collection[str]]:
     # Sites that name one stimulator in two spellings must still take turns on it.
     stimulators = values(list(entries("sites").values()), "stimulator")
     names["stimulator"] = {name.strip().casefold(): name for name in reversed(stimulators)}.values()
-    if entries("devices"):
+    names["mode"] = ("pulse", "simple")
+    # Only if it could help: listing the drivers searches every installed package.
+    if not all(name.islower() for name in values(list(entries("devices").values()), "driver")):
         from rigctl_drivers.registry import driver_names
 
-        names |= {"driver": driver_names(), "mode": ("pulse", "simple")}
+        names["driver"] = driver_names()
     return names
 
 

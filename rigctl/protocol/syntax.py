@@ -32,6 +32,7 @@ _PIECE = re.compile(
     re.VERBOSE,
 )
 _HINTS = {
+    "^```": "Remove the lines of backticks.",
     r"=\s*[-+]?\d+,\d": "A comma in a number may mark decimals or thousands. Write it as 1.25 or as 1250.",
     f"[{_DOUBLE}{_SINGLE}]": 'Replace the curly quotes with straight ones: ".',
     r'"[^"]*\\': "In double quotes a backslash starts an escape. Write paths with /, or in single quotes.",

@@ -119,7 +119,9 @@ def _sheet(
         if key in required and not found[key]:
             seen = [tidy(cell)[:40] for cell in header or (cell for _, cells in top[:3] for cell in cells)]
             hint = (
-                CODE_PAGE.capitalize() if UNREADABLE in "".join(seen) else nearest(wanted, filter(None, seen))
+                f"In its header, {CODE_PAGE}"
+                if UNREADABLE in "".join(seen)
+                else nearest(wanted, filter(None, seen))
             )
             raise NoHeader(f'{name} has no column "{wanted}". {hint}')
     sheet = Sheet(name, {key: columns[0] for key, columns in found.items() if columns}, [])
@@ -135,10 +137,25 @@ def _sheet(
             )
         if any(UNREADABLE in cell for cell in row.cells.values()):
             raise sheet.refusal(row, CODE_PAGE)
-        sheet.rows.append(row)
+        if sheet.rows or not _take_units(sheet, row):
+            sheet.rows.append(row)
     if not sheet.rows:
         raise Refusal(f"{name} has no rows below its header.")
     return sheet
+
+
+def _take_units(sheet: Sheet, row: Row) -> bool:
+    """Whether this is a row of units below the header. If so, the columns get them."""
+    label, *_ = row.cells.values()
+    units = {key: unit for key, cell in row.cells.items() if _is_unit(unit := cell.strip("()[]"))}
+    if label.strip("-") or not units or any(sheet.columns[k].unit not in (None, u) for k, u in units.items()):
+        return False
+    sheet.columns.update({key: sheet.columns[key]._replace(unit=unit) for key, unit in units.items()})
+    return True
+
+
+def _is_unit(text: str) -> bool:
+    return bool(factor(text.lower(), "s") or factor(text.lower(), "m"))
 
 
 def _header(lines: Iterable[Line], names: Names) -> tuple[int, int, list[str]]:
@@ -162,6 +179,6 @@ def _split_unit(heading: str) -> tuple[str, str | None]:
     """From "ISI (ms)", "x [mm]" or "isi_ms"."""
     if match := _WITH_UNIT.fullmatch(heading):
         bracketed, trailing = match[2] or match[3], match[4]
-        if bracketed or factor(trailing.lower(), "s") or factor(trailing.lower(), "m"):
+        if bracketed or _is_unit(trailing):
             return match[1], bracketed or trailing
     return heading, None

@@ -93,6 +93,8 @@ def _interval(table: Sheet, row: Row, unit: str | None) -> float | None:
         number, own_unit = split_quantity(cell, "500 ms")
         if not (unit := own_unit or unit):
             raise ValueError(f'{cell} has no unit. Give the block interval_unit = "ms" or "s"')
+        if factor(unit, "ms") == 1 and re.match(r"[1-9]\d?\.\d{3}\b", cell):
+            raise ValueError(f'the point in "{cell}" may mark thousands. Write no thousands separator')
         if (seconds := parse_time(f"{number} {unit}")) <= 0:
             raise ValueError("an interval must be above zero")
     except ValueError as error:

@@ -40,6 +40,8 @@ _UNITS = {
     **dict.fromkeys(("db", "decibel", "decibels"), (1.0, "dB")),
     **dict.fromkeys(("oct", "octave"), (1.0, "oct")),
 }
+# Refused, as they could be meant either way. "MS" and "MM" spell no mega unit of time or length.
+_MEGA = {"Ms", "Mm", "MHz", "MHZ", "Mhz", *(f"M{letter}" for letter in "AaVvTtCc")}
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?) ?(.*)", re.ASCII)
 _DASHES = dict.fromkeys(map(ord, "−–\u2010\u2011"), "-")
 _LONGEST = 64
@@ -57,16 +59,10 @@ def factor(unit: str, to: str) -> float | None:
 def _meaning(unit: str) -> tuple[float, list[str]] | None:
     """The scale and the base units of "ms" or "fT/cm"."""
     parts = [part.strip() for part in unit.split("/")]
-    if len(parts) > 2 or any(part.casefold() not in _UNITS or _reads_as_mega(part) for part in parts):
+    if len(parts) > 2 or any(part.casefold() not in _UNITS or part in _MEGA for part in parts):
         return None
     scales, bases = zip(*(_UNITS[part.casefold()] for part in parts), strict=True)
     return scales[0] / (scales[1] if len(parts) == 2 else 1), list(bases)
-
-
-def _reads_as_mega(unit: str) -> bool:
-    return unit.startswith("M") and unit[1:] in (
-        s for base in _BASES for s in (base, base.lower(), base.upper())
-    )
 
 
 def tidy(text: object) -> str:
