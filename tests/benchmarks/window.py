@@ -142,7 +142,7 @@ class Amplifier:
 
 
 def frame_rate(watched, step, seconds):
-    """Paints of `watched` a second, and the longest that one turn of the event loop took, in ms."""
+    """Paints of `watched` a second; the longest frame and this thread's CPU time a frame, in ms."""
     from PySide6.QtCore import QEvent, QObject
     from PySide6.QtWidgets import QApplication
 
@@ -164,11 +164,15 @@ def frame_rate(watched, step, seconds):
     watched.installEventFilter(watcher := Watcher())
     for _ in range(3):
         turn()
-    turns, end = [], time.perf_counter() + seconds
+    turns, end, cpu = [], time.perf_counter() + seconds, time.thread_time()
     while time.perf_counter() < end:
         turns.append(turn())
     painted, durations = np.array(turns).T
-    return painted.sum() / durations.sum(), 1e3 * durations.max()
+    return (
+        painted.sum() / durations.sum(),
+        1e3 * durations.max(),
+        1e3 * (time.thread_time() - cpu) / painted.sum(),
+    )
 
 
 def window_rates(statuses, size, seconds):
@@ -225,7 +229,7 @@ def main():
     print(
         "306 channels at 1 kHz, epoch {:g} to {:g} s, {}x{},".format(*options.epoch, *options.size), end=" "
     )
-    print(f"platform {application.platformName()}\n{'':28}frames/s  longest frame")
+    print(f"platform {application.platformName()}\n{'':28}frames/s  longest frame  CPU a frame")
     with tempfile.TemporaryDirectory() as folder:
         amplifier = Amplifier(path := Path(folder, "recording.xdf"), info)
         amplifier.record(15)
@@ -235,8 +239,8 @@ def main():
         with amplifier.running():
             rows = [*window_rates(statuses, options.size, options.seconds)]
             rows.append(bare_rate(statuses, options.size, options.seconds))
-    for name, rate, longest in rows:
-        print(f"{name:28}{rate:8.1f}{longest:12.0f} ms")
+    for name, rate, longest, cpu in rows:
+        print(f"{name:28}{rate:8.1f}{longest:12.0f} ms{cpu:10.0f} ms")
 
 
 if __name__ == "__main__":

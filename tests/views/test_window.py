@@ -1,6 +1,7 @@
 """The window, driven with a mouse and a keyboard."""
 
 import json
+import multiprocessing
 import os
 from dataclasses import replace
 
@@ -11,7 +12,9 @@ from PySide6.QtWidgets import QLabel
 
 from rigctl.session.analysis.results import Alarm, Condition
 from rigctl.session.operator import Action, Answer, Edit, Note, Question, Status
+from rigctl.views.window.application import Link
 from rigctl.views.window.control_room import ControlRoom
+from rigctl.views.window.messages import Update
 from tests.benchmarks.window import Amplifier, eeg, meg, status_after, unplaced
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
@@ -68,10 +71,6 @@ class Bench:
 
 def pixel(plot, x, y):
     return plot.mapFromScene(plot.box.mapViewToScene(QPointF(x, y)))
-
-
-def drawn(plot):
-    return [curve for curve in plot.listDataItems() if hasattr(curve, "getPath") and len(curve.getData()[0])]
 
 
 @pytest.fixture
@@ -207,6 +206,9 @@ def test_clicks_on_channels_add_up_before_the_analysis_has_caught_up(bench):
     bench.catch_up(bad_channels=("Oz",), good_channels=("Cz",))
     assert not bench.room.rebuilding.text()
     assert bench.room.bad_channels.text() == "Bad: Oz"
+    bench.room.editor.toggle_channel("Cz")
+    bench.show(phase="paused")
+    assert bench.room.bad_channels.text() == "Bad: Cz, Oz"
 
 
 def test_a_bad_channel_of_the_protocol_can_be_overruled(bench):
@@ -255,11 +257,11 @@ def test_conditions_are_overlaid_and_a_contrast_can_be_chosen(bench):
     room, average = bench.room, RUNNING.conditions["a/deviant"].average
     contrast = Condition(name="mismatch", average=average, is_contrast=True)
     bench.show(conditions={**RUNNING.conditions, "mismatch": contrast})
-    assert len(drawn(room.response.power)) == 2
+    assert len(room.response.power.lines.paths) == 2
     rows = [room.conditions.visualItemRect(room.conditions.item(n)) for n in range(3)]
     bench.click(room.conditions.viewport(), QPoint(14, rows[1].center().y()))
     assert room.conditions.shown == ("a/standard",)
-    assert len(drawn(room.response.power)) == 1
+    assert len(room.response.power.lines.paths) == 1
     bench.click(room.conditions.viewport(), rows[2].center())
     for page in room.pages.values():
         bench.show(page=page)
@@ -301,3 +303,16 @@ def test_raw_traces_follow_a_file_from_before_it_exists(bench, qtbot, tmp_path):
     assert bench.sent == [Edit({"bad_channels": ["Fp1"], "good_channels": []})]
     bench.click(page.lanes.buttons["All"])
     assert len(page.traces.names) == 64
+
+
+def test_the_window_shows_what_the_session_sends_and_closes_without_it(bench, qtbot):
+    session, window = multiprocessing.Pipe()
+    link = Link(window)
+    session.send(Update.between(None, Status(title="From afar")))
+    session.send("Paused and disarmed.")
+    qtbot.waitUntil(lambda: link.deliver(bench.room) or "disarmed" in bench.messages)
+    assert bench.room.header.title.text() == "From afar"
+    link.send(Action.ABORT)
+    assert session.recv() is Action.ABORT
+    session.close()
+    qtbot.waitUntil(lambda: link.deliver(bench.room) or not bench.room.isVisible())

@@ -20,10 +20,9 @@ class Editor:
 
     def follow(self, status: Status) -> None:
         self._status = status
-        if overview := status.overview:
-            self.waiting = {
-                key: value for key, value in self.waiting.items() if not _holds(overview.settings, key, value)
-            }
+        overview = status.overview
+        if overview and all(_holds(overview.settings, *change) for change in self.waiting.items()):
+            self.waiting = {}
 
     @property
     def settings(self) -> Settings | None:

@@ -7,7 +7,8 @@ from PySide6.QtCore import QRectF
 from ..geometry import HEAD_VIEWS, Array, FieldMap, HeadView
 from ..words import is_clear
 from . import theme
-from .plots import Colour, Plot
+from .lines import Colour
+from .plots import Plot
 from .scene import Scene, peak
 
 _UNCLEAR = 0.3  # the opacity of a dipole that noise alone could have made
@@ -44,8 +45,8 @@ class DipoleView(_Head):
             return
         x, y = (1e3 * sphere.origin[axis] for axis in self._view.axes)
         self.centre_on(x, y, radius := 1e3 * sphere.radius)
-        cross = np.array([[-1, 0], [1, 0], [np.nan, np.nan], [0, -1], [0, 1]]) * radius + (x, y)
-        lines: list[tuple[Array, Colour]] = [(cross, theme.RAISED)]
+        cross = np.array([[[-1, 0], [1, 0]], [[0, -1], [0, 1]]]) * radius + (x, y)
+        lines: list[tuple[Array, Colour]] = [(arm, theme.RAISED) for arm in cross]
         lines += [(line, theme.MUTED) for line in self._view.outline(sphere)]
         dots = []
         for condition in sorted(scene.shown, key=lambda condition: condition is scene.focus):

@@ -28,7 +28,7 @@ class Journal(QWidget):
         self.setLayout(column(Label("Messages", "heading"), (self.lines, 1), self.note, spacing=4))
 
     def say(self, text: str) -> None:
-        line = f"{time.strftime('%H:%M')}  {plain(text)}"
+        line = f"[{time.strftime('%H:%M')}] {plain(text)}"
         if line != self._latest:
             self._latest = line
             self.lines.appendPlainText(line)

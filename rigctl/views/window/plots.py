@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
-from PySide6.QtGui import QColor
-from PySide6.QtWidgets import QGraphicsItem, QSizePolicy
+from PySide6.QtWidgets import QSizePolicy
 
 from ..geometry import Array
 from . import theme
+from .lines import Line, Lines
 from .scene import Scene, peak
-
-Colour = str | QColor
 
 
 class Plot(pg.PlotWidget):  # type: ignore[misc]
@@ -24,7 +22,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.hideButtons()
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self._curves: list[pg.PlotCurveItem] = []
+        self.lines = Lines()
+        self.addItem(self.lines)
         self._extent = 0.0
         for side in ("left", "bottom"):
             self.showAxis(side, axes)
@@ -40,24 +39,18 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         if x_label:
             self.setLabel("bottom", x_label)
 
-    def draw(self, lines: Sequence[tuple[Array, Array, Colour]], *, smooth: bool = True) -> None:
-        """Replaces the curves. NaN breaks a line. Smooth lines cost too much for hundreds of channels."""
-        while len(self._curves) < len(lines):
-            self.addItem(curve := pg.PlotCurveItem())
-            # So that a cursor moves over the curves without their being drawn again.
-            curve.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
-            self._curves.append(curve)
-        for curve, (x, y, colour) in zip(self._curves, lines, strict=False):
-            pen = pg.mkPen(colour, width=1.6 if smooth else 1)
-            curve.setData(x, y, pen=pen, connect="finite", antialias=smooth)
-        for curve in self._curves[len(lines) :]:
-            curve.setData([], [])
+    def draw(self, lines: Sequence[Line], *, bold: bool = True) -> None:
+        """Replaces the lines. Bold ones cost too much for hundreds of channels."""
+        self.lines.replace(lines, bold=bold)
 
     def fit_height(self, *values: Array, signed: bool = True) -> None:
         """The scale holds still while the curves fill it fairly, so that the eye can compare trials."""
-        largest = max(map(peak, values), default=0.0) or 1.0
-        if not 0.6 * self._extent <= largest <= self._extent:
-            self._extent = 1.12 * largest
+        largest = max(map(peak, values), default=0.0)
+        if bool(largest) != self.getAxis("left").style["showValues"]:
+            self.getAxis("left").setStyle(showValues=bool(largest))
+        largest = largest or 1.0
+        if not 0.7 * self._extent <= largest <= self._extent:
+            self._extent = 1.1 * largest
             self.box.setYRange(-self._extent * signed, self._extent, padding=0)
 
 
@@ -96,12 +89,6 @@ class EpochPlot(Plot):
     def _moved(self) -> None:
         if self._on_move and not self._placing:
             self._on_move(*(float(time) / 1e3 for time in self.fit_window.getRegion()))
-
-
-def joined(x: Array, y: Array) -> tuple[Array, Array]:
-    """The rows as one broken line, which is drawn far faster than a curve for each."""
-    breaks = np.full((len(y), 1), np.nan)
-    return np.hstack([np.broadcast_to(x, y.shape), breaks]).ravel(), np.hstack([y, breaks]).ravel()
 
 
 def thinned(values: Array, most: int) -> Array:

@@ -71,4 +71,4 @@ def unit_of(kind: str) -> tuple[str, float]:
 
 def peak(values: Array) -> float:
     """The largest absolute value that is a number, or 0."""
-    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+    return float(np.abs(values).max(initial=0.0, where=np.isfinite(values)))

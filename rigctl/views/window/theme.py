@@ -65,6 +65,7 @@ def apply() -> None:
     for part, colour in ((role.Base, PANEL), (role.Highlight, ACCENT), (role.PlaceholderText, MUTED)):
         palette.setColor(part, QColor(colour))
     palette.setColor(QPalette.ColorGroup.Disabled, role.Text, QColor(LINE))
-    QApplication.setStyle("Fusion")
-    QApplication.setPalette(palette)
+    if QApplication.palette().color(role.Base) != QColor(PANEL):  # restyling visits every widget there is
+        QApplication.setStyle("Fusion")
+        QApplication.setPalette(palette)
     pg.setConfigOptions(background=PANEL, foreground=MUTED, imageAxisOrder="row-major")

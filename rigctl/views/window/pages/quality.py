@@ -133,6 +133,6 @@ class QualityPage(Page):
         errors = np.abs(status.onset_errors) * 1e3
         self.timing_card.slot.explain(None)
         self.timing_summary.setText(timing_words(status.onset_errors).capitalize())
-        self.timing.draw([(np.arange(1.0, len(errors) + 1), errors, theme.TEXT)], smooth=False)
+        self.timing.draw([(np.arange(1.0, len(errors) + 1), errors, theme.TEXT)], bold=False)
         self.timing.box.setXRange(0, 10 * (len(errors) // 10 + 1), padding=0)
         self.timing.fit_height(errors, np.array([0.1]), signed=False)

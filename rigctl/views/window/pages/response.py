@@ -9,7 +9,7 @@ from ...words import check_words
 from .. import theme
 from ..editor import Editor
 from ..heads import DipoleView, FieldView
-from ..plots import EpochPlot, joined, thinned
+from ..plots import EpochPlot, thinned
 from ..scene import NO_TRIAL, Scene, unit_of
 from ..widgets import Button, Card, Choice, Label, boxed, column, row
 from .dipole import why_no_head
@@ -32,6 +32,7 @@ class ResponsePage(Page):
         self._editor = editor
         self._held_at: float | None = None  # ms; None while the cursor follows the peak
         self._strongest = 0  # the sample
+        self._butterflies_of: Scene | None = None
         self.cursors: list[pg.InfiniteLine] = []
         self.butterflies = {kind: self._epoch_plot(labelled=False) for kind in (*TYPE_NAMES, "other")}
         self._cards = {
@@ -57,6 +58,7 @@ class ResponsePage(Page):
             card.setVisible(kind in scene.sensors.groups)
             if kind in scene.sensors.groups:
                 self._draw_butterfly(scene, kind)
+        self._butterflies_of = scene
         self._draw_power(scene, _KINDS[self.kind.value])
         self._draw_field()
         self.add_window.setVisible(scene.settings.dipole is None)
@@ -67,14 +69,19 @@ class ResponsePage(Page):
     def _draw_butterfly(self, scene: Scene, kind: str) -> None:
         plot, (unit, factor), picks = self.butterflies[kind], unit_of(kind), scene.good(kind)
         plot.frame(scene)
+        # It is the costliest plot, and most news is of another condition.
+        before = self._butterflies_of
+        if before and before.focus is scene.focus and before.bad == scene.bad:
+            return
         if scene.focus.average is None:
             self._cards[kind].detail.setText(NO_TRIAL)
             plot.draw([])
+            plot.fit_height()
             return
         self._cards[kind].detail.setText(" · ".join(filter(None, (unit, scene.focus.name))))
         values = thinned(scene.focus.average[picks], _MOST_POINTS) * factor
-        colour = theme.faded(scene.colour(scene.focus.name), 0.5 if len(picks) > 32 else 0.9)
-        plot.draw([(*joined(thinned(scene.times, _MOST_POINTS), values), colour)], smooth=False)
+        colour = theme.faded(scene.colour(scene.focus.name), 0.7 if len(picks) > 32 else 1)
+        plot.draw([(thinned(scene.times, _MOST_POINTS), values, colour)], bold=False)
         plot.fit_height(values)
 
     def _draw_power(self, scene: Scene, kind: str) -> None:

@@ -9,7 +9,8 @@ from PySide6.QtCore import QPointF, QRectF, Qt
 from ...geometry import TYPE_NAMES, Array
 from .. import theme
 from ..editor import Editor
-from ..plots import Colour, EpochPlot, Plot, joined, thinned
+from ..lines import Line
+from ..plots import EpochPlot, Plot, thinned
 from ..scene import Scene, peak, unit_of
 from ..top_view import cells
 from ..widgets import Card, Choice, column, row
@@ -36,7 +37,7 @@ class SensorsPage(Page):
         self.top.addItem(self._marker)
         self.top.scene().sigMouseMoved.connect(self._hover)
         self.top.scene().sigMouseClicked.connect(self._click)
-        card = Card("From above", self.top, self.kinds)
+        card = Card("Channels", self.top, self.kinds)
         card.detail.setText("Click marks bad or good · wheel zooms")
         self.closeups = [(Card("", plot), plot) for plot in (EpochPlot(labelled=n == 2) for n in range(3))]
         self.lay_out(row((card, 3), (column(*((card, 1) for card, _ in self.closeups)), 1)))
@@ -55,13 +56,13 @@ class SensorsPage(Page):
             largest = (peak(average[scene.good(kind)]) for average in scene.averages.values())
             limits[groups[kind]] = max(largest, default=0.0) or 1.0
         bad = np.isin(scene.sensors.names[self.picks], scene.bad)
-        lines: list[tuple[Array, Array, Colour]] = [(*_frames(self.cells[~bad]), theme.RAISED)]
+        lines: list[Line] = [(*_frames(self.cells[~bad]), theme.RAISED)]
         good, (x, y, width, height) = self.picks[~bad], self.cells[~bad].T[..., None]
         for name, average in scene.averages.items():
             values = thinned(average[good], _POINTS_PER_CELL) / limits[good, None]
             across = x + width * np.linspace(-0.47, 0.47, values.shape[1])
-            lines.append((*joined(across, y + 0.7 * height * values), scene.colour(name)))
-        self.top.draw([*lines, (*_frames(self.cells[bad], crossed=True), theme.RED)], smooth=False)
+            lines.append((across, y + 0.7 * height * values, scene.colour(name)))
+        self.top.draw([*lines, (*_frames(self.cells[bad], crossed=True), theme.RED)], bold=False)
         self._draw_closeups(scene)
 
     def _place(self, scene: Scene, picks: NDArray[np.intp]) -> None:
@@ -88,7 +89,7 @@ class SensorsPage(Page):
         best = int(np.argmax(scene.sensors.names[self.picks] == scene.focus.best_channel))
         cell = best if self._hovered is None else self._hovered
         nearest = np.linalg.norm(self.cells[:, :2] - self.cells[cell, :2], axis=1).argsort()
-        self._marker.setData(*_frames(self.cells[nearest[:1]]), connect="finite")
+        self._marker.setData(*(corners[0] for corners in _frames(self.cells[[cell]])))
         for (card, plot), channel in zip(self.closeups, self.picks[nearest], strict=False):
             name, (unit, factor) = str(scene.sensors.names[channel]), unit_of(scene.sensors.kind_of(channel))
             card.title.setText(name)
@@ -119,4 +120,4 @@ class SensorsPage(Page):
 def _frames(boxes: Array, *, crossed: bool = False) -> tuple[Array, Array]:
     across, up = _CORNERS[:, [0, 1, 2, 3, 0, 2, 1, 3]] if crossed else _CORNERS
     x, y, width, height = boxes.T[..., None]
-    return joined(x + width * across, y + height * up)
+    return x + width * across, y + height * up
