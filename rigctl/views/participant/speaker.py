@@ -1,0 +1,96 @@
+"""Feeds the noise to a sound card, through the library under PsychoPy's sounddevice backend."""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+
+from rigctl.errors import Failure
+from rigctl.stimulation.messages import Pressed
+
+from .noise import Noise
+
+_BLOCK = 1024
+_BUFFERED = 0.3  # seconds for which the computer may be busy without a gap in the noise
+
+
+class Speaker:
+    def __init__(self, device: str | None) -> None:
+        audio = _library()
+        self._errors = audio.PortAudioError
+        found = _find(audio, device)
+        self._name, rate = found["name"], found["default_samplerate"]
+        self._channels = min(found["max_output_channels"], 2)
+        self._noise = Noise(rate)
+        try:
+            self._stream = audio.OutputStream(
+                device=found["index"],
+                samplerate=rate,
+                channels=self._channels,
+                dtype="float32",
+                latency=_BUFFERED,
+            )
+            self._stream.start()
+        except self._errors as error:
+            raise Failure(
+                f'masking.device: "{self._name}" rejects {self._channels} channels at {rate:g} Hz ({error}). '
+                "Close other programs that play sound, or name another device."
+            ) from None
+        # More silence than the buffer holds, so the card must really have played some.
+        for _ in range(math.ceil(2 * _BUFFERED * rate / _BLOCK)):
+            self.turn()
+
+    def apply(self, wish: float) -> None:
+        self._noise.fade_to(wish)
+
+    def turn(self) -> list[Pressed]:
+        was_sounding = not self._noise.is_silent
+        block = np.repeat(self._noise.take(_BLOCK)[:, None], self._channels, axis=1)
+        try:
+            ran_dry = self._stream.write(block)
+        except self._errors as error:
+            raise Failure(
+                f'The masking noise stopped on "{self._name}" ({error}). Check its cable.'
+            ) from None
+        if ran_dry and was_sounding:
+            raise Failure(
+                f'The masking noise stopped for a moment: "{self._name}" ran out of samples, so the '
+                "participant may have heard a stimulus. Close other programs."
+            )
+        return []
+
+    def close(self) -> None:
+        self._noise.fade_to(-math.inf)
+        with contextlib.suppress(Failure):
+            while not self._noise.is_silent:
+                self.turn()
+        self._stream.stop()
+        self._stream.close()
+
+
+def _library() -> Any:
+    try:
+        import sounddevice
+    except OSError as error:
+        raise Failure(f"The masking noise cannot be played: {error}. Install libportaudio2.") from None
+    return sounddevice
+
+
+def _find(audio: Any, name: str | None) -> Any:
+    try:
+        return audio.query_devices(name, "output")
+    except (ValueError, audio.PortAudioError):
+        apis = audio.query_hostapis()
+        outputs = [
+            f'"{d["name"]}, {apis[d["hostapi"]]["name"]}"'
+            for d in audio.query_devices()
+            if d["max_output_channels"]
+        ]
+    if not outputs:
+        raise Failure(
+            "No audio device was found for the masking noise. Connect one, or write "
+            'masking = "external" in the rig and play the noise from other equipment.'
+        )
+    cause = f'"{name}" does not name exactly one audio device' if name else "there is no default audio device"
+    raise Failure(f"masking.device: {cause}. Choose from: {', '.join(outputs)}.")
