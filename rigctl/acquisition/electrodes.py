@@ -58,11 +58,15 @@ def read_electrodes(path: Path, notes: list[str]) -> mne.channels.DigMontage:
     )
     cloud = _from_table(path) if is_table else _from_mne(path, notes)
     if len(cloud.points) > MOST_ELECTRODES:
-        raise Refusal(f"{path.name} is above the limit of {MOST_ELECTRODES} electrodes.")
+        raise _too_many(path)
     electrodes, landmarks = _in_head_frame(cloud, path.name, notes)
     _check_size(electrodes, path.name)
     _check_directions(electrodes, path.name)
     return mne.channels.make_dig_montage(electrodes, coord_frame="head", **landmarks)
+
+
+def _too_many(path: Path) -> Refusal:
+    return Refusal(f"{path.name} is above the limit of {MOST_ELECTRODES} electrodes.")
 
 
 def _from_table(path: Path) -> _Cloud:
@@ -124,6 +128,9 @@ def _from_sidecar(path: Path) -> tuple[str | None, _Cloud]:
 
 def _from_mne(path: Path, notes: list[str]) -> _Cloud:
     suffix, text = path.suffix.lower(), _plain_text(path)
+    # MNE's search for duplicates is quadratic. Head-shape points take no part in it.
+    if suffix != ".bvef" and text.count("\n") - text.count("headshape") > 2 * MOST_ELECTRODES + 100:
+        raise _too_many(path)
     # Only these state a unit. A BrainVision radius of 1 marks an idealised position.
     is_measured = suffix == ".elc" or (suffix == ".bvef" and not re.search(r"<Radius>\s*1(\.0*)?\s*<", text))
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():

@@ -80,6 +80,11 @@ class Protocol(Document):
                 )
         for order in listed_orders(self.block_order):
             self._check_order(order)
+        try:
+            if self.analysis:
+                self.analysis.check_conditions(self.conditions())
+        except ValueError as error:
+            raise Refusal(f"{self.file}, analysis.{error}") from None
 
     def _with_table(self, block: Block, number: int, folder: Path | None) -> Block:
         try:

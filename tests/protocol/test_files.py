@@ -115,6 +115,7 @@ def test_two_spellings_of_a_stimulator_are_one_stimulator():
         ('name = "attend"', 'name = "a"\nrepeats = 2', ["repeats needs a table"]),
         ('name = "attend"', 'name = "a"\ntable = "C:\\data"', ["backslash"]),
         ("[analysis]", '[[blocks]]\nname = "Attend"\nduration = "1 s"\n[analysis]', ["letter case"]),
+        ("[analysis]", '[analysis]\ncontrasts.c = { of = "devaint", minus = "standard" }', ['"deviant"?']),
         ("left-index-1", "index", ["not a site"]),
         ("format = 1", "format = 2", ["Upgrade rigctl"]),
         ("format = 1", "", ["must begin with format = 1"]),
