@@ -22,6 +22,7 @@ from rigctl.session.order import Order
 from rigctl.session.run import run_session
 from rigctl.sim.faults import Fault
 from rigctl.views.operators import open_operator
+from rigctl.views.participant import PsychoPyPresenter, require_psychopy
 
 from . import DONE, FAILED, STOPPED
 from .output import complain, say
@@ -73,7 +74,9 @@ def launch(
 
             lab: Lab = stack.enter_context(live_lab(Scene.of(order, sensors, faults)))
         else:
-            lab = Lab(order.plan.rig)
+            if order.plan.rig.screen:
+                require_psychopy()
+            lab = Lab(order.plan.rig, presenters=PsychoPyPresenter)
         finished = run_session(order, lab, desk)
         finish_report(finished, desk)
     conclude(finished)

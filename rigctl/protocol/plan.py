@@ -213,7 +213,7 @@ def require_provided(plan: Plan) -> None:
     """A real session never goes silently without the screen or the masking that its protocol asks for."""
     for planned in plan.blocks:
         for key, need in (("masking", "masking noise"), ("screen", "a screen")):
-            if getattr(planned.block, key) and not getattr(plan.rig, key):
+            if getattr(planned.block, key) and not plan.rig.provides(key):
                 raise plan.rig.refusal(
                     key,
                     f'block "{planned.block.name}" needs {need}. '

@@ -1,9 +1,9 @@
 """A rig: how this lab is wired."""
 
 from enum import Enum
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from rigctl_drivers.clock import Clock
 from rigctl_drivers.driver import Driver
@@ -14,6 +14,7 @@ from rigctl_drivers.registry import driver_names, find_driver
 
 from .fields import Count, Lines, Name, SiteName
 from .files import Document, Table, nearest
+from .presentation import Masking, Screen
 from .site import Site
 from .units import Duration, Frequency, Time
 
@@ -34,13 +35,15 @@ class Device(Table):
     model_config = ConfigDict(extra="allow")
 
     driver: str
-    port: str
+    port: Annotated[str, Field(min_length=1)]
 
     @field_validator("driver")
     @classmethod
     def _is_known(cls, name: str) -> str:
-        if name not in driver_names():
-            raise ValueError(f'there is no driver "{name}". {nearest(name, driver_names())}')
+        try:
+            find_driver(name)
+        except KeyError:
+            raise ValueError(f'there is no driver "{name}". {nearest(name, driver_names())}') from None
         return name
 
     @model_validator(mode="after")
@@ -93,15 +96,25 @@ class Buttons(Table):
     stop: Count | None = None  # the key with which the participant ends the session
 
 
+def _unless_external(value: object) -> object:
+    if isinstance(value, str) and value.casefold() != "external":
+        raise ValueError(f'write "external", or give a table of settings, not "{value}"')
+    return None if isinstance(value, str) else value
+
+
 class Rig(Document):
     mains: Frequency | None = None
-    screen: Literal["external"] | None = None
-    masking: Literal["external"] | None = None
+    screen: Annotated[Screen | None, BeforeValidator(_unless_external)] = None
+    masking: Annotated[Masking | None, BeforeValidator(_unless_external)] = None
     devices: dict[Name, Device] = Field(default_factory=dict)
     sites: dict[SiteName, Site] = Field(default_factory=dict)
     trigger: Trigger = Trigger()
     buttons: Buttons | None = None
     streams: dict[Name, Stream] = Field(default_factory=dict)
+
+    def provides(self, key: str) -> bool:
+        """The screen or the masking: by a table of settings, or by declaring it external."""
+        return key in self.model_fields_set
 
     def drive(self, name: str) -> Drive:
         site = self.sites[name]

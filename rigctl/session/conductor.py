@@ -10,6 +10,7 @@ from rigctl.stimulation.messages import Begun, Delivered, Ended, Pressed, Report
 from .arming import Arming
 from .monitor import Monitor
 from .operator import Action, Progress
+from .participant_side import ParticipantSide
 from .supervisor import Supervisor
 from .trial_log import DELIVERED, Row, TrialLog
 
@@ -20,7 +21,13 @@ _LEAVING = (Action.SKIP, Action.REPEAT)
 
 class Conductor:
     def __init__(
-        self, plan: Plan, supervisor: Supervisor, monitor: Monitor, log: TrialLog, arming: Arming
+        self,
+        plan: Plan,
+        supervisor: Supervisor,
+        monitor: Monitor,
+        log: TrialLog,
+        arming: Arming,
+        side: ParticipantSide,
     ) -> None:
         self._plan, self._supervisor, self._monitor, self._log, self._arming = (
             plan,
@@ -29,6 +36,7 @@ class Conductor:
             log,
             arming,
         )
+        self._side = side
         self._desk, self._clock = supervisor.desk, supervisor.lab.clock
         epoch = plan.protocol.analysis.epoch if plan.protocol.analysis else (0.0, 0.0)
         # Time for the first baseline and the last epoch, with the filters' margins.
@@ -59,6 +67,7 @@ class Conductor:
         block = planned.block
         self._desk.take_action()
         self._desk.show(phase="waiting")
+        self._side.introduce(block)
         if self._desk.assume_yes or not (self._desk.present or block.prompt):
             if block.prompt:
                 self._desk.say(block.prompt)
@@ -69,10 +78,12 @@ class Conductor:
     def _perform(self, planned: PlannedBlock) -> Action | None:
         name, first_row = planned.block.name, len(self._log.rows)
         self._supervisor.lab.participant_was_told(planned.block)
+        self._side.begin(planned.block)
         self._mark(f"block {name} start")
         action = self._stimulate(planned) if planned.steps else self._rest(planned)
         self._supervisor.sleep(self._tail)
         self._mark(f"block {name} end")
+        self._side.rest()
         if planned.block.count and action is None:
             self._score(planned, self._log.rows[first_row:])
         return action

@@ -8,8 +8,9 @@ from typing import Any
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.inlet import Inlet, find_inlets
 from rigctl.acquisition.live.recorder import LslRecorder, Recorder
+from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
-from rigctl.protocol.protocol import Block
+from rigctl.protocol.presentation import Masking, Screen
 from rigctl.protocol.rig import Rig
 from rigctl.stimulation.messages import Ended
 from rigctl.stimulation.process import Stimulation, StimulationProcess
@@ -17,13 +18,19 @@ from rigctl_drivers.clock import Clock, SystemClock
 
 from .analysis.job import Job
 from .analysis.live import AnalysisProcess, LiveAnalysis
+from .presenter import Presenter
+
+PresenterFactory = Callable[[Screen | None, Masking | None, set[str]], Presenter]
 
 
 class Lab:
     simulated = False
     tick = 0.01  # the longest that the session looks away from its operator and its stimulation
 
-    def __init__(self, rig: Rig, *, real_time: bool = True) -> None:
+    def __init__(
+        self, rig: Rig, *, real_time: bool = True, presenters: PresenterFactory | None = None
+    ) -> None:
+        self._presenters = presenters
         self.rig = rig
         self.clock: Clock = SystemClock()
         self._real_time = real_time
@@ -45,6 +52,9 @@ class Lab:
 
     def analysis(self, job: Job) -> LiveAnalysis:
         return AnalysisProcess(job)
+
+    def presenter(self, needs: set[str]) -> Presenter | None:
+        return self._presenters(self.rig.screen, self.rig.masking, needs) if self._presenters else None
 
     def free_space(self, path: Path) -> float:
         return shutil.disk_usage(

@@ -1,5 +1,6 @@
 """Runs a session. All that can be refused is refused before a port is opened or a folder made."""
 
+import contextlib
 import functools
 import uuid
 from dataclasses import replace
@@ -23,6 +24,7 @@ from .lab import Lab
 from .lifecycle import Finished, carry_out, conclude
 from .monitor import Monitor, data_rate, preflight, require_space
 from .order import Order
+from .participant_side import ParticipantSide, needs_of
 from .resume import seconds_before, start_of
 from .supervisor import Supervisor
 from .threshold.vetting import confirm_old_thresholds, vet_thresholds
@@ -30,7 +32,13 @@ from .trial_log import TrialLog, complete
 
 
 def run_session(order: Order, lab: Lab, desk: Desk) -> Finished:
-    plan, supervisor = order.plan, Supervisor(lab, desk)
+    supervisor = Supervisor(lab, desk)
+    with contextlib.closing(ParticipantSide(order.plan, supervisor)) as side:
+        return _run(order, supervisor, side)
+
+
+def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finished:
+    plan, lab, desk = order.plan, supervisor.lab, supervisor.desk
     arming = Arming(supervisor)
     start = start_of(order)
     _check_order(order, supervisor, arming)
@@ -44,6 +52,7 @@ def run_session(order: Order, lab: Lab, desk: Desk) -> Finished:
     recorder = lab.recorder(markers)
     recorded = seconds_before(order, start, job.reading)
 
+    side.open()
     arming.confirm_outputs_off()
     try:
         connected = supervisor.connect(start.given, functools.partial(end_for_a_lost_session, order.out))
@@ -56,17 +65,19 @@ def run_session(order: Order, lab: Lab, desk: Desk) -> Finished:
         if unsafe := supervisor.stop():
             desk.shout(unsafe)
         raise
-    conductor = Conductor(plan, supervisor, monitor, log, arming)
+    conductor = Conductor(plan, supervisor, monitor, log, arming, side)
     conductor.earlier, conductor.counts = recorded, folder.manifest.get("counts", [])
 
     def work() -> None:
         _tell(order, lab, desk, connected.priority_cure, empty)
         start_recording(supervisor, monitor)
         supervisor.wait(lambda: monitor.analysis_ready)
+        side.set_level()
         conductor.conduct(start.block, start.trial)
         supervisor.sleep(0.8 * bool(signal))  # for a stream that comes in large chunks
 
     ending = carry_out(work, supervisor)
+    side.close()
     if ending.how == "failed" and not (supervisor.has_stimulated or order.resumes or monitor.health.started):
         recorder.close()
         monitor.close()
@@ -148,7 +159,7 @@ def _create_folder(order: Order, lab: Lab, empty: Pass | None) -> SessionFolder:
 def _tell(order: Order, lab: Lab, desk: Desk, priority_cure: str | None, empty: Pass | None) -> None:
     for note in order.plan.notes if not lab.simulated else ():
         desk.say(note)
-    if lab.simulated and any(planned.block.masking or planned.block.screen for planned in order.plan.blocks):
+    if lab.simulated and needs_of(order.plan):
         desk.say("The protocol asks for a screen or masking noise. This simulated session does without.")
     if empty and lab.rig.trigger.device and not empty.source.trigger_channel:
         desk.say("The stream has no trigger channel, so events are timed by markers, which is less exact.")

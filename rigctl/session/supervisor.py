@@ -103,6 +103,10 @@ class Supervisor:
                 continue
         return alarm_text(self.ended.unreached) if self.ended.unreached else None
 
+    def tell(self, report: Report) -> None:
+        for listen in self.listeners:
+            listen(report)
+
     def _command(self, command: Arm | Run | Pause, reply: type, unless: Callable[[], object] = bool) -> None:
         assert self._stimulation
         self._latest.pop(reply, None)
@@ -118,8 +122,7 @@ class Supervisor:
             if isinstance(report, Ended):
                 self.ended = report
         for report in reports:
-            for listen in self.listeners:
-                listen(report)
+            self.tell(report)
         buttons = self.lab.rig.buttons
         if buttons and any(isinstance(report, Pressed) and report.key == buttons.stop for report in reports):
             raise Stopped("the participant pressed the stop button")

@@ -2,6 +2,7 @@
 
 import errno
 from collections import Counter
+from unittest import mock
 
 import mne
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import pyxdf
 
 from rigctl.acquisition.xdf.writer import XdfWriter
-from rigctl.errors import Refusal
+from rigctl.errors import Failure, Refusal
 from rigctl.session.offline import analyse
 from rigctl.session.operator import Action, Edit, Note
 from rigctl.session.order import Order
@@ -17,6 +18,7 @@ from rigctl.session.resume import order_to_resume
 from rigctl.session.run import run_session
 from rigctl.session.stored import open_stored
 from rigctl.sim.faults import Fault
+from rigctl.stimulation.messages import Pressed
 from tests.support.commands import rigctl
 from tests.support.files import (
     STREAM,
@@ -329,3 +331,50 @@ class TestArming:
             tmp_path,
         )
         assert ["negative" in row["dose"] for row in events_of(tmp_path)] == [False, True, False, True]
+
+
+class TestParticipantSide:
+    RIG = touch_rig(
+        more=STREAM + '[screen]\nkeys = ["1", "2"]\nstop = "2"\n[masking]\nmax_level = "-30 dBFS"'
+    )
+    BLOCK = 'masking = true\nscreen = "fixation"\ninstructions = "Count."'
+
+    def run(self, tmp_path, presenter, answers=None):
+        order = Order(
+            plan=plan_of(touch_protocol(block=self.BLOCK), self.RIG), subject="s", out=tmp_path / "s"
+        )
+        lab = lab_for(order)
+        lab.presenter = lambda needs: presenter
+        return run_session(order, lab, desk_for(ScriptedOperator(answers))), lab
+
+    @staticmethod
+    def presenter():
+        return mock.Mock(ready=True, level_db=-50.0, **{"poll.return_value": []})
+
+    def test_the_level_is_set_against_the_clip_then_instructions_cross_and_rest_follow(self, tmp_path):
+        presenter, steps = self.presenter(), iter(["+", ""])
+        self.run(tmp_path, presenter, lambda text: next(steps) if "still hear" in text else "")
+        calls = [(call[0], *call.args) for call in presenter.method_calls if call[0] != "poll"]
+        assert calls == [
+            *[("mask", True), ("set_level", -47.0), ("mask", False)],
+            *[("show", "rest", "Count."), ("mask", False), ("show", "fixation", None), ("mask", True)],
+            *[("show", "rest", None), ("mask", False), ("close",)],
+        ]
+        assert len(events_of(tmp_path / "s")) == 10
+
+    def test_no_sound_card_is_a_refusal(self, tmp_path):
+        presenter = self.presenter()
+        type(presenter).ready = mock.PropertyMock(side_effect=Failure("No audio device was found."))
+        with pytest.raises(Refusal, match="No audio device"):
+            self.run(tmp_path, presenter)
+        assert not (tmp_path / "s").exists()
+
+    @pytest.mark.parametrize(
+        ("event", "how"), [(Failure("the noise stopped"), "failed"), ([Pressed(2, 3.0)], "stopped")]
+    )
+    def test_lost_noise_or_the_stop_key_ends_the_session(self, tmp_path, event, how):
+        presenter = self.presenter()
+        presenter.poll.side_effect = [[]] * 8 + [event]
+        finished, lab = self.run(tmp_path, presenter)
+        assert (finished.ending.how, len(finished.rows) < 10) == (how, True)
+        assert all(emulator.at_rest for emulator in lab.world.emulators.values())

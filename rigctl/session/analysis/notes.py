@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import mne
 import numpy as np
 
 from rigctl_analysis.averaging.rejection import REASONS
@@ -35,7 +36,7 @@ def find_notes(current: Pass, *, final: bool) -> Iterator[str]:
         yield f"The recording has no event of {', '.join(absent)}."
     if (model := current.check.model) and model.sphere.approximate:
         yield f"Dipole positions are approximate: the sphere is {model.sphere.basis}."
-    yield from _scanner_notes(averager.info)
+    yield from _scanner_notes(averager.info, band.cutoff if (band := averager.settings.lowpass) else np.inf)
     yield from _unit_notes(current)
 
 
@@ -44,7 +45,19 @@ def _counted(counts: Counter[Any]) -> str:
     return listed + (f" and {len(counts) - 6} more" if len(counts) > 6 else "")
 
 
-def _scanner_notes(info: Any) -> Iterator[str]:
+def _scanner_notes(info: mne.Info, lowpass: float) -> Iterator[str]:
+    coils = [
+        coil["coil_freq"]
+        for meas in info["hpi_meas"][-1:]
+        for coil in meas["hpi_coils"]
+        if "coil_freq" in coil
+    ]
+    if info["hpi_subsystem"] and coils and min(coils) < min(lowpass, info["sfreq"] / 2):
+        listed = ", ".join(f"{frequency:g}" for frequency in coils)
+        yield (
+            f"If the head-position coils were on, their signals at {listed} Hz are in the data. "
+            "A lower lowpass removes them."
+        )
     if info.get("maxshield"):
         yield (
             "This was recorded with active shielding, which distorts the fields. "

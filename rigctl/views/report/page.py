@@ -18,6 +18,8 @@ from rigctl.session.folder import SessionFolder, replace_text
 from rigctl.session.trial_log import DELIVERED, Row
 
 from ..geometry import FieldMap
+from ..group_report import study_figures
+from ..method_figures import figures as method_figures
 from ..words import check_words, snr_words
 from . import figures
 
@@ -36,6 +38,7 @@ def write_report(
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     alarms = [alarm.text for alarm in results.overview.alarms] if results else []
     field_map = FieldMap.of(results.info, results.overview.bad_channels) if results else None
+    methods = list(method_figures(results.findings)) if results and results.findings else []
     page = template.render(
         title=title,
         simulated=bool((session and session.simulated) or (results and is_simulated(results.info))),
@@ -44,18 +47,21 @@ def write_report(
         warnings=[
             text for text in (results.warnings(warnings) if results else warnings) if text not in alarms
         ],
-        conditions=[_condition(results, c, field_map) for c in results.conditions.values()]
+        conditions=[_condition(results, c, field_map, methods) for c in results.conditions.values()]
         if results
         else [],
         rejections=_rejections(results) if results else [],
         facts=list(_facts(results)) if results else [],
+        comparisons=list(study_figures(results.study)) if results and results.study else [],
         timing=_timing(rows),
         log=session.entries() if session else [],
     )
     replace_text(out / "report.html", page)
 
 
-def _condition(results: Results, condition: Condition, field_map: FieldMap | None) -> dict[str, Any]:
+def _condition(
+    results: Results, condition: Condition, field_map: FieldMap | None, methods: list[tuple[str, str, Figure]]
+) -> dict[str, Any]:
     pictures = {}
     if condition.average is not None:
         pictures = {
@@ -74,6 +80,8 @@ def _condition(results: Results, condition: Condition, field_map: FieldMap | Non
         "dipole": check_words(condition.check),
         "volume": f"{dipole.confidence_volume * 1e9:.3g}" if dipole else "–",
         "figures": [(caption, figure) for caption, figure in pictures.items() if figure],
+        "methods": [(caption, figure) for name, caption, figure in methods if name == condition.name],
+        "sources": results.findings.as_json(condition.name)["sources"] if results.findings else [],
     }
 
 

@@ -1,0 +1,98 @@
+"""What the participant sees and hears as the session goes on."""
+
+from rigctl.errors import Failure, Refusal, Stopped
+from rigctl.protocol.block import Block
+from rigctl.protocol.cues import Cue
+from rigctl.protocol.plan import Plan
+
+from .presenter import Presenter, ScreenName, set_masking_level
+from .supervisor import Supervisor
+
+_CLICKS = 3
+
+
+def needs_of(plan: Plan) -> set[str]:
+    """The screens that the plan uses, and "masking" if it has any."""
+    blocks = [planned.block for planned in plan.blocks]
+    return {block.screen for block in blocks if block.screen} | {
+        "masking" for block in blocks if block.masking
+    }
+
+
+class ParticipantSide:
+    """Does nothing where the rig leaves screen and noise to other equipment, or the session is simulated."""
+
+    def __init__(self, plan: Plan, supervisor: Supervisor) -> None:
+        self._plan, self._supervisor = plan, supervisor
+        self._screen = plan.rig.screen
+        self._masks = bool(plan.rig.masking) and "masking" in needs_of(plan)
+        self._presenter: Presenter | None = None
+
+    def open(self) -> None:
+        """Before any port is opened, so that a missing screen or sound card is a refusal."""
+        if not (self._screen or self._masks):
+            return
+        self._presenter = presenter = self._supervisor.lab.presenter(needs_of(self._plan))
+        if presenter:
+            try:
+                self._supervisor.wait(lambda: presenter.ready)
+            except Failure as failure:
+                raise Refusal(str(failure)) from None
+            self._supervisor.watchers.append(lambda: self._poll(presenter))
+
+    def set_level(self) -> None:
+        desk = self._supervisor.desk
+        if not (self._presenter and self._masks):
+            return
+        if desk.assume_yes or not desk.present:
+            desk.say(f"The masking noise stays at the rig's {self._presenter.level_db:g} dBFS.")
+            return
+        clicks = self._clicks()
+        self._supervisor.ask(
+            "Set the masking noise with the participant?" + " The clip will pulse." * bool(clicks)
+        )
+
+        def ask(text: str) -> str:
+            self._supervisor.run(clicks, lead=0.5)
+            return self._supervisor.ask(text, typed=True) or ""
+
+        set_masking_level(self._presenter, ask, desk.log)
+
+    def introduce(self, block: Block) -> None:
+        self._present("rest", block.instructions, masking=False)
+
+    def begin(self, block: Block) -> None:
+        self._present(block.screen or "blank", None, masking=block.masking)
+
+    def rest(self) -> None:
+        self._present("rest", None, masking=False)
+
+    def close(self) -> None:
+        presenter, self._presenter = self._presenter, None
+        if presenter:
+            presenter.close()
+
+    def _present(self, screen: ScreenName, text: str | None, *, masking: bool) -> None:
+        if self._presenter and self._screen:
+            self._presenter.show(screen, text)
+        if self._presenter and self._masks:
+            self._presenter.mask(masking)
+
+    def _clicks(self) -> list[tuple[float, Cue]]:
+        """The loudest touch that is to be masked, with no code."""
+        touches = [
+            (Cue(doses=cue.doses), planned.block.interval[1])
+            for planned in self._plan.blocks
+            for cue in (self._plan.cues[name] for name in planned.block.mix)
+            if planned.block.masking and all(dose.kind == "touch" for dose in cue.doses)
+        ]
+        if not touches:
+            return []
+        cue, interval = max(touches, key=lambda touch: sum(dose.valves for dose in touch[0].doses))
+        return [(number * interval, cue) for number in range(_CLICKS)]
+
+    def _poll(self, presenter: Presenter) -> None:
+        for press in presenter.poll():
+            self._supervisor.tell(press)
+            if self._screen and press.key == self._screen.stop_button:
+                raise Stopped("the participant pressed the stop key")
