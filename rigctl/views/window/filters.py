@@ -19,9 +19,10 @@ class _Cutoff(QDoubleSpinBox):
 class Band(QWidget):
     def __init__(self, name: str) -> None:
         super().__init__()
-        self.cutoff = _Cutoff(suffix=" Hz", specialValueText="off", decimals=3, maximum=99_999)
+        self.cutoff = _Cutoff(suffix=" Hz", decimals=3, maximum=99_999)
         self.slope = QSpinBox(suffix=" dB/oct", minimum=6, maximum=48, singleStep=_SLOPE_PER_ORDER)
         self.cutoff.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
+        self.cutoff.setSpecialValueText("off")
         self.cutoff.setFixedWidth(66)
         for box in (self.cutoff, self.slope):
             box.setFocusPolicy(Qt.FocusPolicy.ClickFocus)

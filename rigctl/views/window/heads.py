@@ -66,6 +66,7 @@ class FieldView(_Head):
         super().__init__(HEAD_VIEWS[0].sides)
         self.image, self._dots = pg.ImageItem(), pg.ScatterPlotItem(pen=None, size=2.5)
         self._dots.setBrush(theme.faded(theme.TEXT, 0.5))
+        self.image.setZValue(-1)
         self.addItem(self.image)
         self.addItem(self._dots)
         self.draw([(line[:, 0], line[:, 1], theme.MUTED) for line in HEAD_VIEWS[0].unit_outline()])
