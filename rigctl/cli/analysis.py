@@ -18,6 +18,11 @@ class Modality(StrEnum):
     EEG = "eeg"
 
 
+class Side(StrEnum):
+    LEFT = "left"
+    RIGHT = "right"
+
+
 def analyze(
     source: Annotated[
         Path, Argument(help="A session or BIDS folder, an XDF file, or any recording that MNE reads.")
@@ -104,10 +109,28 @@ def fit(
     ] = None,
     modality: Annotated[Modality | None, Option(help="By default MEG, if there is any.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print a list of dipoles.")] = False,
+    protocol: Annotated[
+        str | None, Option("--protocol", metavar="PROTOCOL", help="Run its source model, scans and measures.")
+    ] = None,
+    side: Annotated[
+        Side | None, Option(help="With --protocol: the stimulated side, if it does not tell.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="With --protocol: a new folder for tables and a report.")
+    ] = None,
 ) -> None:
     """Fit dipoles to an average."""
-    if (at is None) == (window is None) or (moving and not window):
-        raise Refusal("Give either --at T, or --window T0 T1, which may be --moving.")
+    if sum(map(bool, (at, window, protocol))) != 1 or (moving and not window):
+        raise Refusal("Give one of --at T, --window T0 T1 (which may be --moving), and --protocol PROTOCOL.")
+    if protocol and modality:
+        raise Refusal("With --protocol, the modality is the protocol's. Leave out --modality.")
+    if (side or out) and not protocol:
+        raise Refusal("--side and --out go with --protocol.")
+    if protocol:
+        from .methods import run_methods
+
+        run_methods(average, protocol, condition, origin, noise, side and side.value, out, as_json)
+        return
     start, stop = (time_of(text, "--window" if window else "--at") or 0.0 for text in window or (at, at))
     from rigctl.session.fitting import fit_averages
     from rigctl.views.words import dipole_words

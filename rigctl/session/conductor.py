@@ -44,6 +44,7 @@ class Conductor:
         self._number = 0  # of the current block, from 0
         self._steps: deque[Step] = deque()
         self._begun: Begun | None = None
+        self.has_begun = False
         self.earlier = 0.0  # seconds recorded before this session was resumed
         self.counts: list[dict[str, object]] = []
         supervisor.listeners.append(self._hear)
@@ -78,6 +79,7 @@ class Conductor:
     def _perform(self, planned: PlannedBlock) -> Action | None:
         name, first_row = planned.block.name, len(self._log.rows)
         self._supervisor.lab.participant_was_told(planned.block)
+        self.has_begun = True
         self._side.begin(planned.block)
         self._mark(f"block {name} start")
         action = self._stimulate(planned) if planned.steps else self._rest(planned)

@@ -39,8 +39,11 @@ class Desk:
         self._operator.show(self.status)
 
     def say(self, text: str) -> None:
-        self._operator.say(text)
+        self.remind(text)
         self.log(text)
+
+    def remind(self, text: str) -> None:
+        self._operator.say(text)
 
     def shout(self, text: str) -> None:
         """For what must be seen even if the disk has failed."""

@@ -8,8 +8,13 @@ import numpy as np
 
 from rigctl.errors import Refusal
 from rigctl.protocol.files import nearest
+from rigctl.protocol.protocol import Protocol
 from rigctl_analysis.dipole import Dipole, DipoleFitter, baseline_noise
 from rigctl_analysis.forward import HeadModel, head_sphere
+
+from .analysis.completion import Progress
+from .analysis.summary import side_of_condition
+from .methods import Findings, apply_methods
 
 
 def fit_averages(
@@ -39,6 +44,35 @@ def fit_averages(
             yield from ((evoked.comment, dipole) for dipole in fitter.fit(data, times, evoked.nave))
         else:
             yield evoked.comment, fitter.fit_window(data, times, evoked.nave)
+
+
+def fit_by_protocol(
+    path: Path,
+    protocol: Protocol,
+    condition: str | None,
+    origin_mm: tuple[float, float, float] | None,
+    noise: str | None,
+    side: str | None,
+    progress: Progress,
+) -> Findings:
+    """The source models, scans and measures that the protocol asks for."""
+    if not (protocol.analysis and protocol.analysis.wants_methods):
+        raise Refusal(f"{protocol.file} asks for no source model, scan or measure under [analysis].")
+    found, origin = Findings(), origin_mm and [value / 1e3 for value in origin_mm]
+    for evoked in read_averages(path, condition):
+        covariance = read_noise(noise or default_noise(path), evoked)
+        sides = {evoked.comment: side or side_of_condition(protocol, evoked.comment)}
+        one = apply_methods(
+            protocol.analysis,
+            [evoked],
+            covariance,
+            sides,
+            origin=origin,
+            progress=lambda _, share: progress("Source analysis", share),
+        )
+        found.conditions.update(one.conditions)
+        found.warnings.extend(one.warnings)
+    return found
 
 
 def read_averages(path: Path, condition: str | None) -> list[mne.Evoked]:

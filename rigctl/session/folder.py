@@ -110,8 +110,8 @@ class SessionFolder:
         return [line.partition("\t")[::2] for line in lines]
 
     def discard(self) -> None:
-        """Frees the name of a session that was refused with nothing recorded or delivered."""
-        shutil.rmtree(self.path)
+        """Frees the name of a session that was refused before its first block."""
+        shutil.rmtree(self.path, ignore_errors=True)
 
     def _recording(self, number: int) -> Path:
         return self.path / ("recording.xdf" if number == 1 else f"recording-{number}.xdf")

@@ -78,11 +78,15 @@ def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finishe
 
     ending = carry_out(work, supervisor)
     side.close()
-    if ending.how == "failed" and not (supervisor.has_stimulated or order.resumes or monitor.health.started):
+    if ending.how == "failed" and not (
+        supervisor.has_stimulated or conductor.has_begun or order.resumes or ending.unsafe
+    ):
         recorder.close()
         monitor.close()
         folder.discard()
-        raise Refusal(ending.why)
+        raise Refusal(f"{ending.why[0].upper()}{ending.why[1:].rstrip('.')}.")
+    if not lab.simulated and plan.rig.stimulators():
+        desk.remind("Switch off the stimulator's output before you take off the electrodes or the coil.")
     finished = conclude(ending, supervisor, monitor, folder, counts=conductor.counts)
     finished.rows = log.rows
     if finished.results:

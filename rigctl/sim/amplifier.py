@@ -101,7 +101,7 @@ class Amplifier:
         if Fault.MANY_REJECTED in self._faults:  # a restless participant
             times = (self.position + np.arange(len(samples))) / self.sfreq
             swing = np.sin(2 * np.pi * 4 * times) * (np.sin(2 * np.pi * 0.37 * times) > 0)
-            samples[:, sensors[::4]] += 2 * np.outer(swing, self._noise[sensors[::4]])
+            samples += np.outer(swing, self._noise * np.cos(np.arange(len(self._noise))))
 
 
 def _with_channels(sensors: mne.Info, aux: list[str], trigger: str, mains: float | None) -> mne.Info:

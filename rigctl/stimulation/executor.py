@@ -69,7 +69,6 @@ class Executor:
                 self._cues.clear()
                 if self._trial and not self._trial.begun:
                     self._trial = None
-                self._running = True  # so that it is answered by Rested in any state
 
     def patience(self, most: float = _POLL_PERIOD) -> float:
         if not self._running:

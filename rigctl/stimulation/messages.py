@@ -30,7 +30,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Pause:
-    """Finish a trial that has begun, start no other, and disarm."""
+    """Finish a trial that has begun, start no other, and disarm. The run's `Rested` answers it."""
 
 
 @dataclass(frozen=True)

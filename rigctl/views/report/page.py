@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from rigctl.acquisition.description import is_simulated
 from rigctl.session.analysis.results import Condition, Results
 from rigctl.session.folder import SessionFolder, replace_text
+from rigctl.session.methods import Findings
 from rigctl.session.trial_log import DELIVERED, Row
 
 from ..geometry import FieldMap
@@ -33,13 +34,14 @@ def write_report(
     rows: Sequence[Row] = (),
     warnings: Iterable[str] = (),
 ) -> None:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["image"] = _image
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     alarms = [alarm.text for alarm in results.overview.alarms] if results else []
     field_map = FieldMap.of(results.info, results.overview.bad_channels) if results else None
     methods = list(method_figures(results.findings)) if results and results.findings else []
-    page = template.render(
+    conditions = (
+        [_condition(results, c, field_map, methods) for c in results.conditions.values()] if results else []
+    )
+    _render(
+        out,
         title=title,
         simulated=bool((session and session.simulated) or (results and is_simulated(results.info))),
         session=session.manifest if session else None,
@@ -47,16 +49,40 @@ def write_report(
         warnings=[
             text for text in (results.warnings(warnings) if results else warnings) if text not in alarms
         ],
-        conditions=[_condition(results, c, field_map, methods) for c in results.conditions.values()]
-        if results
-        else [],
+        conditions=conditions,
+        sections=[condition for condition in conditions if condition["figures"]],
         rejections=_rejections(results) if results else [],
         facts=list(_facts(results)) if results else [],
         comparisons=list(study_figures(results.study)) if results and results.study else [],
         timing=_timing(rows),
         log=session.entries() if session else [],
     )
-    replace_text(out / "report.html", page)
+
+
+def write_methods_report(out: Path, title: str, findings: Findings) -> None:
+    """Of methods that ran on a stored average, whose trials are not known."""
+    methods = list(method_figures(findings))
+    _render(
+        out,
+        title=title,
+        warnings=findings.warnings,
+        sections=[_methods(name, findings, methods) for name in findings.conditions],
+    )
+
+
+def _render(out: Path, **content: object) -> None:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["image"] = _image
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    replace_text(out / "report.html", template.render(content))
+
+
+def _methods(name: str, findings: Findings | None, methods: list[tuple[str, str, Figure]]) -> dict[str, Any]:
+    return {
+        "name": name,
+        "methods": [(caption, figure) for condition, caption, figure in methods if condition == name],
+        "sources": findings.as_json(name)["sources"] if findings else [],
+    }
 
 
 def _condition(
@@ -73,15 +99,13 @@ def _condition(
         }
     dipole = condition.check.dipole
     return {
-        "name": condition.name,
         "presented": condition.presented,
         "accepted": condition.accepted,
         "snr": snr_words(condition.check),
         "dipole": check_words(condition.check),
         "volume": f"{dipole.confidence_volume * 1e9:.3g}" if dipole else "–",
         "figures": [(caption, figure) for caption, figure in pictures.items() if figure],
-        "methods": [(caption, figure) for name, caption, figure in methods if name == condition.name],
-        "sources": results.findings.as_json(condition.name)["sources"] if results.findings else [],
+        **_methods(condition.name, results.findings, methods),
     }
 
 

@@ -1,0 +1,52 @@
+"""`rigctl fit --protocol`."""
+
+import json
+from pathlib import Path
+
+from rigctl.errors import Failure
+from rigctl.protocol.bundled import find_protocol
+from rigctl.session.fitting import fit_by_protocol
+from rigctl.session.folder import FORMAT, require_free, write_json
+from rigctl.views.report import write_methods_report
+
+from .output import complain, progress_bars, say
+
+
+def run_methods(
+    average: Path,
+    protocol: str,
+    condition: str | None,
+    origin: tuple[float, float, float] | None,
+    noise: str | None,
+    side: str | None,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    if out:
+        require_free(out)
+    with progress_bars() as progress:
+        findings = fit_by_protocol(average, find_protocol(protocol), condition, origin, noise, side, progress)
+    conditions = {name: findings.as_json(name) for name in findings.conditions}
+    sources = [
+        {**source, "condition": name} for name, found in conditions.items() for source in found["sources"]
+    ]
+    if as_json:
+        say(json.dumps(sources, indent=2))
+    for s in () if as_json else sources:
+        position = ", ".join(f"{value:.0f}" for value in s["position_mm"])
+        say(
+            f"{s['condition']}, {s['name']}: ({position}) mm at {s['latency_ms']:.1f} ms, "
+            f"{s['moment_nAm']:.1f} nAm"
+        )
+    for warning in findings.warnings:
+        complain(f"Warning: {warning}")
+    if all(found == {"sources": []} for found in conditions.values()) and findings.warnings:
+        raise Failure("No method gave a result.")
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+        findings.write(out)
+        write_json(
+            out / "results.json", {"format": FORMAT, "conditions": conditions, "warnings": findings.warnings}
+        )
+        write_methods_report(out, average.name, findings)
+        complain(f"Open {out / 'report.html'}")
