@@ -24,7 +24,7 @@ class _Head(Plot):
         self.box.setAspectLocked()
         self._sides = [pg.TextItem(text, theme.MUTED, anchor=(n, 0)) for n, text in enumerate(sides)]
         for side in self._sides:
-            self.addItem(side)
+            self.box.addItem(side)
 
     def centre_on(self, x: float, y: float, radius: float) -> None:
         reach = 1.17 * radius
@@ -38,7 +38,7 @@ class DipoleView(_Head):
         super().__init__(view.sides)
         self._view = view
         self.dots = pg.ScatterPlotItem(pen=None)
-        self.addItem(self.dots)
+        self.box.addItem(self.dots)
 
     def present(self, scene: Scene) -> None:
         if (sphere := scene.overview.sphere) is None:
@@ -67,8 +67,8 @@ class FieldView(_Head):
         self.image, self._dots = pg.ImageItem(), pg.ScatterPlotItem(pen=None, size=2.5)
         self._dots.setBrush(theme.faded(theme.TEXT, 0.5))
         self.image.setZValue(-1)
-        self.addItem(self.image)
-        self.addItem(self._dots)
+        self.box.addItem(self.image)
+        self.box.addItem(self._dots)
         self.draw([(line[:, 0], line[:, 1], theme.MUTED) for line in HEAD_VIEWS[0].unit_outline()])
         self.centre_on(0, 0, 1)
         self._map: FieldMap | None = None

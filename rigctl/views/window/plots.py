@@ -13,31 +13,34 @@ from .lines import Line, Lines
 from .scene import Scene, peak
 
 
-class Plot(pg.PlotWidget):  # type: ignore[misc]
+class Plot(pg.GraphicsView):  # type: ignore[misc]
+    """A view and two axes. A PlotWidget would also build menus, which slow the window's opening."""
+
     def __init__(self, x_label: str = "", *, axes: bool = True) -> None:
-        super().__init__(enableMenu=False)
-        self.box = self.getPlotItem().getViewBox()
-        self.box.setMouseEnabled(False, False)
-        self.box.disableAutoRange()
-        self.hideButtons()
+        super().__init__()
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.setCentralItem(grid := pg.GraphicsLayout())
+        self.box = grid.addViewBox(0, 1, enableMenu=False, enableMouse=False)
+        self.box.disableAutoRange()
         self.lines = Lines()
-        self.addItem(self.lines)
+        self.box.addItem(self.lines)
         self._extent = 0.0
-        for side in ("left", "bottom"):
-            self.showAxis(side, axes)
-            axis = self.getAxis(side)
-            axis.setPen(theme.LINE)
-            axis.setTextPen(theme.MUTED)
-            axis.enableAutoSIPrefix(False)
-            axis.setStyle(maxTickLevel=1, tickLength=4)
+        grid.setSpacing(0)
+        grid.setContentsMargins(0, 7 * axes, 7 * axes, 1)
         if axes:
-            self.getAxis("left").setWidth(44)
-            self.getAxis("left").setTickDensity(0.8)
-            self.getPlotItem().setContentsMargins(0, 7, 6, 0)
-        if x_label:
-            self.setLabel("bottom", x_label)
+            self._y_axis, x_axis = self._axis("left"), self._axis("bottom")
+            self._y_axis.setWidth(44)
+            self._y_axis.setTickDensity(0.8)
+            x_axis.setLabel(x_label)
+            grid.addItem(self._y_axis, 0, 0)
+            grid.addItem(x_axis, 1, 1)
+
+    def _axis(self, side: str) -> pg.AxisItem:
+        axis = pg.AxisItem(side, pen=theme.LINE, textPen=theme.MUTED, linkView=self.box)
+        axis.enableAutoSIPrefix(False)
+        axis.setStyle(maxTickLevel=1, tickLength=4)
+        return axis
 
     def draw(self, lines: Sequence[Line], *, bold: bool = True) -> None:
         """Replaces the lines. Bold ones cost too much for hundreds of channels."""
@@ -46,8 +49,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
     def fit_height(self, *values: Array, signed: bool = True) -> None:
         """The scale holds still while the curves fill it fairly, so that the eye can compare trials."""
         largest = max(map(peak, values), default=0.0)
-        if bool(largest) != self.getAxis("left").style["showValues"]:
-            self.getAxis("left").setStyle(showValues=bool(largest))
+        if bool(largest) != self._y_axis.style["showValues"]:
+            self._y_axis.setStyle(showValues=bool(largest))
         largest = largest or 1.0
         if not 0.7 * self._extent <= largest <= self._extent:
             self._extent = 1.1 * largest
@@ -61,7 +64,7 @@ class EpochPlot(Plot):
         self, on_move: Callable[[float, float], None] | None = None, *, labelled: bool = True
     ) -> None:
         super().__init__("ms" * labelled)
-        self.addItem(pg.InfiniteLine(0, pen=pg.mkPen(theme.LINE)))
+        self.box.addItem(pg.InfiniteLine(0, pen=pg.mkPen(theme.LINE)))
         self.fit_window = pg.LinearRegionItem(
             movable=on_move is not None,
             brush=theme.faded(theme.TEXT, 0.07),
@@ -70,7 +73,7 @@ class EpochPlot(Plot):
             hoverPen=pg.mkPen(theme.TEXT, width=3),
         )
         self.fit_window.setZValue(-1)
-        self.addItem(self.fit_window)
+        self.box.addItem(self.fit_window)
         self._on_move, self._placing = on_move, False
         self.fit_window.sigRegionChangeFinished.connect(self._moved)
         if on_move:

@@ -125,7 +125,7 @@ class ResponsePage(Page):
         cursor.addMarker("v", position=1, size=9)
         cursor.setZValue(10)
         cursor.sigDragged.connect(lambda line: self._hold_cursor(line.value()))
-        plot.addItem(cursor)
+        plot.box.addItem(cursor)
         plot.scene().sigMouseClicked.connect(
             lambda click: self._hold_cursor(plot.box.mapSceneToView(click.scenePos()).x())
         )

@@ -34,7 +34,7 @@ class SensorsPage(Page):
         self.top.box.setMouseEnabled(True, True)
         self.kinds.changed.connect(self.redraw)
         self._marker = pg.PlotCurveItem(pen=pg.mkPen(theme.TEXT))
-        self.top.addItem(self._marker)
+        self.top.box.addItem(self._marker)
         self.top.scene().sigMouseMoved.connect(self._hover)
         self.top.scene().sigMouseClicked.connect(self._click)
         card = Card("Channels", self.top, self.kinds)
@@ -73,7 +73,7 @@ class SensorsPage(Page):
         self.top.box.setLimits(xMin=low[0], xMax=high[0], yMin=low[1], yMax=high[1])
         self.top.box.setRange(QRectF(*low, *(high - low)), padding=0)
         while self._names:
-            self.top.removeItem(self._names.pop())
+            self.top.box.removeItem(self._names.pop())
         font = self.font()
         font.setPixelSize(10)
         for channel, centre, half in (
@@ -82,7 +82,7 @@ class SensorsPage(Page):
             name = pg.TextItem(scene.sensors.names[channel][:12], theme.MUTED, anchor=(0.05, 0.2))
             name.setFont(font)
             name.setPos(centre[0] - half[0], centre[1] + half[1])
-            self.top.addItem(name)
+            self.top.box.addItem(name)
             self._names.append(name)
 
     def _draw_closeups(self, scene: Scene) -> None:
