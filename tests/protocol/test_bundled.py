@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import tomlkit
 
 from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, find_protocol, find_rig, read_title
 from rigctl.protocol.plan import make_plan
@@ -55,6 +56,18 @@ def orders_of(name):
     return {tuple(block.block.name for block in schedule.blocks) for schedule in schedules}
 
 
+def abridged(name, folder):
+    """Without its source model and its pause: a fit to four trials of noise takes long and says nothing."""
+    document = tomlkit.parse(bundled_protocols()[name].read_text(encoding="utf-8")).unwrap()
+    for key in ("sources", "uncertainty", "peaks", "components", "group", "scan"):
+        document["analysis"].pop(key, None)
+    for block in document["blocks"]:
+        if "mix" not in block:
+            block["duration"] = "1 s"
+    (path := folder / f"{name}.toml").write_text(tomlkit.dumps(document), encoding="utf-8")
+    return path
+
+
 def doses_of(plan):
     return [dose for block in plan.blocks for step in block.steps for dose in step.cue.doses]
 
@@ -76,7 +89,9 @@ def test_it_runs_under_simulate(name, tmp_path, monkeypatch):
     monkeypatch.setattr("rigctl.cli.launch.finish_report", lambda *_: None)  # drawing takes the longest
     out = tmp_path / "session"
     options = {"rig": RIGS[name], "subject": "s1", "seed": 1, "trials": 4, "sensors": "biosemi16", "out": out}
-    ran = rigctl("simulate", name, *(part for key, value in options.items() for part in (f"--{key}", value)))
+    ran = rigctl(
+        "simulate", abridged(name, tmp_path), *(f"--{key}={value}" for key, value in options.items())
+    )
     assert ran.status == 0, ran.err
     results, truth = (json.loads((out / file).read_text()) for file in ("results.json", "truth.json"))
     schedule = make_schedule(find_protocol(name), seed=1, subject="s1", most_trials=4)
@@ -191,3 +206,11 @@ def test_its_epoch_and_band_are_the_studys(name, epoch_ms, band):
     analysis = find_protocol(name).analysis
     assert np.multiply(analysis.epoch, 1e3) == pytest.approx(epoch_ms)
     assert (analysis.highpass and analysis.highpass.cutoff, analysis.lowpass.cutoff) == pytest.approx(band)
+
+
+def test_the_early_responses_have_their_studys_filters():
+    median, fingers = (find_protocol(name).analysis for name in ("median-early", "sep-somatotopy"))
+    assert 50 in median.clean.notch
+    assert median.virtual_channel.bands == ((0, 250), (0, 50), (50, 150), (150, 250))
+    highpass = fingers.refilter.highpass
+    assert (highpass.cutoff, highpass.slope, highpass.forward, fingers.lowpass.slope) == (20, 6, True, 24)

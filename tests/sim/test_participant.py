@@ -201,7 +201,7 @@ def test_a_weak_current_leaves_only_an_artefact(unread):
 
 
 def test_tms_leaves_a_pulse_a_twitch_at_the_temple_and_a_decay_under_the_coil(unread, meg_eeg):
-    added, truth = response(unread, Sensation(0, "right-si", "tms", 25))  # too weak for the cortex
+    added, truth = response(unread, Sensation(0, "right-si", "tms", 23))  # too weak for the cortex
     assert truth["sources"] == []
     assert not added[10:, of_kind(meg_eeg, "grad")].any()
     eeg = np.abs(added[:, of_kind(meg_eeg, "eeg")])

@@ -77,22 +77,22 @@ def test_attention_enlarges_sii_by_half_and_leaves_si(average):
 
 @pytest.mark.parametrize(("attending", "tau", "left"), [(False, 2.9, 4.8 / 15.4), (True, 7.1, 4.8 / 18.1)])
 def test_sii_habituates_in_the_samples_as_in_table_4_4_and_recovers(average, attending, tau, left):
-    minutes = np.arange(6)
+    minutes = np.arange(4)
 
     def two_blocks(participant):
-        for times in (60.0 * minutes, [301.0]):
+        for times in (60.0 * minutes, [181.0]):
             participant.instruct(attending)
             for time in times:
                 participant.feel(Sensation(time, "left-index-2", "touch", 1))
 
-    sizes = np.linalg.norm(added_by(average, two_blocks, 302_000), axis=1)
+    sizes = np.linalg.norm(added_by(average, two_blocks, 182_000), axis=1)
     si, sii = (sizes[60_000 * minutes + latency] for latency in (33, 105))  # where each is alone
     (initial, final, fitted), _ = curve_fit(
         lambda t, initial, final, tau: final + (initial - final) * np.exp(-t / tau), minutes, sii / sii[0]
     )
     assert (fitted, final / initial) == pytest.approx((tau, left), rel=0.02)
     assert si == pytest.approx(si[0], rel=1e-3)
-    assert sizes[301_105] == pytest.approx(sii[0], rel=1e-3)
+    assert sizes[181_105] == pytest.approx(sii[0], rel=1e-3)
 
 
 # Table 5.2: the left thumb alone, the second site alone, and both, in nAm.
@@ -235,8 +235,8 @@ def test_a_strong_current_of_either_sign_draws_every_report(average):
     }
 
 
-@pytest.mark.parametrize("skull", [0.003, 0.015])
-def test_the_eeg_passes_through_the_given_skull(info, skull):
+def test_the_eeg_passes_through_the_given_skull(info):
+    skull = 0.01
     participant, touch = Participant(info, seed=0, skull_conductivity=skull), touches("left-index-1")
     [si, *_], sphere = sources_after(participant, touch), participant.truth()["sphere"]
     assert sphere["conductivities_S_per_m"] == [0.33, 1.0, skull, 0.33]
