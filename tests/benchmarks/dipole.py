@@ -54,7 +54,7 @@ def timed(function, *arguments):
     return result, time.perf_counter() - started
 
 
-def compare(title: str, info: mne.Info, samples: int) -> None:
+def compare(title: str, info: mne.Info, samples: int, target: int) -> None:
     conductor = mne.make_sphere_model(SPHERE.origin, SPHERE.radius)
     noise = mne.make_ad_hoc_cov(info, std={"grad": 53e-13, "mag": 156e-15, "eeg": 4.4e-6})
     evoked = simulate(info, conductor, noise, samples)
@@ -82,7 +82,7 @@ def compare(title: str, info: mne.Info, samples: int) -> None:
         f"  rigctl         {our_time * 1e3:8.3f} ms a sample, {model_time * 1e3:.0f} ms for a head model, "
         f"{fitter_time * 1e3:.0f} ms for a new covariance"
     )
-    print(f"  {their_time / our_time:.0f} times faster a sample (target: 100)")
+    print(f"  {their_time / our_time:.0f} times faster a sample (target: {target})")
     print(
         f"  largest distance {distances[good].max() * 1e3:.3f} mm over the {good.sum()} fits "
         f"above {GOOD_FIT} % (target: 1 mm)"
@@ -91,9 +91,9 @@ def compare(title: str, info: mne.Info, samples: int) -> None:
 
 def main(samples: int = 100, eeg: bool = False) -> None:
     with mne.use_log_level("error"):
-        compare("MEG, 306 channels", neuromag(), samples)
+        compare("MEG, 306 channels", neuromag(), samples, target=200)
         if eeg:
-            compare("EEG, 128 channels", cap(), samples)
+            compare("EEG, 128 channels", cap(), samples, target=100)
 
 
 if __name__ == "__main__":

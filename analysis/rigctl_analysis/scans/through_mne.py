@@ -22,6 +22,7 @@ LAMBDA2 = 1 / 9
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CurrentMap:
+    centre: tuple[float, float, float]
     positions: Array
     times: Array
     moments: Array  # (positions, times): their sizes
@@ -57,7 +58,12 @@ class MneScans:
             )
             estimate = mne.minimum_norm.apply_inverse(evoked, inverse, LAMBDA2, method="MNE")
         times = average.times[samples_in(average.times, window)]
-        return CurrentMap(positions=self._shell["source_rr"], times=times, moments=estimate.data)
+        return CurrentMap(
+            centre=self._space.sphere.origin,
+            positions=self._shell["source_rr"],
+            times=times,
+            moments=estimate.data,
+        )
 
     @cached_property
     def _volume(self) -> mne.Forward:

@@ -11,7 +11,7 @@ from rigctl_analysis.sources.space import Space
 from rigctl_analysis.sources.steps import Source
 
 LONGEST_STEP = 0.02
-LEAST_GAIN = 1e-6  # of the misfit
+LEAST_GAIN = 3e-6  # of the misfit
 MOST_STEPS = 100
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-10, 1e-4, 1e3
 SIGNS = {"left": -1.0, "right": 1.0}
@@ -38,7 +38,7 @@ class Descent:
         self._moving = [name for name, source in wanted.items() if source.moves and not source.mirror]
         self._turning = [name for name, source in wanted.items() if not source.regional]
 
-    def __call__(self, start: Mapping[str, Placed]) -> State:
+    def __call__(self, start: Mapping[str, Placed], least_gain: float = LEAST_GAIN) -> State:
         state, damping = self._evaluate(start), FIRST_DAMPING
         for _ in range(MOST_STEPS if self._moving or self._turning else 0):
             information, downhill = self._linearise(state)
@@ -47,11 +47,11 @@ class Descent:
                 trial = self._evaluate(self._stepped(state.sources, step.reshape(-1, 3)))
                 if trial.misfit < state.misfit:
                     break
-                damping *= 10
+                damping = max(10 * damping, 10 * FIRST_DAMPING)
             else:
                 break
             gain, state, damping = state.misfit - trial.misfit, trial, max(damping / 10, LEAST_DAMPING)
-            if gain < LEAST_GAIN * state.misfit:
+            if gain < least_gain * state.misfit:
                 break
         return state
 

@@ -1,6 +1,7 @@
 """Sources at known places, and the linear part of every fit: their waveforms."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.sources.space import Space
 
+ALIKE = 0.95  # a correlation
 DEPENDENT = 1e-8  # fields that are more alike than this count as one
 
 
@@ -44,6 +46,12 @@ def span(fields: Array) -> Array:
 def outside(rows: Array, basis: Array) -> Array:
     """What orthonormal `basis` leaves of `rows`."""
     return np.asarray(rows - (rows @ basis.T) @ basis) if len(basis) else rows
+
+
+def alike(space: Space, sources: Mapping[str, Placed]) -> list[tuple[str, str]]:
+    """The pairs whose fields are so alike that their waveforms can be large and cancel each other."""
+    bases = {name: span(fields_of(space, [source])) for name, source in sources.items()}
+    return [(a, b) for a, b in combinations(bases, 2) if np.linalg.norm(bases[a] @ bases[b].T, 2) > ALIKE]
 
 
 def row_slices(sources: Collection[Placed]) -> list[slice]:

@@ -12,7 +12,9 @@ from rigctl_analysis.sources.placed import Placed, fields_of, mirrored, outside,
 from rigctl_analysis.sources.space import Space
 from rigctl_analysis.sources.steps import Source
 
+NO_AXES = np.empty((0, 3))
 STARTS = 3
+ROUGH_GAIN = 1e-3  # enough to tell which start is best
 STARTS_APART = 0.03
 LEAST_NEW = 1e-4  # of a field's power: less than this outside the held fields is rounding
 
@@ -25,12 +27,13 @@ def fit_together(
     given = {name: start for name in wanted if (start := _given(space, name, wanted, known)) is not None}
     sought = [name for name, source in wanted.items() if name not in given and not source.mirror]
     # In noise, or between two sources, the best grid point is not always on the best hill.
-    states = [
-        descent(_start(space, samples, wanted, held, given, sought[turn:] + sought[:turn], choice))
-        for turn in range(len(sought) or 1)
-        for choice in range(STARTS if sought else 1)
-    ]
-    best = min(states, key=lambda state: state.misfit)
+    starts = [
+        _start(space, samples, wanted, held, given | {first: Placed(position, NO_AXES)}, sought)
+        for first in sought
+        for position in _best_positions(space, samples, held, wanted, first, STARTS)
+    ] or [_start(space, samples, wanted, held, given, [])]
+    rough = min((descent(start, ROUGH_GAIN) for start in starts), key=lambda state: state.misfit)
+    best = descent(rough.sources)
     return best, descent.covariances(best)
 
 
@@ -60,9 +63,9 @@ def _given(
         position = np.array(source.position, dtype=float)
         if not space.allows(position):
             raise AnalysisError(f"{name} is seeded outside the brain. Give its position in the head frame.")
-        return Placed(position, np.empty((0, 3)))
+        return Placed(position, NO_AXES)
     if other := source.at or source.start:
-        return Placed(known[other].position, np.empty((0, 3)))
+        return Placed(known[other].position, NO_AXES)
     return None if source.mirror else known.get(name)
 
 
@@ -73,19 +76,15 @@ def _start(
     held: Array,
     given: Mapping[str, Placed],
     sought: list[str],
-    choice: int,
 ) -> dict[str, Placed]:
-    """Places one source after another, each on what those before it leave. The first takes its nth choice."""
+    """Places one source after another, each on what those before it leave."""
     placed: dict[str, Placed] = {}
-    for name in (*given, *sought):
-        twins = [other for other, source in wanted.items() if source.mirror == name]
-        if name in given:
-            position, axes = given[name]
-        else:
-            nth = choice if name == sought[0] else 0
-            position = _best_position(space, samples, held, wanted[name], nth, paired=bool(twins))
-            axes = np.empty((0, 3))
-        for member in (name, *twins):
+    for name in dict.fromkeys([*given, *sought]):
+        position, axes = given.get(name) or (
+            _best_positions(space, samples, held, wanted, name, 1)[0],
+            NO_AXES,
+        )
+        for member in (name, *(other for other, source in wanted.items() if source.mirror == name)):
             where = position if member == name else space.confine(mirrored(space, position))
             keep = member == name and len(axes) == 1 and not wanted[name].regional
             placed[member] = Placed(
@@ -95,17 +94,22 @@ def _start(
     return placed
 
 
-def _best_position(
-    space: Space, samples: Array, held: Array, source: Source, nth: int, *, paired: bool
-) -> Array:
-    positions, bases = space.grid
-    power = explained(bases, samples, held, regional=source.regional)
-    if paired:
-        power = power + power[KDTree(positions).query(mirrored(space, positions))[1]]
-    power[(positions[:, 0] - space.sphere.origin[0]) * SIGNS.get(source.side or "", 0.0) < 0] = -np.inf
-    for _ in range(nth):
-        power[np.linalg.norm(positions - positions[power.argmax()], axis=1) < STARTS_APART] = -np.inf
-    return np.asarray(positions[power.argmax()])
+def _best_positions(
+    space: Space, samples: Array, held: Array, wanted: Mapping[str, Source], name: str, count: int
+) -> list[Array]:
+    """The best grid points that lie well apart."""
+    (positions, bases), source = space.grid, wanted[name]
+    on_side = (positions[:, 0] - space.sphere.origin[0]) * SIGNS.get(source.side or "", 0.0) >= 0
+    candidates = positions[on_side]
+    power = explained(bases[on_side], samples, held, regional=source.regional)
+    if any(other.mirror == name for other in wanted.values()):
+        opposite = KDTree(positions).query(mirrored(space, candidates))[1]
+        power = power + explained(bases[opposite], samples, held, regional=source.regional)
+    best = []
+    for _ in range(count):
+        best.append(candidates[power.argmax()])
+        power[np.linalg.norm(candidates - best[-1], axis=1) < STARTS_APART] = -np.inf
+    return best
 
 
 def _axes(space: Space, samples: Array, held: Array, position: Array, source: Source) -> Array:

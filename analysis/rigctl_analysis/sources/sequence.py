@@ -4,17 +4,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.sources.descent import State
-from rigctl_analysis.sources.placed import Placed, channel_fields_of, fields_of, row_slices, unit, unmixing
+from rigctl_analysis.sources.placed import (
+    Placed,
+    alike,
+    channel_fields_of,
+    fields_of,
+    outside,
+    row_slices,
+    span,
+    unit,
+    unmixing,
+)
 from rigctl_analysis.sources.result import Evidence, SourceFit
 from rigctl_analysis.sources.search import fit_together
 from rigctl_analysis.sources.space import Average, Space
 from rigctl_analysis.sources.steps import Side, Source, Step
 from rigctl_analysis.sources.summary import Found, summarise
-from rigctl_analysis.sources.windows import field_power, narrowed, samples_in
+from rigctl_analysis.sources.windows import field_power, narrowed, samples_in, without_drift
 
 OPPOSITE: dict[Side, Side] = {"left": "right", "right": "left"}
 
@@ -27,15 +37,25 @@ def fit_steps(space: Space, average: Average, steps: Sequence[Step], side: Side 
         raise AnalysisError(f'{side!r} is not a side. Give "left", "right" or None.')
     power = field_power(space.whiten(average.data))
     found: dict[str, Found] = {}
-    as_run = []
-    for step in steps:
+    as_run, notes = [], []
+    for number, step in enumerate(steps, 1):
         _check(step, found)
         samples = narrowed(power, samples_in(average.times, step.window), step.gfp)
         first, last = average.times[samples][[0, -1]].tolist()
         as_run.append(replace(step, window=(first, last), gfp=None))
         side = side or _likely_side(space, average, as_run[-1], found)
-        found = _take(space, average, as_run[-1], found, side)
-    return summarise(space, average, found, as_run, side)
+        after = _take(space, average, as_run[-1], found, side)
+        if after.keys() == found.keys() and (merged := _alike(space, after) - _alike(space, found)):
+            # Two close dipoles of huge, opposed moments always fit a little better, and mean nothing.
+            notes.append(f"step {number} was undone, since it merged {' and '.join(min(merged))}.")
+        else:
+            found = after
+    fit = summarise(space, average, found, as_run, side)
+    return replace(fit, notes=(*notes, *fit.notes))
+
+
+def _alike(space: Space, found: Mapping[str, Found]) -> set[tuple[str, str]]:
+    return set(alike(space, {name: source.placed for name, source in found.items()}))
 
 
 def _check(step: Step, found: Mapping[str, Found]) -> None:
@@ -66,10 +86,12 @@ def _take(
 ) -> dict[str, Found]:
     known = {name: earlier.placed for name, earlier in found.items()}
     others = [placed for name, placed in known.items() if name not in (*step.fit, *step.drop)]
-    data = average.data[:, samples_in(average.times, step.window)]
+    if step.highpass:
+        average = average._replace(data=without_drift(average.data, average.times, step.highpass))
     if step.earlier == "subtract" and others:
-        waveforms = whole.whiten(data) @ unmixing(fields_of(whole, others))
-        data = data - (waveforms @ channel_fields_of(whole, others)).T
+        waveforms = whole.whiten(average.data) @ unmixing(fields_of(whole, others))
+        average = average._replace(data=average.data - (waveforms @ channel_fields_of(whole, others)).T)
+    data = average.data[:, samples_in(average.times, step.window)]
     held = others if step.earlier == "hold" else []
     space = whole.subset(tuple(step.sensors))
     wanted = {name: _sided(source, side) for name, source in step.fit.items()}
@@ -81,12 +103,13 @@ def _take(
         name, source = names[slot], wanted[slot]
         evidence = found[source.at].evidence if source.at else None
         if slot in covariances:
-            moment, noise = _weight_of(state, rows, placed, average.nave)
+            beside = (*held, *(other for other in state.sources.values() if other is not placed))
+            moment, noise = _weight_of(space, average, placed, beside, state.waveforms[:, rows])
             evidence = Evidence(
                 covariance=covariances[slot] * noise,
                 moment=moment / np.sqrt(noise),
                 sensors=tuple(step.sensors),
-                beside=(*held, *(other for other in state.sources.values() if other is not placed)),
+                beside=beside,
             )
         window = after[name].window if name in after else step.window
         after[name] = Found(placed, window, evidence, wanted[name].project)
@@ -116,11 +139,18 @@ def _names_by_orientation(
     return names
 
 
-def _weight_of(state: State, rows: slice, placed: Placed, nave: float) -> tuple[Array, float]:
+def _weight_of(
+    space: Space, average: Average, placed: Placed, beside: Sequence[Placed], waveforms: Array
+) -> tuple[Array, float]:
     """A source's moment summed along its own waveform, and the variance of the noise summed likewise."""
-    courses, sizes, turns = np.linalg.svd(state.waveforms[:, rows], full_matrices=False)
-    noise = 1 / nave
+    courses, sizes, turns = np.linalg.svd(waveforms, full_matrices=False)
+    moment, noise = sizes[0] * turns[0] @ placed.axes, 1 / average.nave
     if len(courses) > 1:
-        # Filtered noise does not average out from sample to sample. The residual shows how much is left.
-        noise = max(noise, float(np.mean((courses[:, 0] @ state.residual) ** 2)))
-    return sizes[0] * turns[0] @ placed.axes, noise
+        # Filtered noise does not average out from sample to sample, and the brain's own least of all. It is
+        # measured in the field patterns that would move this source, with the waveform slid along the epoch.
+        taken = span(np.vstack([fields_of(space, beside), space.leads(placed.position[None])[0]]))
+        moving = span(outside(space.slopes(placed.position[None], moment[None])[0], taken))
+        residual = (moving @ space.whitener) @ average.data[space.picks]
+        summed = sliding_window_view(residual, len(courses), axis=1) @ courses[:, 0]
+        noise = max(noise, float(np.mean(summed**2)) if summed.size else 0.0)
+    return moment, noise

@@ -36,6 +36,7 @@ class Step:
     window: Window
     fit: Mapping[str, Source]
     gfp: Literal["peak", "lobe"] | None = None  # narrows the window by the global field power
+    highpass: float | None = None  # Hz; keeps drift out of the fit, and leaves the waveforms as they are
     earlier: Literal["hold", "subtract", "ignore"] = "hold"
     sensors: Sequence[str] = ()
     drop: Sequence[str] = ()  # earlier sources that these replace

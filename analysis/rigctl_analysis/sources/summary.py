@@ -1,7 +1,6 @@
 """From placed sources to waveforms, peaks and doubts."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.sources.placed import (
     Placed,
+    alike,
     channel_fields_of,
     fields_of,
     outside,
@@ -25,9 +25,8 @@ from rigctl_analysis.sources.space import Average, Space
 from rigctl_analysis.sources.steps import Side, Step, Window
 from rigctl_analysis.sources.windows import field_power, samples_in
 
-ALIKE = 0.95  # the correlation of two fields above which their waveforms mostly cancel each other
 PARALLEL = 0.02  # the least singular value of oblique axes: about 1.6° between two
-CLEAR = 6.0  # standard deviations; the best of all positions reaches about 4.5 in pure noise
+CLEAR = 5.5  # standard deviations; the best of all positions reaches about 4.5 in pure noise
 
 
 class Found(NamedTuple):
@@ -86,7 +85,7 @@ def summarise(
         fields=channel_fields_of(space, placed),
         field_power=power * np.sqrt(average.nave),
         residual_variance=left,
-        notes=tuple(_doubts(space, sources)),
+        notes=tuple(_doubts(space, sources, average.nave)),
     )
 
 
@@ -110,17 +109,19 @@ def _final_axes(name: str, source: Found, moments: Array, times: Array, peak: in
     return {f"{name}.{label}": axis for label, axis in zip(labels, (*chosen, *rest), strict=True)}
 
 
-def _doubts(space: Space, sources: Mapping[str, FittedSource]) -> Iterator[str]:
+def _doubts(space: Space, sources: Mapping[str, FittedSource], nave: float) -> Iterator[str]:
     for name, source in sources.items():
         if (evidence := source.evidence) is None:
             continue
         position, used = source.placed.position, space.subset(evidence.sensors)
-        field = evidence.moment @ used.leads(position[None])[0]
-        if np.linalg.norm(outside(field, span(fields_of(used, evidence.beside)))) < CLEAR:
+        # A long window sums noise too, so the source must also stand out at its peak.
+        at_peak = np.multiply(source.dipole.orientation, source.dipole.moment * np.sqrt(nave))
+        fields = np.array([evidence.moment, at_peak]) @ used.leads(position[None])[0]
+        if np.linalg.norm(outside(fields, span(fields_of(used, evidence.beside))), axis=1).min() < CLEAR:
             yield f"{name} does not stand out from the noise, so its position means little."
         elif not space.allows(position + 1e-4 * unit(position - space.sphere.origin)):
             yield f"{name} lies at the edge of the head model, where it may describe noise or an artefact."
-    bases = {name: span(fields_of(space, [source.placed])) for name, source in sources.items()}
-    for one, other in combinations(bases, 2):
-        if np.linalg.norm(bases[one] @ bases[other].T, 2) > ALIKE:
-            yield f"{one} and {other} have nearly the same field, so their waveforms cannot be told apart."
+        elif abs(position[0] - space.sphere.origin[0]) < 1e-9:
+            yield f"{name} stopped at the midline: its side of the head may hold no such source."
+    for one, other in alike(space, {name: source.placed for name, source in sources.items()}):
+        yield f"{one} and {other} have nearly the same field, so their waveforms cannot be told apart."

@@ -1,7 +1,7 @@
-"""From times to samples."""
+"""The part of the data that a fit sees."""
 
 import numpy as np
-from scipy.signal import find_peaks
+from scipy.signal import butter, find_peaks, sosfilt
 
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.numerics import Array
@@ -46,3 +46,13 @@ def narrowed(power: Array, within: slice, to: str | None) -> slice:
         return slice(peak, peak + 1)
     first = within.start + int(power[within.start : peak + 1].argmin())
     return slice(first, peak + int(power[peak : within.stop].argmin()) + 1)
+
+
+def without_drift(data: Array, times: Array, cutoff: float) -> Array:
+    """A first-order high-pass, run forward: it changes no source's field, and brings none into view early."""
+    sfreq = (len(times) - 1) / (times[-1] - times[0]) if len(times) > 1 else 0.0
+    if not 0 < cutoff < sfreq / 2:
+        raise AnalysisError(
+            f"A step's highpass of {cutoff:g} Hz is not below half the sampling rate. Lower it."
+        )
+    return np.asarray(sosfilt(butter(1, cutoff, "highpass", fs=sfreq, output="sos"), data))

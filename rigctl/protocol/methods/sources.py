@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ..fields import Flag, Name, Window
 from ..files import Document, Table, nearest
-from ..units import Duration, Time
+from ..units import Duration, Frequency, Time
 from .quantities import Modality, Position
 
 
@@ -46,6 +46,7 @@ class Step(Table):
     window: Window
     fit: dict[Name, Source]
     gfp: Literal["peak", "lobe"] | None = None
+    highpass: Frequency | None = None
     earlier: Literal["hold", "subtract", "ignore"] = "hold"
     sensors: tuple[str, ...] = ()
     drop: tuple[Name, ...] = ()

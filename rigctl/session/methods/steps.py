@@ -13,6 +13,7 @@ def steps_of(model: Sources) -> list[Step]:
             window=step.window,
             fit={name: Source(**dict(source)) for name, source in step.fit.items()},
             gfp=step.gfp,
+            highpass=step.highpass,
             earlier=step.earlier,
             sensors=step.sensors,
             drop=step.drop,

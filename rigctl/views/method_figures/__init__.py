@@ -1,0 +1,21 @@
+"""Figures of source models, scans and measures."""
+
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from rigctl.session.methods import Findings
+
+from .measures import measure_figures
+from .scans import scan_figures
+from .sources import source_figures
+
+__all__ = ["figures"]
+
+
+def figures(findings: Findings) -> Iterator[tuple[str, str, Figure]]:
+    """Each with its condition and its caption."""
+    for condition, found in findings.conditions.items():
+        for draw in (source_figures, scan_figures, measure_figures):
+            for caption, figure in draw(found):
+                yield condition, caption, figure
