@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
 from .errors import AnalysisError
@@ -12,7 +13,7 @@ from .forward.numerics import Array
 FEWEST_BINS = 4  # three unknowns, and one to spare
 
 
-def weighted_sum(weights: Mapping[str, float], parts: Mapping[str, Array]) -> Array:
+def weighted_sum(weights: Mapping[str, float], parts: Mapping[str, Array]) -> NDArray[np.float64]:
     return np.asarray(sum(weight * parts[name] for name, weight in weights.items()))
 
 
@@ -30,7 +31,7 @@ class Decay(NamedTuple):
     determined: bool  # the curve beats a constant, and its tau is one that these times can show
 
     def at(self, times: Array) -> Array:
-        return self.final + (self.initial - self.final) * np.exp(-times / self.tau)
+        return np.asarray(self.final + (self.initial - self.final) * np.exp(-times / self.tau))
 
 
 def fit_decay(times: Array, values: Array, weights: Array) -> Decay:

@@ -74,6 +74,8 @@ class Component(Table):
     of: Names = ()  # sources, channels or "gfp"; by default every source, or else "gfp"
     polarity: Literal["positive", "negative"] | None = None
     swing_from: Window | None = None  # of the opposite peak, from which the amplitude then counts
+    # Noise inflates a peak, most where trials are few. "common" reads each at the peak of all together.
+    read_at: Literal["own", "common"] = "own"
 
 
 class Habituation(Table):

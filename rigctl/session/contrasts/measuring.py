@@ -9,8 +9,9 @@ import numpy as np
 
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.study import Component, Contrast, Study
-from rigctl_analysis.contrasts import FEWEST_BINS, Decay, fit_decay
+from rigctl_analysis.contrasts import FEWEST_BINS, Decay, effective_trials, fit_decay
 from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.sources import space_of
 
 from ..analysis.pipeline import Pass
@@ -31,8 +32,7 @@ def study_findings(
     """A failure costs a warning, and never the session's other results."""
     if not (study.contrasts or study.components or study.habituation):
         return StudyFindings()
-    evokeds = [evoked for evoked in results.evokeds() if evoked.comment not in study.contrasts]
-    minutes = []
+    evokeds, minutes = results.evokeds(), []
     if study.habituation and evokeds:
         tell = partial(progress, "Averaging by minute")
         minutes = average_minutes(finished, evokeds[0], study.habituation.bin, tell)
@@ -127,8 +127,14 @@ class Comparison:
             found.warnings.append(f"There is no contrast {title}: one of its conditions has no average.")
             return
         found.waveforms[title], found.parts[title] = self._lens(weights, self._evokeds), list(weights)
-        if not contrast.together:
-            return
+        if contrast.together:
+            self._add_interaction(found, title, sides)
+
+    def _add_interaction(self, found: StudyFindings, title: str, sides: Sequence[dict[str, float]]) -> None:
+        weights, trials = sides[0] | sides[1], {name: evoked.nave for name, evoked in self._evokeds.items()}
+        # The noise of this sum is independent of the interaction's, so finding its peak favours neither side.
+        share = effective_trials(sides[1], trials) / effective_trials(sides[0], trials)
+        neutral = self._lens(sides[0] | {name: share * w for name, w in sides[1].items()}, self._evokeds)
         separate, together = (self._lens(side, self._evokeds) for side in sides)
         if sum(any(name in weights for name in pool.conditions) for pool in self.pools.values()) > 1:
             found.warnings.append(
@@ -140,7 +146,7 @@ class Comparison:
             }
         for labels, component in self._measures(found.waveforms[title]):
             name = labels["waveform"]
-            place = place_of(component, self._times, separate[name])
+            place = place_of(component, self._times, neutral[name])
             added, both = (place.amplitude(self._times, side[name]) for side in (separate, together))
             found.interactions.append(
                 {
@@ -154,17 +160,25 @@ class Comparison:
                 }
             )
 
+    def _common(self, condition: str) -> dict[str, Array]:
+        """The waveforms of all trials that share this condition's source model."""
+        pools = (pool.conditions for pool in self.pools.values() if condition in pool.conditions)
+        trials = {name: self._evokeds[name].nave for name in next(pools, list(self._evokeds))}
+        return self._lens({name: n / sum(trials.values()) for name, n in trials.items()}, self._evokeds)
+
     def _add_condition(self, found: StudyFindings, condition: str, minutes: Sequence[Minute]) -> None:
         whole, habituation = found.waveforms[condition], self._analysis.habituation
         parts = [self._lens({condition: 1.0}, {condition: self._refiltered(m.evoked)}) for m in minutes]
+        common = self._common(condition)
         for labels, component in self._measures(whole):
             name, labels = labels["waveform"], {"condition": condition, **labels}
-            place = place_of(component, self._times, whole[name])
+            own = place_of(component, self._times, whole[name])
+            place = own if component.read_at == "own" else place_of(component, self._times, common[name])
             found.components.append(
                 {
                     **labels,
                     "trials": int(self._evokeds[condition].nave),
-                    "latency_ms": place.latency * 1e3,
+                    "latency_ms": own.latency * 1e3,
                     "amplitude": place.amplitude(self._times, whole[name]),
                     "is_peak": place.is_peak,
                 }
@@ -183,7 +197,7 @@ class Comparison:
                 ]
 
 
-def position_row(millimetres: Sequence[float] | np.ndarray) -> dict[str, float]:
+def position_row(millimetres: Sequence[float] | Array) -> dict[str, float]:
     return {f"{axis}_mm": float(value) for axis, value in zip("xyz", millimetres, strict=True)}
 
 

@@ -11,6 +11,7 @@ from rigctl_analysis.group.seeding import Landmark, aligned, landmarks_of, seede
 from rigctl_analysis.sources import Average, SourceFit, Space, Step, fit_steps
 from rigctl_analysis.uncertainty import stability
 
+from ..analysis.summary import side_of_condition
 from ..methods.steps import SIDES
 
 Guide = Mapping[str, Mapping[str, Landmark]]  # the group's sources, by pool and name
@@ -39,7 +40,8 @@ def fit_pools(
     is_relative = any(s.side in ("contralateral", "ipsilateral") for step in steps for s in step.fit.values())
     members: dict[str, list[str]] = {}
     for name in evokeds:
-        members.setdefault(_side(protocol, name) if is_relative else "all", []).append(name)
+        side = side_of_condition(protocol, name) if is_relative else None
+        members.setdefault(side or "any", []).append(name)
     pools = {}
     for side, names in members.items():
         trials = [evokeds[name].nave for name in names]
@@ -49,9 +51,3 @@ def fit_pools(
         fit = fit_steps(space, average, seeded(steps, seeds, space.sphere), SIDES.get(side))
         pools[side] = Pool(names, space, average, aligned(fit, landmarks))
     return pools
-
-
-def _side(protocol: Protocol, condition: str) -> str:
-    stimulus = protocol.stimuli.get(condition.rpartition("/")[2])
-    sides = {site.partition("-")[0] for site in stimulus.sites} if stimulus else set()
-    return sides.pop() if len(sides) == 1 else "both" if sides else "all"

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+from numpy.typing import NDArray
 
 from rigctl.acquisition.aligned.labeller import Labeller
 from rigctl.errors import Refusal
@@ -39,7 +40,7 @@ def read_continuous(job: Job, scratch: Path, progress: Callable[[float], None]) 
         yield from map(labeller.feed, source.read(final=True))
         yield labeller.finish()
 
-    def batches() -> Iterator[np.ndarray]:
+    def batches() -> Iterator[NDArray[Any]]:
         waiting, size = [], 0
         for piece in pieces():
             events.extend(piece.events)

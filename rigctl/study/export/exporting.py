@@ -6,6 +6,7 @@ import re
 import shutil
 import tempfile
 import unicodedata
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -58,7 +59,8 @@ def export_session(
     }
     notes: list[str] = []
     infos: dict[str, mne.Info] = {}
-    with draft_of(out) as (draft, scratch):
+    with draft_of(out) as (draft, scratch), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Encountered unsupported non-voltage")  # any trigger channel
         for key, job in jobs.items():
             tell = partial(progress, f"Reading {job.reading.stream or 'the recording'}")
             continuous = read_continuous(job, Path(tempfile.mkdtemp(dir=scratch)), tell)

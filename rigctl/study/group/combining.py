@@ -8,7 +8,7 @@ from rigctl.protocol.protocol import Protocol
 from rigctl.session.contrasts import StudyFindings
 from rigctl.session.contrasts.measuring import position_row
 from rigctl.session.contrasts.pools import Guide
-from rigctl.session.contrasts.tables import Table
+from rigctl.session.contrasts.tables import Table, grouped
 from rigctl_analysis.group.statistics import FEWEST_PARTICIPANTS
 
 from .averages import means_and_bands, on_common_times
@@ -30,6 +30,7 @@ def combine(
         for name in ("components", "interactions", "minutes", "sources")
     )
     dipoles = [row for person in people for row in _dipoles(person, analysed[person].results)]
+    by_measure = [row for rows in grouped(components, *MEASURED).values() for row in rows]
     times, individual = on_common_times(people)
     means, bands = means_and_bands(individual, study.group)
     tables: dict[str, Table] = {
@@ -37,7 +38,7 @@ def combine(
             _participant(person, analysed[person].results, study.contrasts) for person in people
         ],
         "components": components,
-        "component_means": mean_table(components, (*MEASURED, "condition"), ("latency_ms", "amplitude")),
+        "component_means": mean_table(by_measure, (*MEASURED, "condition"), ("latency_ms", "amplitude")),
         "interactions": interactions,
         "interaction_means": [
             row
@@ -107,9 +108,9 @@ def _seeding(guide: Guide, pool: str, source: str, is_wanted: bool) -> dict[str,
 
 def _warnings(found: GroupFindings) -> Iterator[str]:
     assert found.protocol.analysis
-    if len(found.individual) < FEWEST_PARTICIPANTS:
-        yield f"Intervals and tests need {FEWEST_PARTICIPANTS} participants, and the group has {len(found.individual)}."
-    if 0 < len(found.simulated) < len(found.individual):
+    if (size := len(found.individual)) < FEWEST_PARTICIPANTS:
+        yield f"Intervals and tests need {FEWEST_PARTICIPANTS} participants, and the group has {size}."
+    if 0 < len(found.simulated) < size:
         yield f"Simulated participants are mixed with real ones: {', '.join(found.simulated)}."
     seeded = {row["source"] for row in found.tables["source_means"] if row["seeded_from"]}
     if missing := [name for name in found.protocol.analysis.group.seed if name not in seeded]:

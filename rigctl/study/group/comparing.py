@@ -53,7 +53,7 @@ def anova_table(components: Table) -> Table:
     table = []
     for (component, unit), together in grouped(rows, "component", "unit").items():
         sets = {name: own for (name,), own in grouped(together, "waveform").items()}
-        for name, chosen in (sets | {" + ".join(sets): together}).items():
+        for name, chosen in (sets | {" & ".join(sets): together}).items():
             factors, cells, shape = _design(chosen)
             for measure, shown in _measures(unit).items():
                 values = complete_cases(chosen, factors, cells, measure)

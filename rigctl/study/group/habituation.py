@@ -1,8 +1,8 @@
 """Exponentials fitted to the group's mean of each minute, as one person's minutes are too noisy."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from rigctl.session.contrasts.measuring import decay_row
 from rigctl.session.contrasts.tables import Table, grouped
 from rigctl_analysis.contrasts import FEWEST_BINS, Decay, fit_decay
 from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.group.statistics import FEWEST_PARTICIPANTS, resampled_decay_times
+from rigctl_analysis.group.statistics import resampled_decay_times
 
 from .comparing import MEASURED, complete_cases
+
+_FEWEST_DRAWN = 6  # from fewer participants, a percentile interval is far too narrow
 
 
 class _Course(NamedTuple):
@@ -49,7 +51,7 @@ def habituation_contrasts(study: Study, minutes: Table) -> Table:
     for title, contrast in study.contrasts.items():
         if contrast.together or not (sides := contrast.sides(conditions)):
             continue
-        for (component, name, _), rows in grouped(minutes, *MEASURED).items():
+        for (component, name, _), rows in grouped([*minutes, *_over_waveforms(minutes)], *MEASURED).items():
             if not (courses := _courses(rows, *sides)):
                 continue
             first, second = (course.decay() for course in courses)
@@ -61,6 +63,14 @@ def habituation_contrasts(study: Study, minutes: Table) -> Table:
                 | {"low": low, "high": high, "determined": first.determined and second.determined}
             )
     return table
+
+
+def _over_waveforms(minutes: Table) -> Iterator[dict[str, Any]]:
+    """The mean of a component's waveforms, such as both SII, which pins a time constant down better."""
+    for rows in grouped(minutes, "participant", "condition", "component", "unit", "bin").values():
+        if len(rows) > 1:
+            name, amplitudes = " & ".join(row["waveform"] for row in rows), [row["amplitude"] for row in rows]
+            yield rows[0] | {"waveform": name, "amplitude": float(np.mean(amplitudes))}
 
 
 def _courses(rows: Table, *sides: Mapping[str, float]) -> list[_Course]:
@@ -85,7 +95,7 @@ def _courses(rows: Table, *sides: Mapping[str, float]) -> list[_Course]:
 
 
 def _interval(draws: Array, study: Study, participants: int) -> tuple[float | None, float | None]:
-    if participants < FEWEST_PARTICIPANTS:
+    if participants < _FEWEST_DRAWN:
         return None, None
     tail = (1 - study.group.confidence) / 2
     low, high = np.quantile(draws, [tail, 1 - tail])

@@ -53,12 +53,12 @@ def measure_member(protocol: Protocol, folder: Path, guide: Guide) -> StudyFindi
 
 
 def read_averages(folder: Path) -> list[mne.Evoked]:
-    path = folder / "average-ave.fif"
-    return (
-        list(mne.read_evokeds(path, proj=False, allow_maxshield="yes", verbose="error"))
-        if path.exists()
-        else []
-    )
+    """Of the conditions, and then of the contrasts."""
+    return [
+        evoked
+        for path in filter(Path.exists, (folder / "average-ave.fif", folder / "contrasts-ave.fif"))
+        for evoked in mne.read_evokeds(path, proj=False, allow_maxshield="yes", verbose="error")
+    ]
 
 
 def _comparison(protocol: Protocol, folder: Path, guide: Guide | None) -> Comparison:

@@ -8,15 +8,16 @@ from matplotlib.figure import Figure
 
 from rigctl.session.contrasts.tables import Table, grouped
 from rigctl_analysis.contrasts import Decay
+from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sphere import ADULT_ORIGIN, ADULT_RADIUS, Sphere
 
-from ..geometry import HEAD_VIEWS, Array
+from ..geometry import HEAD_VIEWS
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777", "#882255")
 _WIDTH, _COLUMNS = 11, 4
 _HEAD = Sphere(ADULT_ORIGIN, ADULT_RADIUS, "adult default", approximate=True)
-_LATEST = 0.35  # the responses to a touch are over by then, and would be squeezed by a whole second
+_SHOWN = 0.35  # at least. The responses to a touch are over by then, and a whole second would squeeze them.
 
 
 def colours(names: Sequence[str]) -> dict[str, str]:
@@ -48,6 +49,7 @@ def add_legend(figure: Figure) -> None:
 def waveform_figure(
     times: Array,
     units: Mapping[str, str],
+    components: Table,
     lines: Mapping[str, Mapping[str, Array]],
     palette: Mapping[str, str],
     bands: Mapping[str, Mapping[str, Array]] | None = None,
@@ -55,7 +57,7 @@ def waveform_figure(
     """A panel for each waveform. A line that has no colour in `palette` is a contrast, and black."""
     names = [name for name in units if any(name in waveforms for waveforms in lines.values())]
     figure, all_axes = panels(names)
-    shown = times <= max(_LATEST, times[0] + _LATEST)
+    shown = times <= max([_SHOWN, times[0] + _SHOWN, *(1.5e-3 * row["latency_ms"] for row in components)])
     milliseconds = times[shown] * 1e3
     for axes, name in zip(all_axes, names, strict=True):
         axes.axhline(0, color="#999999", linewidth=0.6)

@@ -36,7 +36,12 @@ def write_group_report(out: Path, found: GroupFindings) -> None:
         found=found,
         settings=found.protocol.analysis.group,
         grand=waveform_figure(
-            found.times, found.units, {c: found.means[c] for c in conditions}, palette, found.bands
+            found.times,
+            found.units,
+            found.tables["components"],
+            {c: found.means[c] for c in conditions},
+            palette,
+            found.bands,
         ),
         contrasts=list(_contrasts(found, palette)),
         decline=habituation_figure(minutes, tables["habituation"], palette) if minutes else None,
@@ -60,7 +65,9 @@ def _contrasts(found: GroupFindings, palette: dict[str, str]) -> Iterator[dict[s
         yield {
             "title": title,
             "sides": sides,
-            "figure": waveform_figure(found.times, found.units, lines, palette, bands),
+            "figure": waveform_figure(
+                found.times, found.units, found.tables["components"], lines, palette, bands
+            ),
             **{
                 name: [row for row in found.tables[name] if row["contrast"] == title]
                 for name in ("paired_tests", "interaction_means", "habituation_contrasts")

@@ -21,7 +21,7 @@ def study_figures(findings: StudyFindings) -> Iterator[tuple[str, Figure]]:
         )
         yield (
             f"Contrast {title}" + (f". Interaction ratio: {ratios}" if ratios else ""),
-            waveform_figure(findings.times, findings.units, lines, palette),
+            waveform_figure(findings.times, findings.units, findings.components, lines, palette),
         )
     if findings.minutes:
         yield "Habituation", habituation_figure(findings.minutes, findings.habituation, palette)

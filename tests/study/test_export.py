@@ -1,0 +1,205 @@
+import csv
+import datetime
+import json
+import os
+import shutil
+import subprocess
+from importlib.resources import files
+
+import mne
+import mne_bids
+import numpy as np
+import pytest
+import pyxdf
+
+from rigctl.acquisition.aligned.recordings import open_recordings
+from rigctl.acquisition.aligned.source import Reading
+from rigctl.acquisition.description import describe, is_simulated
+from rigctl.acquisition.header import Header, node
+from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.cli.study import Format, export
+from rigctl.errors import Refusal
+from rigctl.protocol.protocol import Protocol
+from rigctl.session.offline import analyse
+from rigctl.session.stored import open_stored
+from rigctl.study.bids import is_bids, open_bids
+from rigctl.study.export.anonymous import anonymize_raw, write_anonymous_xdf
+from tests.support.files import electric_protocol, electric_rig, events_of, plan_of, touch_protocol
+from tests.support.sessions import simulate
+
+
+def table(path):
+    with path.open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+@pytest.fixture(scope="module")
+def sessions(session_of):
+    streams = '[streams.meg]\nname = "MEG"\n[streams.eeg]\nname = "EEG"\n'
+    return {
+        "meg": session_of("m1", 5, streams=streams, sensors="ctf151+biosemi16"),
+        "eeg": session_of("Erika Muster", faults=["stalled-stream"], trials=30),
+    }
+
+
+@pytest.fixture(scope="module")
+def dataset(sessions, tmp_path_factory):
+    root = tmp_path_factory.mktemp("bids")
+    export(sessions["meg"], root)
+    export(sessions["eeg"], root, anonymize=True)
+    return root
+
+
+def test_the_official_validator_finds_no_error(dataset, tmp_path):
+    from deno import find_deno_bin
+
+    # As the validator's own command starts it, but without the permission to use the network.
+    bundle = files("bids_validator_deno") / "bids-validator.js"
+    permissions = [
+        "--allow-read",
+        "--allow-env",
+        "--allow-write",
+        "--allow-sys",
+        "--allow-run=git",
+        "--deny-net",
+    ]
+    done = subprocess.run(
+        [find_deno_bin(), "run", *permissions, bundle, dataset, "--json"],
+        env={**os.environ, "DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout, done.stderr
+    report = json.loads(done.stdout)
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert {"meg", "eeg"} <= set(report["summary"]["dataTypes"])
+    assert done.returncode == 0
+
+
+@pytest.mark.parametrize(("kind", "subject", "acquisition"), [("meg", "m1", "main"), ("eeg", "01", None)])
+def test_mne_bids_reads_back_the_samples_and_events(dataset, sessions, kind, subject, acquisition):
+    path = mne_bids.BIDSPath(subject, task="test", acquisition=acquisition, datatype=kind, root=dataset)
+    raw, event_id = mne_bids.read_raw_bids(path, return_event_dict=True, verbose="error")
+    logged = [row for row in events_of(sessions[kind]) if row["sample"] != "n/a"]
+    stimuli = [a for a in raw.annotations if a["description"].startswith(("one/", "two/"))]
+    assert [(round(a["onset"] * 1000), a["description"], event_id[a["description"]]) for a in stimuli] == [
+        (int(row["sample"]), f"{row['block']}/{row['trial_type']}", int(row["value"])) for row in logged
+    ]
+    streams = pyxdf.load_xdf(sessions[kind] / "recording.xdf")[0]
+    (recorded,) = (s["time_series"] for s in streams if s["info"]["type"] == [kind.upper()])
+    np.testing.assert_allclose(raw.get_data().T, recorded, rtol=1e-6)
+
+
+def test_onsets_are_when_the_skin_was_pressed(dataset):
+    (header,) = dataset.glob("sub-01/eeg/*.vhdr")
+    pressure = mne.io.read_raw(header, verbose="error").get_data("PRESSURE")[0]
+    rows = table(next(header.parent.glob("*_events.tsv")))
+    first = next(row for row in rows if row["stimulus"] == "standard")
+    assert np.argmax(pressure > 0.1 * pressure.max()) / 1000 == pytest.approx(
+        float(first["onset"]), abs=0.004
+    )
+    assert (first["sites"], first["valves"], float(first["device_lead"])) == ("left-index-2", "1", 0.032)
+    assert {"BAD boundary", "lost"} <= {row["trial_type"] for row in rows}
+    assert rows[0].keys() <= json.loads(next(header.parent.glob("*_events.json")).read_text()).keys()
+
+
+@pytest.mark.parametrize(("kind", "subject"), [("meg", "sub-m1"), ("eeg", "sub-01")])
+def test_an_export_analyses_like_its_session(dataset, sessions, kind, subject):
+    assert is_bids(dataset / subject)
+    assert not is_bids(sessions[kind])
+    stored = open_bids(dataset / subject, None)[""]
+    assert list(stored.others) == ["eeg"] * (kind == "meg")
+    results, saved = (
+        analyse(stored.job),
+        mne.read_evokeds(sessions[kind] / "average-ave.fif", verbose="error"),
+    )
+    assert is_simulated(results.info)
+    for ours, theirs in zip(results.evokeds(), saved, strict=True):
+        assert (ours.comment, ours.nave) == (theirs.comment, theirs.nave)
+        np.testing.assert_allclose(ours.data, theirs.data, atol=1e-5 * np.abs(theirs.data).max())
+
+
+def test_somebody_elses_dataset_needs_a_protocol_and_pools_its_runs(tmp_path):
+    raw = mne.io.RawArray(np.zeros((1, 1000)), mne.create_info(["Cz"], 100, "eeg"), verbose="error")
+    for task, run, text in (("touch", 1, "tap"), ("touch", 2, "tap"), ("rest", 1, "eyes")):
+        path = mne_bids.BIDSPath("7", task=task, run=run, root=tmp_path)
+        raw.set_annotations(mne.Annotations([2, 4], 0, text))
+        options = {"format": "BrainVision", "allow_preload": True, "overwrite": True, "verbose": "error"}
+        mne_bids.write_raw_bids(raw, path, event_id={text: 5 + len(text)}, **options)
+    with pytest.raises(Refusal, match="--protocol"):
+        open_bids(tmp_path, None)
+    text = 'format = 1\nstimuli.finger = { code = 8, delay = "30 ms" }\nanalysis.epoch = ["0 ms", "100 ms"]'
+    results = analyse(open_bids(tmp_path, Protocol.parse(text, "theirs.toml"))[""].job)
+    assert [outcome.event.sample for outcome in results.outcomes] == [203, 403, 1203, 1403]
+
+
+def test_an_anonymous_export_names_neither_the_person_nor_the_day(dataset, sessions):
+    day = json.loads((sessions["eeg"] / "session.json").read_text())["started"][:10]
+    own = [path for path in dataset.rglob("*") if path.is_file() and "sub-m1" not in str(path)]
+    assert dataset / "sourcedata/sub-01/recording.xdf" in own
+    for path in own:
+        assert not any(
+            word.encode() in path.read_bytes() for word in ("Muster", day, day.replace("-", ""))
+        ), path
+    original = open_stored(sessions["eeg"], None).job
+    anonymous = open_stored(dataset / "sourcedata/sub-01/recording.xdf", original.protocol).job
+    assert analyse(anonymous).outcomes == analyse(original).outcomes
+
+
+def test_an_anonymous_xdf_keeps_no_host_note_or_date(tmp_path):
+    day = datetime.datetime(2024, 5, 6, tzinfo=datetime.UTC)
+    raw = mne.io.RawArray(np.zeros((1, 50)), mne.create_info(["Cz"], 100, "eeg"), verbose="error")
+    signal = describe(raw.set_meas_date(day).info, "EEG", format="float32", source_id="SECRET")
+    node(signal.desc, "subject", name="SECRET")
+    notes = Header(name="SECRET", type="Markers", channels=1, sfreq=0, format="string")
+    camera = Header(name="Face", type="Video", channels=1, sfreq=100, format="float32")
+    writer, stamps = XdfWriter(tmp_path / "in.xdf"), day.timestamp() + raw.times
+    with_host = signal.xml().replace("<desc>", "<hostname>SECRET</hostname><desc>", 1)
+    writer.samples(writer.open_stream(signal, with_host), stamps, raw.get_data().T)
+    writer.samples(writer.open_stream(notes), stamps[[5, 9]], [["SECRET sneezed"], ["2"]])
+    writer.samples(writer.open_stream(camera), stamps, raw.get_data().T)
+    writer.close()
+    anonymize_raw(raw)
+    protocol = Protocol.parse(touch_protocol(), "test.toml")
+    write_anonymous_xdf(tmp_path / "in.xdf", out := tmp_path / "out.xdf", {"EEG": raw.info}, protocol)
+    assert b"SECRET" not in out.read_bytes()
+    eeg, markers = pyxdf.load_xdf(out, synchronize_clocks=False, dejitter_timestamps=False)[0]
+    assert markers["time_series"] == [["2"]]
+    assert markers["time_stamps"][0] == eeg["time_stamps"][9] < 1e4
+    assert open_recordings([out], Reading()).info["meas_date"].year == 2000
+
+
+def test_nothing_is_overwritten(dataset, sessions):
+    before = {path: path.stat().st_mtime_ns for path in dataset.rglob("*") if path.is_file()}
+    for options in ({}, {"label": "2"}):
+        with pytest.raises(Refusal, match="--session"):
+            export(sessions["meg"], dataset, **options)
+    with pytest.raises(Refusal, match="neither empty nor"):
+        export(sessions["meg"], sessions["eeg"])
+    assert before == {path: path.stat().st_mtime_ns for path in dataset.rglob("*") if path.is_file()}
+    assert [row["participant_id"] for row in table(dataset / "participants.tsv")] == ["sub-m1", "sub-01"]
+
+
+@pytest.mark.parametrize(("format", "ending"), [(Format.FIF, "_raw.fif"), (Format.BRAINVISION, ".vhdr")])
+def test_plain_formats_join_the_parts_of_a_resumed_session(sessions, tmp_path, format, ending, monkeypatch):
+    monkeypatch.setattr("rigctl.study.export.continuous._VALUES_PER_PART", 200_000)
+    session = shutil.copytree(sessions["meg"], tmp_path / "session")
+    shutil.copy(session / "recording.xdf", session / "recording-2.xdf")
+    export(session, tmp_path / "out", format=format)
+    raw = mne.io.read_raw(tmp_path / "out" / f"sub-m1_task-test_acq-main{ending}", verbose="error")
+    first, second = np.split(raw.get_data(), 2, axis=1)
+    assert (first == second).all()
+    names = [text.removeprefix("Comment/") for text in raw.annotations.description]
+    assert (names.count("one/standard"), names.count("BAD boundary")) == (8, 1)
+    assert raw.annotations.onset[names.index("BAD boundary")] == pytest.approx(first.shape[1] / 1000)
+    with pytest.raises(Refusal, match="nothing is overwritten"):
+        export(session, tmp_path / "out", format=format)
+
+
+def test_a_current_is_exported_with_its_sign(tmp_path):
+    rig = electric_rig("pulsepal", site='ds5 = { input = "10 V", output = "50 mA", limits = false }')
+    protocol = electric_protocol(stimulus='polarity = "alternating"')
+    simulate(plan_of(protocol, rig + '[streams.eeg]\nname = "EEG"'), tmp_path / "session")
+    export(tmp_path / "session", tmp_path / "out", label="1")
+    rows = table(next((tmp_path / "out/sub-s1/ses-1/eeg").glob("*_events.tsv")))
+    assert [(float(row["current"]), float(row["duration"])) for row in rows] == [(5, 2e-4), (-5, 2e-4)] * 2
