@@ -2,31 +2,14 @@
 
 from typing import Self
 
-from pydantic import field_validator, model_validator
+from pydantic import model_validator
 
 from .fields import Window
 from .files import Table
 from .methods import Methods
+from .methods.cleaning import Filter
 from .study import Study
-from .units import Frequency, Gradient, MagneticField, Slope, Voltage
-
-_SLOPE_PER_ORDER = 6
-
-
-class Filter(Table):
-    cutoff: Frequency
-    slope: Slope
-
-    @field_validator("slope")
-    @classmethod
-    def _is_butterworth(cls, slope: float) -> float:
-        if slope % _SLOPE_PER_ORDER or slope > 48:
-            raise ValueError(f"{slope:g} dB/oct is not offered. Use a multiple of 6 dB/oct, up to 48")
-        return slope
-
-    @property
-    def order(self) -> int:
-        return round(self.slope / _SLOPE_PER_ORDER)
+from .units import Gradient, MagneticField, Voltage
 
 
 class Limits(Table):

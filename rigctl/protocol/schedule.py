@@ -80,7 +80,10 @@ def every_order(protocol: Protocol) -> list[Schedule]:
 def _schedule_block(protocol: Protocol, place: int, rng: random.Random, cap: int | None) -> ScheduledBlock:
     block = protocol.blocks[place]
     if not block.mix:
-        return ScheduledBlock(block=block, trials=(), duration=block.duration or 0.0)
+        # A cap on trials shortens a rest too, to a second for each.
+        return ScheduledBlock(
+            block=block, trials=(), duration=min(block.duration or 0.0, cap or float("inf"))
+        )
     try:
         order = _draw(block, min(block.size, cap or block.size), rng)
     except ImpossibleOrder as error:

@@ -57,17 +57,21 @@ def require_space(lab: Lab, path: Path, rate: float, duration: float) -> None:
 
 
 class Monitor:
-    """`job` is None where nothing is analysed."""
+    """`rate` is that of the signals, in bytes a second.
+
+    With none, or no `[analysis]`, nothing is analysed.
+    """
 
     def __init__(
-        self, lab: Lab, desk: Desk, folder: SessionFolder, recorder: Recorder, job: Job | None, rate: float
+        self, lab: Lab, desk: Desk, folder: SessionFolder, recorder: Recorder, job: Job, rate: float
     ) -> None:
         self._lab, self._desk, self._folder, self._rate = lab, desk, folder, rate
-        self.recorder, self.job = recorder, job
+        self.recorder, self._reading = recorder, job.reading
+        self.job = job if rate and job.protocol.analysis else None
         self._analysis: LiveAnalysis | None = None
         self._next_disk_check = 0.0
         self._logged: set[str] = set()
-        self.analysis_ready = job is None
+        self.analysis_ready = self.job is None
         self.health = recorder.health()
 
     def start(self) -> None:
@@ -79,7 +83,8 @@ class Monitor:
                 self.job, recordings=tuple(self._folder.recordings()), edits=self._folder.manifest["edits"]
             )
             self._analysis = self._lab.analysis(self.job)
-            self._desk.show(recording=path, reading=self.job.reading)
+        if self._rate:
+            self._desk.show(recording=path, reading=self._reading)
 
     def turn(self) -> None:
         self.health = self.recorder.health()

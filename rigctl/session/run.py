@@ -60,7 +60,7 @@ def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finishe
         folder.update(ended=None, devices=connected.identities, real_time=connected.priority_cure is None)
         desk.log_to(folder.log)
         log = TrialLog(folder.path / "events.tsv")
-        monitor = Monitor(lab, desk, folder, recorder, job if empty else None, rate)
+        monitor = Monitor(lab, desk, folder, recorder, job, rate)
     except BaseException:
         if unsafe := supervisor.stop():
             desk.shout(unsafe)

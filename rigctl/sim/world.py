@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
 from rigctl.session.order import Order
 from rigctl_drivers.emulator import Change, Emulator
@@ -18,6 +19,7 @@ from .participant import Participant, Sensation, load_sensors
 from .wiring import Wiring, code_bits
 
 _STALL = 4.0
+_MEG, _EEG, _BOTH = "neuromag306", "biosemi64", "neuromag306+biosemi64"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +40,7 @@ class Scene:
             rig=plan.rig,
             seed=zlib.crc32(f"{plan.schedule.seed} {order.subject} {part}".encode()),
             person=order.subject,
-            sensors=sensors,
+            sensors=sensors or _sensors_for(plan.protocol, plan.rig),
             faults=frozenset(faults or ()),
             faults_after=sum(len(step.cue.doses) for step in first[: len(first) // 2]),
         )
@@ -96,10 +98,15 @@ class World:
             self.last_felt = sensation
 
 
+def _sensors_for(protocol: Protocol, rig: Rig) -> str:
+    modality = protocol.analysis.chosen_modality if protocol.analysis else None
+    return {"eeg": _EEG, "both": _BOTH}.get(modality or "", _default_sensors(rig))
+
+
 def _default_sensors(rig: Rig) -> str:
     if len(rig.streams) > 1:
-        return "neuromag306+biosemi64"
+        return _BOTH
     is_eeg = any("eeg" in key.casefold() for key in rig.streams) or any(
         s.kind == "tms" for s in rig.sites.values()
     )
-    return "biosemi64" if is_eeg else "neuromag306"
+    return _EEG if is_eeg else _MEG

@@ -27,6 +27,7 @@ if __name__ == "__main__":
     failed = []
     for name in sys.argv[1:] or BENCHMARKS:
         print(f"\n## {name}\n", flush=True)
-        if subprocess.run([sys.executable, "-m", f"tests.benchmarks.{name}"]).returncode:
+        screen = ["xvfb-run", "-a", "-s", "-screen 0 1920x1080x24"] * (name == "window")
+        if subprocess.run([*screen, sys.executable, "-m", f"tests.benchmarks.{name}"]).returncode:
             failed.append(name)
     sys.exit(f"Could not be run: {', '.join(failed)}" if failed else 0)

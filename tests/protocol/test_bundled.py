@@ -23,10 +23,15 @@ RIGS = {
     "median-early": "hand-set-stimulator",
     "median-sii": "meg-eeg",
     "tms-si": "magstim",
-    "dorsum-alternating": "ds5-pulse-pal",
+    "dorsum-alternating": "hand-set-stimulator",
     "sep-somatotopy": "rehamove3",
 }
-PAIRS = [*RIGS.items(), ("oddball-spatial", "vendor-recorded"), ("oddball-intensity", "vendor-recorded")]
+PAIRS = [
+    *RIGS.items(),
+    ("median-early", "ds5-pulse-pal"),
+    ("oddball-spatial", "vendor-recorded"),
+    ("oddball-intensity", "vendor-recorded"),
+]
 
 # The shortest and longest interval in seconds, and the trials of each block that has any.
 TIMING = {

@@ -14,8 +14,8 @@ from rigctl_analysis.forward import Sphere
 from rigctl_analysis.quick import Check
 
 if TYPE_CHECKING:
-    from ..contrasts import StudyFindings
-    from ..methods import Findings
+    from ..contrasts.findings import StudyFindings
+    from ..methods.findings import Findings
 
 
 class Alarm(NamedTuple):
