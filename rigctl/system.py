@@ -40,8 +40,12 @@ def spawn(target: Callable[..., None], *arguments: object, name: str) -> tuple[B
 
 def _enter(target: Callable[..., None], *arguments: object) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform != "win32":
-        # Ctrl-Z must not freeze both of two processes that watch each other.
+    # Neither Ctrl-Z nor closing the console may strike both of two processes that watch each other.
+    if sys.platform == "win32":
+        import ctypes
+
+        ctypes.windll.kernel32.FreeConsole()
+    else:
         os.setsid()
     target(*arguments)
 

@@ -12,6 +12,7 @@ from .errors import AnalysisError
 from .forward import HeadModel
 
 _FEWEST_TRIALS = 3
+_NOISE_UNTIL = 0.2
 _RENEWAL = (
     1.25  # whitening anew costs more than a fit, so live it waits until the trials have grown by this factor
 )
@@ -63,8 +64,8 @@ class QuickCheck:
             self._problem = self._problem or str(error)
         return True
 
-    def __call__(self, average: NDArray[np.float64], trials: int) -> Check:
-        layout = self._averager.layout
+    def __call__(self, condition: str, average: NDArray[np.float64]) -> Check:
+        layout, trials = self._averager.layout, self._averager.accepted[condition]
         window = layout.dipole or slice(int(np.searchsorted(layout.times, 0.0)), None)
         if trials < _FEWEST_TRIALS:
             return Check(no_dipole=f"it needs {_FEWEST_TRIALS} accepted trials, and has {trials}.")
@@ -77,11 +78,20 @@ class QuickCheck:
         whitener, picks = self.fitter.whitener, self.fitter.picks
         lead = self.fitter.model.lead_field(dipole.position) @ dipole.orientation
         pattern = whitener @ lead[np.isin(self.fitter.model.picks, picks)]
+        weights = np.zeros(len(average))
+        weights[picks] = pattern @ whitener / (pattern @ pattern)
+        # The baseline understates the noise after the stimulus, most of all with few trials.
+        early = (layout.times >= 0) & (layout.times <= max(_NOISE_UNTIL, layout.times[window][-1]))
+        seen = (
+            np.sqrt(np.mean(self._averager.plus_minus(condition, weights)[early] ** 2)) if early.any() else 0
+        )
+        noise = max(float(seen), 1 / float(np.linalg.norm(pattern)) / trials**0.5)
+        misfit = max(dipole.snr * (1 - dipole.gof) ** 0.5, 1.0)
         return Check(
             snr=float(self.fitter.snr(average[:, window], trials).max()) if self.covariance else None,
             dipole=dipole,
-            strength=dipole.moment * float(np.linalg.norm(pattern)) * trials**0.5 if self.covariance else 0.0,
-            waveform=(pattern @ whitener) @ average[picks] / (pattern @ pattern),
+            strength=dipole.moment / noise / misfit if self.covariance else 0.0,
+            waveform=weights @ average,
         )
 
     def _build_model(self) -> None:

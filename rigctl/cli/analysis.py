@@ -144,4 +144,4 @@ def fit(
     if as_json:
         say(json.dumps([{**dipole.as_json(), "condition": name} for name, dipole in fits], indent=2))
     for name, dipole in () if as_json else fits:
-        say(f"{name}: {dipole_words(dipole)}, 95 % volume {dipole.confidence_volume * 1e9:.3g} mm3")
+        say(f"{name}: {dipole_words(dipole)}, 95 % volume {dipole.confidence_volume * 1e9:.0f} mm3")

@@ -143,7 +143,11 @@ def _serve(
 def _work(pipe: system.Pipe, executor: Executor, signals: list[str]) -> None:
     heard = time.perf_counter()
     while not signals:
-        if pipe.poll(executor.patience()):
+        if not pipe.poll():
+            time.sleep(
+                executor.patience()
+            )  # not the pipe's own time-out, which on Windows has steps of 16 ms
+        if pipe.poll():
             command = pipe.recv()
             if isinstance(command, Stop):
                 return

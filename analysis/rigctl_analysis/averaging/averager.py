@@ -110,6 +110,12 @@ class Averager:
         sums = zip(self._sums[condition][:, :, channel], ((count + 1) // 2, count // 2), strict=True)
         return np.array([self._filter(half.reshape(len(half), -1) / n).T.squeeze() for half, n in sums])
 
+    def plus_minus(self, condition: str, weights: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The noise that is left in a weighted sum of the average's channels: half of odd minus even."""
+        count = self.accepted[condition]
+        odd, even = self._sums[condition] @ weights
+        return self._filter((odd / ((count + 1) // 2) - even / (count // 2))[:, None])[:, 0] / 2
+
     def best_channel(self, average: NDArray[np.float64]) -> int:
         """The good sensor whose response stands out most from its noise."""
         picks = self.noise.picks if len(self.noise.picks) else np.arange(len(average))

@@ -15,6 +15,8 @@ from .pipeline import Pass, Pipeline
 from .results import Results, evoked_picks
 from .summary import results_of, side_of_condition
 
+_FEWEST_TRIALS = 15
+
 Progress = Callable[[str, float], None]
 
 
@@ -26,7 +28,8 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
         finished = CleanedPass(finished, progress)
     results = results_of(finished)
     results = replace(results, contrasts=contrast_conditions(analysis, results.conditions))
-    if analysis.wants_methods and (evokeds := results.evokeds()):
+    evokeds = [evoked for evoked in results.evokeds() if evoked.nave >= _FEWEST_TRIALS]
+    if analysis.wants_methods:
         findings = apply_methods(
             analysis,
             evokeds,
@@ -36,6 +39,10 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
             halves={evoked.comment: _halves(finished, evoked) for evoked in evokeds if evoked.nave > 1},
             progress=lambda _, share: progress("Source analysis", share),
         )
+        if few := [name for name, c in results.conditions.items() if 0 < c.accepted < _FEWEST_TRIALS]:
+            findings.warnings.append(
+                f"No source analysis of {', '.join(few)}: it needs {_FEWEST_TRIALS} trials."
+            )
         results = replace(results, findings=findings)
     return replace(results, study=study_findings(analysis, finished, results, progress))
 

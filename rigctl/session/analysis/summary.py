@@ -39,7 +39,7 @@ def summarise(current: Pass, name: str) -> Condition:
         average=average,
         halves=averager.halves(name, best) if accepted > 1 else None,
         best_channel=averager.info["ch_names"][best],
-        check=current.check(average, accepted),
+        check=current.check(name, average),
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from rigctl.session.analysis.results import Condition, Results
@@ -17,12 +18,19 @@ _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#555555"
 _WIDTH = 11
 
 
+def _figure(width: float, height: float, gap: float = 0.15) -> Figure:
+    """With fixed margins: an automatic layout would triple the time that a report takes."""
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(0.75 / width, 0.5 / height, 1 - 0.2 / width, 1 - 0.28 / height, gap, 0.25)
+    return figure
+
+
 def butterfly(results: Results, condition: Condition) -> Figure:
     assert condition.average is not None
     overview, dipole = results.overview, condition.check.dipole
     groups = sensor_groups(results.info, overview.bad_channels)
     others = np.flatnonzero(np.array(results.info.get_channel_types()) != "stim")
-    figure = Figure(figsize=(_WIDTH, 1.9 * max(len(groups), 1) + 0.4), layout="constrained")
+    figure = _figure(_WIDTH, 1.9 * max(len(groups), 1) + 0.4)
     for axes, (kind, picks) in zip(
         figure.subplots(max(len(groups), 1), sharex=True, squeeze=False)[:, 0],
         (groups or {"": others}).items(),
@@ -30,13 +38,9 @@ def butterfly(results: Results, condition: Condition) -> Figure:
     ):
         unit, scale = UNITS.get(kind, ("as recorded", 1.0))
         data = condition.average[picks] * scale
-        axes.plot(
-            overview.times * 1e3,
-            data.T,
-            color=_GREY,
-            linewidth=0.5,
-            alpha=min(1, 3 / len(picks) ** 0.5 + 0.1),
-        )
+        lines = np.stack(np.broadcast_arrays(overview.times * 1e3, data), axis=-1)
+        opacity = min(1, 3 / len(picks) ** 0.5 + 0.1)
+        axes.add_collection(LineCollection(list(lines), colors=_GREY, linewidths=0.5, alpha=opacity))
         axes.plot(
             overview.times * 1e3,
             field_power(data, kind),
@@ -63,7 +67,7 @@ def field_and_dipole(results: Results, condition: Condition, field_map: FieldMap
     panels = bool(field_map) + 3 * bool(dipole and overview.sphere)
     if not panels:
         return None
-    figure = Figure(figsize=(_WIDTH / 4 * panels + 0.6 * (panels == 1), 2.9), layout="constrained")
+    figure = _figure(_WIDTH / 4 * panels + 1.2 * (panels == 1), 2.9, gap=0.35)
     axes = list(figure.subplots(1, panels, squeeze=False)[0])
     if field_map:
         power = field_power(
@@ -85,7 +89,7 @@ def waveforms(results: Results, condition: Condition) -> Figure | None:
     overview, check = results.overview, condition.check
     if condition.halves is None:
         return None
-    figure = Figure(figsize=(_WIDTH, 2.3), layout="constrained")
+    figure = _figure(_WIDTH, 2.3)
     axes = figure.subplots(1, 1 + (check.waveform is not None), squeeze=False)[0]
     unit, scale = UNITS.get(results.info.get_channel_types([condition.best_channel])[0], ("as recorded", 1.0))
     for half, name, colour in zip(
@@ -116,7 +120,7 @@ def timing(rows: Sequence[Row]) -> Figure:
         ],
     }
     shown = {name: np.array(points) for name, points in series.items() if points}
-    figure = Figure(figsize=(_WIDTH, 2.3), layout="constrained")
+    figure = _figure(_WIDTH, 2.3)
     for axes, (name, points) in zip(
         figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
     ):
@@ -155,8 +159,9 @@ def _field(axes: Axes, field_map: FieldMap, sample: Array, time: float) -> None:
     axes.set_title(f"{TYPE_NAMES[field_map.kind]}, {time * 1e3:.0f} ms", fontsize=10)
     axes.set_aspect("equal")
     axes.set_axis_off()
-    bar = axes.figure.colorbar(filled, ax=axes, shrink=0.7, ticks=[low, 0, top], format="{x:.3g}")
-    bar.ax.set_title(UNITS[field_map.kind][0], fontsize=9)
+    below = axes.inset_axes((0.1, -0.07, 0.8, 0.04))
+    unit = "{x:.3g} " + UNITS[field_map.kind][0]
+    bar = axes.figure.colorbar(filled, cax=below, orientation="horizontal", ticks=[low, top], format=unit)
     bar.ax.tick_params(labelsize=8)
 
 

@@ -103,7 +103,7 @@ def _condition(
         "accepted": condition.accepted,
         "snr": snr_words(condition.check),
         "dipole": check_words(condition.check),
-        "volume": f"{dipole.confidence_volume * 1e9:.3g}" if dipole else "–",
+        "volume": f"{dipole.confidence_volume * 1e9:,.0f}" if dipole else "–",
         "figures": [(caption, figure) for caption, figure in pictures.items() if figure],
         **_methods(condition.name, results.findings, methods),
     }
