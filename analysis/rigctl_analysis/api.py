@@ -1,5 +1,6 @@
 """The functions of the public API. docs/python-api.md describes them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -83,6 +84,8 @@ def dipole_cloud(
 def _with_residual(
     fit: SourceFit, evoked: mne.Evoked, picks: list[int]
 ) -> tuple[list[mne.Dipole], mne.Evoked]:
+    for note in fit.notes:
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
     residual = evoked.copy()
     residual.data -= fit.fields.T @ fit.waveforms
     residual.pick(sorted(picks))

@@ -17,7 +17,7 @@ SHELL_POINTS = 800
 LOWEST = -0.4  # of the shell's radius; no cortex lies below
 # Each position's lead field is divided by its first singular value.
 DEPTH = {"exp": 1.0, "limit": None, "limit_depth_chs": "whiten", "combine_xyz": "spectral"}
-LAMBDA2 = 1 / 9
+WEAKEST, STRONGEST = 0.1, 9.0  # signal over noise, in power; the upper end is MNE's usual setting
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,13 +51,16 @@ class MneScans:
         return fit_steps(self._space, average, [Step(window=window, fit=sources)])
 
     def minimum_norm(self, average: Average, window: Window) -> CurrentMap:
+        within = samples_in(average.times, window)
+        power = average.nave * np.mean(self._space.whiten(average.data[:, within]) ** 2)
+        lambda2 = 1 / float(np.clip(power - 1, WEAKEST, STRONGEST))
         with mne.use_log_level("error"):
             evoked = self._evoked(average, window)
             inverse = mne.minimum_norm.make_inverse_operator(
                 evoked.info, self._shell, self._space.noise, loose=1.0, depth=DEPTH
             )
-            estimate = mne.minimum_norm.apply_inverse(evoked, inverse, LAMBDA2, method="MNE")
-        times = average.times[samples_in(average.times, window)]
+            estimate = mne.minimum_norm.apply_inverse(evoked, inverse, lambda2, method="MNE")
+        times = average.times[within]
         return CurrentMap(
             centre=self._space.sphere.origin,
             positions=self._shell["source_rr"],

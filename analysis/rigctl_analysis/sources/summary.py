@@ -114,10 +114,9 @@ def _doubts(space: Space, sources: Mapping[str, FittedSource], nave: float) -> I
         if (evidence := source.evidence) is None:
             continue
         position, used = source.placed.position, space.subset(evidence.sensors)
-        # A long window sums noise too, so the source must also stand out at its peak.
         at_peak = np.multiply(source.dipole.orientation, source.dipole.moment * np.sqrt(nave))
-        fields = np.array([evidence.moment, at_peak]) @ used.leads(position[None])[0]
-        if np.linalg.norm(outside(fields, span(fields_of(used, evidence.beside))), axis=1).min() < CLEAR:
+        field = at_peak @ used.leads(position[None])[0]
+        if np.linalg.norm(outside(field, span(fields_of(used, evidence.beside)))) < CLEAR:
             yield f"{name} does not stand out from the noise, so its position means little."
         elif not space.allows(position + 1e-4 * unit(position - space.sphere.origin)):
             yield f"{name} lies at the edge of the head model, where it may describe noise or an artefact."
