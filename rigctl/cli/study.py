@@ -11,6 +11,8 @@ from rigctl.errors import Refusal
 from .options import Out
 from .output import complain, progress_bars, say
 
+_MOST_WARNINGS = 5
+
 
 class Format(StrEnum):
     BIDS = "bids"
@@ -48,8 +50,10 @@ def group(
         say(f"Analysing {len(members)} participant{'s' * (len(members) != 1)}.")
         found = run_group(members, out, workers, left_out, say)
     write_group_report(out, found)
-    for warning in found.warnings:
+    for warning in found.warnings[:_MOST_WARNINGS]:
         say(f"Warning: {warning}")
+    if len(found.warnings) > _MOST_WARNINGS:
+        say(f"The report has all {len(found.warnings)} warnings.")
     for origin, why in found.left_out.items():
         complain(f"Left out: {origin}: {why}")
     simulated = f", {len(found.simulated)} of them simulated" if found.simulated else ""

@@ -81,7 +81,9 @@ def _number(value: float | None, digits: int = 1) -> str:
 
 def _spread(row: dict[str, Any], key: str) -> str:
     digits = 2 if abs(row[key]) < 3 and not key.endswith("mm") else 1
-    return _number(row[key], digits) + (f" ± {_number(sd, digits)}" if (sd := row[f"{key}_sd"]) else "")
+    return _number(row[key], digits) + (
+        f" ± {_number(sd, digits)}" if (sd := row[f"{key}_sd"] or 0) > 1e-9 else ""
+    )
 
 
 def _p(value: float) -> str:

@@ -26,7 +26,7 @@ from rigctl.sim.thresholds import virtual_thresholds
 from rigctl.study.group.members import Member
 
 ANALYSES = tomllib.loads(Path(__file__).with_name("analyses.toml").read_text(encoding="utf-8"))
-_AVERAGING = ("baseline", "artifact", "highpass", "lowpass", "reject")
+_AVERAGING = ("baseline", "artifact", "highpass", "lowpass", "reject", "dipole")
 _MEG_RATE = 250
 _PAUSE = 2.0
 _STRETCH = 2000  # samples
@@ -43,7 +43,8 @@ def protocol_of(name, *, only_averages=False):
         analysis["habituation"] = {}
     elif name == "sep-somatotopy":
         tables["blocks"] = [block for block in tables["blocks"] if block["name"] != "median"]
-        tables["block_order"], analysis["epoch"] = "shuffled", ["-100 ms", "100 ms"]
+        tables["block_order"] = [["thumb", "middle", "little", "little", "middle", "thumb"]]
+        analysis["epoch"] = ["-100 ms", "100 ms"]
     else:
         for block in tables["blocks"]:
             del block["duration"]

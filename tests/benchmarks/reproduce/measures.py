@@ -17,6 +17,7 @@ _TABLE_5_2 = {
 
 
 LEVEL = 0.002  # 5 % over the two dozen tests in which nothing should be found
+_ONE_DIPOLE = 12  # points. As in the study, it stands for two fingers, and sees the little one weakly.
 _ATTENTION = "attention-standard"
 
 
@@ -85,10 +86,18 @@ def interaction(found, truths):
                 f"{100 * tabled[0] / sum(tabled[1:]):.0f}" if tabled else "none",
                 simulated,
                 100 * _row(found, "interaction_means", title, component=component, waveform=source)["ratio"],
-                _tolerance(test, test["first"]),
+                _tolerance(test, test["first"]) + _ONE_DIPOLE * (title == "two-fingers"),
                 abs(simulated) > 1,
                 test["p"] < LEVEL,
             )
+            if (title, source) == ("two-fingers", "SI"):
+                ratio = _ratio_of_own_dipoles(found, contrast)
+                yield Measure("The same, with a dipole for each condition (%)", "", simulated, ratio, 10)
+
+
+def _ratio_of_own_dipoles(found, contrast):
+    moments = {row["condition"].partition("/")[2]: row["moment_nAm"] for row in found.tables["dipole_means"]}
+    return 100 * (1 - moments[contrast.together] / sum(moments[name] for name in contrast.separate))
 
 
 def somatotopy(found, truths):
