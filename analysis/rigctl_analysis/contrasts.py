@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load when they are first used, which keeps them off the start of a session
 from numpy.typing import NDArray
-from scipy import stats
 
 from .errors import AnalysisError
 from .forward.numerics import Array
@@ -44,7 +44,7 @@ def fit_decay(times: Array, values: Array, weights: Array) -> Decay:
     initial, final, error = _fits(times, values, shares, near)
     index = int(error.argmin())
     variance, spare = shares @ (values - shares @ values) ** 2, len(times) - 3
-    beats_constant = (variance - error[index]) / 2 > stats.f.isf(0.05, 2, spare) * error[index] / spare
+    beats_constant = (variance - error[index]) / 2 > scipy.stats.f.isf(0.05, 2, spare) * error[index] / spare
     determined = bool(beats_constant and 0 < best < len(taus) - 1)
     return Decay(float(initial[index]), float(final[index]), float(near[index]), determined)
 

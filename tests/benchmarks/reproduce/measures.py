@@ -16,9 +16,7 @@ _TABLE_5_2 = {
 }
 
 
-LEVEL = 0.002  # 5 % over the two dozen tests in which nothing should be found
-_ONE_DIPOLE = 12  # points. As in the study, it stands for two fingers, and sees the little one weakly.
-_ATTENTION = "attention-standard"
+LEVEL = 0.002  _ATTENTION = "attention-standard"
 
 
 class Measure(NamedTuple):
@@ -86,7 +84,7 @@ def interaction(found, truths):
                 f"{100 * tabled[0] / sum(tabled[1:]):.0f}" if tabled else "none",
                 simulated,
                 100 * _row(found, "interaction_means", title, component=component, waveform=source)["ratio"],
-                _tolerance(test, test["first"]) + _ONE_DIPOLE * (title == "two-fingers"),
+                _tolerance(test, test["first"]),
                 abs(simulated) > 1,
                 test["p"] < LEVEL,
             )
