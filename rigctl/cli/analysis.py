@@ -1,6 +1,7 @@
 """Commands that work on stored data."""
 
 import json
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,7 @@ from typer import Argument, Option
 
 from rigctl.errors import Refusal
 
+from . import participant as own
 from .options import Delay, Out, Sensors, TriggerChannel, TriggerMask, Unit, mask_of, time_of
 from .output import complain, progress_bars, say
 
@@ -51,9 +53,19 @@ def analyze(
         str | None, Option(metavar="T", help="How late the amplifier stamps its samples.")
     ] = None,
     unit: Unit = None,
+    head: own.Head = None,
+    bem: own.Bem = None,
+    trans: own.Trans = None,
+    freesurfer: own.Freesurfer = None,
+    skull: own.Skull = None,
+    mni: own.Mni = False,
+    atlas: own.Atlas = None,
+    atlas_labels: own.AtlasLabels = None,
+    meg_session: own.MegSession = None,
 ) -> None:
     """Average a recording, fit it, and write the report."""
     from rigctl.protocol.bundled import find_protocol
+    from rigctl.session.fitting import for_participant
     from rigctl.session.offline import analyse_stored
     from rigctl.session.stored import open_stored
     from rigctl.study.bids import is_bids, open_bids
@@ -61,6 +73,7 @@ def analyze(
 
     from .results import print_results
 
+    person = own.participant_of(head, bem, trans, freesurfer, skull, mni, atlas, atlas_labels, meg_session)
     loaded, files = find_protocol(protocol) if protocol else None, [*(recording or ()), *(more or ())]
     reading: dict[str, Any] = {
         "delay": time_of(delay, "--delay"),
@@ -77,7 +90,10 @@ def analyze(
         if is_bids(source)
         else {"": open_stored(source, loaded, files, **reading)}
     )
-    for name, stored in found.items():
+    for name, plain in found.items():
+        chosen = for_participant(plain.job.protocol, person)
+        others = {key: replace(job, protocol=chosen) for key, job in plain.others.items()}
+        stored = replace(plain, job=replace(plain.job, protocol=chosen), others=others)
         with progress_bars() as progress:
             analysed = list(analyse_stored(stored, out / name, progress))
         for folder, results in analysed:
@@ -118,6 +134,15 @@ def fit(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="With --protocol: a new folder for tables and a report.")
     ] = None,
+    head: own.Head = None,
+    bem: own.Bem = None,
+    trans: own.Trans = None,
+    freesurfer: own.Freesurfer = None,
+    skull: own.Skull = None,
+    mni: own.Mni = False,
+    atlas: own.Atlas = None,
+    atlas_labels: own.AtlasLabels = None,
+    meg_session: own.MegSession = None,
 ) -> None:
     """Fit dipoles to an average."""
     if sum(map(bool, (at, window, protocol))) != 1 or (moving and not window):
@@ -126,10 +151,11 @@ def fit(
         raise Refusal("With --protocol, the modality is the protocol's. Leave out --modality.")
     if (side or out) and not protocol:
         raise Refusal("--side and --out go with --protocol.")
+    person = own.participant_of(head, bem, trans, freesurfer, skull, mni, atlas, atlas_labels, meg_session)
     if protocol:
         from .methods import run_methods
 
-        run_methods(average, protocol, condition, origin, noise, side and side.value, out, as_json)
+        run_methods(average, protocol, condition, origin, noise, side and side.value, out, as_json, person)
         return
     start, stop = (time_of(text, "--window" if window else "--at") or 0.0 for text in window or (at, at))
     from rigctl.session.fitting import fit_averages
@@ -138,10 +164,24 @@ def fit(
     tell = complain if as_json else say
     fits = list(
         fit_averages(
-            average, (start, stop), moving, condition, origin, noise, modality and modality.value, tell
+            average,
+            (start, stop),
+            moving,
+            condition,
+            origin,
+            noise,
+            modality and modality.value,
+            person,
+            tell,
         )
     )
     if as_json:
-        say(json.dumps([{**dipole.as_json(), "condition": name} for name, dipole in fits], indent=2))
-    for name, dipole in () if as_json else fits:
+        say(
+            json.dumps(
+                [{**dipole.as_json(), **place, "condition": name} for name, dipole, place in fits], indent=2
+            )
+        )
+    for name, dipole, place in () if as_json else fits:
         say(f"{name}: {dipole_words(dipole)}, 95 % volume {dipole.confidence_volume * 1e9:.0f} mm3")
+        if place:
+            say(f"  {own.place_words(place)}")

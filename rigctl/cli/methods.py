@@ -5,11 +5,13 @@ from pathlib import Path
 
 from rigctl.errors import Failure
 from rigctl.protocol.bundled import find_protocol
-from rigctl.session.fitting import fit_by_protocol
+from rigctl.protocol.methods.participant import Participant
+from rigctl.session.fitting import fit_by_protocol, for_participant
 from rigctl.session.folder import FORMAT, require_free, write_json
 from rigctl.views.report import write_methods_report
 
 from .output import complain, progress_bars, say
+from .participant import place_words
 
 
 def run_methods(
@@ -21,11 +23,13 @@ def run_methods(
     side: str | None,
     out: Path | None,
     as_json: bool,
+    participant: Participant,
 ) -> None:
     if out:
         require_free(out)
+    chosen = for_participant(find_protocol(protocol), participant)
     with progress_bars() as progress:
-        findings = fit_by_protocol(average, find_protocol(protocol), condition, origin, noise, side, progress)
+        findings = fit_by_protocol(average, chosen, condition, origin, noise, side, progress)
     conditions = {name: findings.as_json(name) for name in findings.conditions}
     sources = [
         {**source, "condition": name} for name, found in conditions.items() for source in found["sources"]
@@ -38,6 +42,8 @@ def run_methods(
             f"{s['condition']}, {s['name']}: ({position}) mm at {s['latency_ms']:.1f} ms, "
             f"{s['moment_nAm']:.1f} nAm"
         )
+        if "mni_mm" in s:
+            say(f"  {place_words(s)}")
     for warning in findings.warnings:
         complain(f"Warning: {warning}")
     if all(found == {"sources": []} for found in conditions.values()) and findings.warnings:

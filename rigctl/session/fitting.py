@@ -2,19 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 
 from rigctl.errors import Refusal
 from rigctl.protocol.files import nearest
+from rigctl.protocol.methods import Methods
+from rigctl.protocol.methods.participant import Participant
 from rigctl.protocol.protocol import Protocol
 from rigctl_analysis.dipole import Dipole, DipoleFitter, baseline_noise
-from rigctl_analysis.forward import HeadModel, head_sphere
+from rigctl_analysis.forward import HeadModel, LeadFields
+from rigctl_analysis.sources import Space
 
 from .analysis.completion import Progress
 from .analysis.summary import side_of_condition
 from .methods import Findings, apply_methods
+from .methods.heads import Heads
+from .methods.located import place_of
+
+if TYPE_CHECKING:
+    from rigctl_analysis.heads import SpaceFitter
 
 
 def fit_averages(
@@ -25,25 +34,43 @@ def fit_averages(
     origin_mm: tuple[float, float, float] | None,
     noise: str | None,
     modality: str | None,
+    participant: Participant,
     tell: Callable[[str], None],
-) -> Iterator[tuple[str, Dipole]]:
+) -> Iterator[tuple[str, Dipole, dict[str, Any]]]:
+    """Each dipole with its condition and, if `participant` asks for it, its place in the anatomy."""
     evokeds = read_averages(path, condition)
-    sphere = head_sphere(evokeds[0].info, origin_mm and tuple(value / 1e3 for value in origin_mm))
-    model = HeadModel(evokeds[0].info, sphere, modality)
+    heads = Heads(Methods().of(participant), None, origin_mm and [value / 1e3 for value in origin_mm])
+    model = heads.head(evokeds[0].info, modality, heads.skull)
+    if model.modality == "eeg" and heads.kind == "local-spheres":
+        raise Refusal("--head: local spheres are a model for MEG. For EEG, choose sphere or bem.")
     noise = noise or default_noise(path)
-    origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
-    tell(
-        f"{len(model.ch_names)} {model.modality.upper()} channels; noise: {noise}; "
-        f"{'approximate ' * sphere.approximate}sphere at ({origin}) mm in the head frame, {sphere.basis}."
-    )
+    frames = heads.anatomy(model.info).frames if participant.wants_coordinates else None
+    shape = _sphere_words(model) if isinstance(model, HeadModel) else heads.describe(model)
+    standard = f"; MNI by way of {frames.basis}" if frames else ""
+    tell(f"{len(model.picks)} {model.modality.upper()} channels; noise: {noise}; {shape}{standard}.")
     for evoked in evokeds:
         samples = _samples_in(evoked, window)
-        fitter = DipoleFitter(model, read_noise(noise, evoked))
+        fitter = _fitter(model, read_noise(noise, evoked))
         data, times = evoked.data[:, samples], evoked.times[samples]
-        if moving or len(times) == 1:
-            yield from ((evoked.comment, dipole) for dipole in fitter.fit(data, times, evoked.nave))
-        else:
-            yield evoked.comment, fitter.fit_window(data, times, evoked.nave)
+        each = moving or len(times) == 1
+        for dipole in (
+            fitter.fit(data, times, evoked.nave) if each else [fitter.fit_window(data, times, evoked.nave)]
+        ):
+            yield evoked.comment, dipole, place_of(dipole.position, frames, heads.atlas) if frames else {}
+
+
+def for_participant(protocol: Protocol, participant: Participant) -> Protocol:
+    """The protocol, to be analysed with this person's files. They are opened now, ahead of the slow part."""
+    if participant == Participant():
+        return protocol
+    if not (protocol.analysis and protocol.analysis.wants_methods):
+        raise Refusal(
+            f"{protocol.file} asks for no source model or scan, which alone use a participant's anatomy. "
+            "Add one under [analysis], or use rigctl fit on the average."
+        )
+    analysis = protocol.analysis.of(participant)
+    Heads(analysis, None, None).open_files()
+    return protocol.model_copy(update={"analysis": analysis})
 
 
 def fit_by_protocol(
@@ -102,6 +129,20 @@ def read_noise(noise: str, evoked: mne.Evoked) -> mne.Covariance | None:
         raise Refusal(
             f"--noise: give baseline, adhoc or a covariance file. {noise} cannot be read: {error}"
         ) from None
+
+
+def _fitter(model: LeadFields, noise: mne.Covariance | None) -> "DipoleFitter | SpaceFitter":
+    if isinstance(model, HeadModel):
+        return DipoleFitter(model, noise)
+    from rigctl_analysis.heads import SpaceFitter
+
+    return SpaceFitter(Space([model], noise))
+
+
+def _sphere_words(model: HeadModel) -> str:
+    sphere = model.sphere
+    origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
+    return f"{'approximate ' * sphere.approximate}sphere at ({origin}) mm in the head frame, {sphere.basis}"
 
 
 def _samples_in(evoked: mne.Evoked, window: tuple[float, float]) -> slice:

@@ -1,6 +1,6 @@
 """One modality's good channels around one sphere."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import mne
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.channels import KINDS, good_channels, has_position, removed_patterns
 from rigctl_analysis.forward.coils import coil_sensors
-from rigctl_analysis.forward.electrodes import CONDUCTIVITIES, RELATIVE_RADII, electrode_sensors
+from rigctl_analysis.forward.electrodes import RELATIVE_RADII, SKULL, conductivities, electrode_sensors
 from rigctl_analysis.forward.fields import leads, slopes
 from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sphere import Sphere, head_sphere
@@ -33,13 +33,17 @@ class HeadModel:
 
     `picks` are those channels' rows in `info`. `mixing` turns the readings of `sensors` into them, through
     compensation, projectors and the average reference. Dipoles lie within `reach` of the origin.
+    `skull` is that shell's conductivity.
     """
 
-    def __init__(self, info: mne.Info, sphere: Sphere | None = None, modality: str | None = None) -> None:
+    def __init__(
+        self, info: mne.Info, sphere: Sphere | None = None, modality: str | None = None, skull: float = SKULL
+    ) -> None:
         if modality is not None and modality not in KINDS:
             raise AnalysisError(f'There is no head model for "{modality}". Choose "meg" or "eeg".')
         self.info = info.copy()  # the caller may go on to mark channels bad
         self.sphere = sphere or head_sphere(info)
+        self._skull = skull
         present = [kind for kind in KINDS if good_channels(info, kind)]
         refusals = []
         for candidate in [modality] if modality else present:
@@ -77,7 +81,7 @@ class HeadModel:
     def conductor(self) -> mne.bem.ConductorModel:
         radius = self.sphere.radius if self.modality == "eeg" else None
         return mne.make_sphere_model(
-            self.sphere.origin, radius, None, RELATIVE_RADII, CONDUCTIVITIES, verbose="error"
+            self.sphere.origin, radius, None, RELATIVE_RADII, conductivities(self._skull), verbose="error"
         )
 
     @cached_property
@@ -96,7 +100,7 @@ class HeadModel:
         self.modality = modality
         self.picks = _usable_channels(info, modality)
         self.ch_names: list[str] = [info["ch_names"][index] for index in self.picks]
-        place = coil_sensors if modality == "meg" else electrode_sensors
+        place = coil_sensors if modality == "meg" else partial(electrode_sensors, skull=self._skull)
         self.sensors, mixing = place(info, self.picks, sphere)
         removed = removed_patterns(info, self.picks)
         self.mixing: Array = mixing - removed @ (removed.T @ mixing)

@@ -39,21 +39,21 @@ class Sphere:
 
 def head_sphere(info: mne.Info, origin: Sequence[float] | None = None) -> Sphere:
     """The sphere through the head points, else the electrodes, else an adult's, labelled approximate."""
-    outlines = _outlines(info)
+    found = outlines(info)
     if origin is not None:
         _check_origin(origin)
-        distances = [np.linalg.norm(points - origin, axis=1) for points in outlines.values()]
+        distances = [np.linalg.norm(points - origin, axis=1) for points in found.values()]
         radius = float(np.median(distances[0])) if distances else ADULT_RADIUS
         return Sphere(_triple(origin), radius, "origin given", approximate=False)
-    for name, points in outlines.items():
+    for name, points in found.items():
         centre, radius = _fit(points)
         if _surround(points, centre):
             return Sphere(_triple(centre), radius, f"fitted to {len(points)} {name}", approximate=False)
-    reason = "the head shape is partial" if outlines else "no head shape"
+    reason = "the head shape is partial" if found else "no head shape"
     return Sphere(ADULT_ORIGIN, ADULT_RADIUS, f"adult default, {reason}", approximate=True)
 
 
-def _outlines(info: mne.Info) -> dict[str, Array]:
+def outlines(info: mne.Info) -> dict[str, Array]:
     """The sets of points that lie on the scalp, best first."""
 
     def digitised(kind: int) -> list[Array]:
@@ -68,11 +68,11 @@ def _outlines(info: mne.Info) -> dict[str, Array]:
         for index, channel in enumerate(info["chs"])
         if channel["kind"] == KINDS["eeg"] and has_position(info, index)
     ]
-    outlines = {
+    found = {
         "head points": _without_face(digitised(FIFF.FIFFV_POINT_EXTRA)),
         "electrodes": _without_face(electrodes or digitised(FIFF.FIFFV_POINT_EEG)),
     }
-    return {name: points for name, points in outlines.items() if len(points) >= FEWEST_POINTS}
+    return {name: points for name, points in found.items() if len(points) >= FEWEST_POINTS}
 
 
 def _without_face(listed: list[Array]) -> Array:

@@ -8,8 +8,9 @@ from rigctl.protocol.methods import Methods
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.numerics import Array
 
-from .condition import ConditionAnalysis, Heads
+from .condition import ConditionAnalysis
 from .findings import Findings
+from .heads import Heads
 from .steps import SIDES
 
 
@@ -40,7 +41,7 @@ def apply_methods(
             except Exception as error:  # MNE has no one error for data that do not suit it
                 cause = str(error) if isinstance(error, AnalysisError) else f"It failed with {error!r}."
                 analysis.notes.append(f"no {title}. {cause}")
-                if stage == analysis.refilter:  # all that follows would be of the wrong band
+                if not analysis.is_prepared:
                     break
         findings.conditions[name] = analysis.found
         for note in dict.fromkeys(analysis.notes):

@@ -1,6 +1,6 @@
 """The methods, as stages that fill one condition's finding."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -8,16 +8,19 @@ import mne
 import numpy as np
 
 from rigctl.protocol.methods import Methods
+from rigctl.protocol.methods.anatomy import Skull, Tomography
 from rigctl.protocol.methods.measures import NoisyChannels, Peak, Scan, VirtualChannel
 from rigctl.protocol.methods.sources import Sources
+from rigctl.protocol.methods.tms import FromMeg, Tms
 from rigctl_analysis import measures, scans, uncertainty
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.sources import Average, Space, fit_steps, space_of
-from rigctl_analysis.sources.steps import Side
+from rigctl_analysis.sources import Average, Space, fit_steps
+from rigctl_analysis.sources.steps import Side, Window
 
 from .cleaning import apply_filters
 from .finding import CHANNEL_UNITS, MOMENT, Finding, NamedPeak, Unit
+from .heads import Heads
 from .steps import steps_of
 from .virtual import measure_virtual
 
@@ -25,30 +28,11 @@ _SIGNS = {"positive": 1, "negative": -1, None: None}
 _PEAK_FINDERS = {"spline": measures.spline_peak, "skewed-gaussian": measures.skewed_gaussian_peak}
 
 
-class Heads:
-    """Keeps the head model from one condition to the next while their sensors are the same."""
-
-    def __init__(
-        self, methods: Methods, noise: mne.Covariance | None, origin: Sequence[float] | None
-    ) -> None:
-        self.noise, self._modality, self._origin = noise, methods.chosen_modality, origin
-        self._space: Space | None = None
-        self._scans: scans.MneScans | None = None
-
-    def space(self, info: mne.Info) -> Space:
-        keys = ("ch_names", "bads", "dev_head_t")
-        if self._space is None or any(info[key] != self._space.info[key] for key in keys):
-            self._space, self._scans = space_of(info, self.noise, self._modality, self._origin), None
-        return self._space
-
-    def scans(self, info: mne.Info, spacing: float) -> scans.MneScans:
-        space = self.space(info)
-        self._scans = self._scans or scans.MneScans(space, spacing)
-        return self._scans
-
-
 class ConditionAnalysis:
-    """A stage that builds on one that failed does nothing: the first warning tells why."""
+    """A stage that builds on one that failed does nothing: the first warning tells why.
+
+    The stages for anatomy and TMS import their modules when they run, since a live session needs none.
+    """
 
     def __init__(
         self,
@@ -64,12 +48,20 @@ class ConditionAnalysis:
         self._halves = [half.copy() for half in halves or ()]
         self.found = Finding(info=self._evoked.info, times=evoked.times)
         self.notes: list[str] = []
+        self.is_prepared = False  # until then, a failure spoils all that follows
+        self._filtered: Space | None = None
 
     def stages(self) -> Iterator[tuple[str, Callable[[], None]]]:
         methods = self._methods
-        yield "refiltered average", self.refilter
+        if methods.tms:
+            yield "cleaned average", partial(self._clean_tms, methods.tms)
+        yield "refiltered average", self._refilter
         if methods.noisy_channels:
             yield "search for noisy channels", partial(self._drop_noisy, methods.noisy_channels)
+        if methods.skull:
+            yield "skull conductivity", partial(self._calibrate, methods.skull)
+        if methods.from_meg:
+            yield "source model", partial(self._from_meg, methods.from_meg)
         if methods.sources:
             yield "source model", partial(self._fit, methods.sources)
             yield "stability check", partial(self._stability, methods.sources.nudge)
@@ -89,22 +81,77 @@ class ConditionAnalysis:
                 yield "RAP-MUSIC", partial(self._rap_music, scan)
             if "minimum-norm" in scan.methods:
                 yield "minimum norm", partial(self._minimum_norm, scan)
+        if methods.tomography:
+            yield "tomography", partial(self._tomography, methods.tomography)
+        if methods.finds_places and (methods.anatomy or methods.participant.wants_coordinates):
+            yield "standard coordinates", self._locate
+        if methods.anatomy and methods.anatomy.moving:
+            yield "moving dipole", partial(self._follow, methods.anatomy.moving)
+        if methods.anatomy and methods.anatomy.target:
+            yield "TMS target", partial(self._aim, methods.anatomy.target)
         if methods.virtual_channel:
             yield "virtual channel", partial(self._virtual, methods.virtual_channel)
         for name, peak in methods.peaks.items():
             yield f"peak {name}", partial(self._peak, name, peak)
 
-    def refilter(self) -> None:
+    def _refilter(self) -> None:
         for evoked in (self._evoked, *self._halves):
             apply_filters(evoked, self._methods.refilter)
+        self.is_prepared = True
 
     @property
     def _space(self) -> Space:
-        return self._heads.space(self._evoked.info)
+        space = self._heads.space(self._evoked.info)
+        self.found.head_model = "; ".join(map(self._heads.describe, space.heads))
+        return self._filtered or space
 
     @property
     def _average(self) -> Average:
         return Average.of(self._evoked)
+
+    def _clean_tms(self, table: Tms) -> None:
+        from .tms import clean_tms
+
+        self.found.tms, self._filtered = clean_tms(table, self._space, [self._evoked, *self._halves])
+
+    def _calibrate(self, table: Skull) -> None:
+        from .anatomy import calibrate
+
+        self.found.skull = skull = calibrate(
+            table.window, self._heads, self._evoked, self._methods, self._side
+        )
+        self.found.skull_head = self._heads.kind_for("eeg")
+        self._heads.adopt_skull(skull.conductivity)
+
+    def _from_meg(self, table: FromMeg) -> None:
+        from .tms import fit_from_meg
+
+        self.found.fit, notes = fit_from_meg(table, self._heads, self._space, self._average)
+        self.notes += notes
+
+    def _tomography(self, table: Tomography) -> None:
+        from rigctl_analysis.tomography import tomography
+
+        self.found.tomogram = tomography(
+            self._space, self._average, table.window, table.spacing, table.iterations
+        )
+
+    def _locate(self) -> None:
+        from .anatomy import locate
+
+        self.found.located = locate(self.found, self._heads)
+
+    def _follow(self, window: Window) -> None:
+        from .anatomy import follow
+
+        if self.found.located:
+            follow(self.found.located, self._heads, self._space, self._average, window)
+
+    def _aim(self, name: str) -> None:
+        from .anatomy import aim
+
+        if self.found.located:
+            aim(self.found.located, self._heads, self.found, name)
 
     def _drop_noisy(self, table: NoisyChannels) -> None:
         self.found.noisy_channels = noisy = measures.noisy_channels(self._evoked, table.window)

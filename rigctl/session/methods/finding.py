@@ -1,7 +1,7 @@
 """What the methods found in one condition."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import mne
 
@@ -11,12 +11,19 @@ from rigctl_analysis.scans import CurrentMap, Eigenmaps, Scan
 from rigctl_analysis.sources import SourceFit
 from rigctl_analysis.uncertainty import Chance, Cloud, Stability
 
+from .located import Located
+
+if TYPE_CHECKING:
+    from rigctl_analysis.heads.calibration import Calibration
+    from rigctl_analysis.tomography import Tomogram
+
 
 class Unit(NamedTuple):
     name: str
     scale: float  # from SI
 
 
+MOST_PEAKS = 5
 MOMENT = Unit("nAm", 1e9)
 CHANNEL_UNITS = {"mag": Unit("fT", 1e15), "grad": Unit("fT/cm", 1e13), "eeg": Unit("µV", 1e6)}
 
@@ -51,6 +58,14 @@ class Virtual:
         return next(iter(self.bands.values())).average
 
 
+@dataclass(frozen=True, kw_only=True)
+class TmsCleaning:
+    stages: dict[str, Array]  # the EEG before the first stage and after each
+    noise: dict[str, float]  # of each channel, by SOUND
+    muscles: int | None  # the patterns that SSP-SIR removed
+    cleaned: mne.Evoked
+
+
 @dataclass(kw_only=True)
 class Finding:
     """What was not asked for, or failed, is empty."""
@@ -69,3 +84,14 @@ class Finding:
     currents: CurrentMap | None = None
     virtual: Virtual | None = None
     peaks: list[NamedPeak] = field(default_factory=list)
+    head_model: str | None = None  # in words
+    tms: TmsCleaning | None = None
+    skull: "Calibration | None" = None
+    skull_head: str | None = None  # the kind of head for which that holds
+    tomogram: "Tomogram | None" = None
+    located: Located | None = None
+
+    @property
+    def tomography_peaks(self) -> dict[str, Array]:
+        peaks = self.tomogram.peaks(self.tomogram.strongest)[:MOST_PEAKS] if self.tomogram else ()
+        return {f"tomography{number}": peak for number, peak in enumerate(peaks, 1)}

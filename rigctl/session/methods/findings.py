@@ -22,10 +22,13 @@ class Findings:
     def as_json(self, condition: str) -> dict[str, Any]:
         if (found := self.conditions.get(condition)) is None:
             return {"sources": []}
-        content: dict[str, Any] = {"sources": [s | _trust(found, s["name"]) for s in _dipoles(found.fit)]}
+        content: dict[str, Any] = {
+            "sources": [s | _trust(found, s["name"]) for s in _dipoles(found.fit, found)]
+        }
         if fit := found.fit:
             content["source_model"] = {
                 "stimulated_side": fit.side,
+                "sphere": {"origin_mm": _milli(fit.sphere.origin), "radius_mm": fit.sphere.radius * 1e3},
                 "windows_ms": [_milli(step.window) for step in fit.steps],
                 "residual_variance_percent": 100
                 * fit.residual_variance_in(samples_in(fit.times, fit.window)),
@@ -42,18 +45,19 @@ class Findings:
             }
         if found.noisy_channels is not None:
             content["noisy_channels"] = found.noisy_channels
-        return content
+        return content | _anatomy_and_tms(found)
 
     def write(self, folder: Path) -> None:
         write_files(self.conditions, folder)
 
 
-def _dipoles(fit: SourceFit | None) -> list[dict[str, Any]]:
+def _dipoles(fit: SourceFit | None, found: Finding) -> list[dict[str, Any]]:
     return [
         {
             "name": name,
             **source.dipole.as_json(),
             **({} if source.evidence else {"confidence_volume_mm3": None}),
+            **_place(found, name),
         }
         for name, source in (fit.sources if fit else {}).items()
     ]
@@ -87,15 +91,49 @@ def _scans(found: Finding) -> dict[str, Any]:
         content["singular_values"] = maps.values[:20].tolist()
         content["components"] = maps.significant
     if scan := found.scan:
-        content["oppelt_scholz"] = [d | {"cost": scan.minima[d["name"]]} for d in _dipoles(scan.fit)]
+        content["oppelt_scholz"] = [d | {"cost": scan.minima[d["name"]]} for d in _dipoles(scan.fit, found)]
     if found.music:
-        content["rap_music"] = _dipoles(found.music)
+        content["rap_music"] = _dipoles(found.music, found)
     if currents := found.currents:
         place, sample = currents.peak
         content["minimum_norm"] = {
             "latency_ms": float(currents.times[sample] * 1e3),
             "position_mm": _milli(currents.positions[place]),
         }
+    return content
+
+
+def _place(found: Finding, name: str) -> dict[str, Any]:
+    return found.located.places.get(name, {}) if found.located else {}
+
+
+def _anatomy_and_tms(found: Finding) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    if found.head_model and (found.fit or found.tomogram or found.located or _scans(found)):
+        content["head_model"] = found.head_model
+    if located := found.located:
+        content["mni_basis"] = located.basis
+        if located.path:
+            content["moving_dipole"] = located.path
+    if skull := found.skull:
+        content["skull"] = {
+            "conductivity_mS_per_m": skull.conductivity * 1e3,
+            "interval_mS_per_m": _milli(skull.interval),
+            "gof_percent": skull.gof * 100,
+            "from_meg": skull.from_meg,
+            "head": found.skull_head,
+        }
+    if tomogram := found.tomogram:
+        content["tomography"] = {
+            "latency_ms": float(tomogram.times[tomogram.strongest] * 1e3),
+            "peaks": [
+                {"name": name, "position_mm": _milli(position), **_place(found, name)}
+                for name, position in found.tomography_peaks.items()
+            ],
+        }
+    if tms := found.tms:
+        noise = {name: level * 1e6 for name, level in tms.noise.items()}
+        content["tms"] = {"noise_uV": noise, "muscle_components": tms.muscles}
     return content
 
 

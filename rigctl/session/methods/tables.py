@@ -12,7 +12,8 @@ from rigctl_analysis.forward.numerics import Array
 
 from .finding import MOMENT, Finding, NamedPeak
 
-FILES = ("sources/*.dip", "sources/*.tsv")
+FILES = ("sources/*.dip", "sources/*.tsv", "sources/*-ave.fif")
+FAINTEST = 0.001  # of a tomogram's largest current: positions that never reach it are not listed
 
 
 def write_files(conditions: Mapping[str, Finding], folder: Path) -> None:
@@ -27,6 +28,16 @@ def write_files(conditions: Mapping[str, Finding], folder: Path) -> None:
         if columns := dict(_columns(found)):
             values = np.column_stack([found.times * 1e3, *columns.values()])
             _write(folder / f"{stem}-waveforms.tsv", ["time_ms", *columns], values.tolist())
+        if found.located and (target := found.located.target):
+            _write(folder / f"{stem}-target.tsv", map(str, target[0]), target[1:])
+        if tomogram := found.tomogram:
+            active = tomogram.moments.max(axis=1) > FAINTEST * tomogram.moments.max()
+            header = ["x_mm", "y_mm", "z_mm", *(f"nAm_at_{time * 1e3:.5g}ms" for time in tomogram.times)]
+            values = np.hstack([tomogram.positions * 1e3, tomogram.moments * MOMENT.scale])[active]
+            _write(folder / f"{stem}-tomography.tsv", header, values.tolist())
+        if found.tms:
+            folder.mkdir(exist_ok=True)
+            found.tms.cleaned.save(folder / f"{stem}-cleaned-ave.fif", overwrite=True, verbose="error")
     rows = [
         {"condition": name} | peak_row(peak) for name, found in conditions.items() for peak in found.peaks
     ]

@@ -1,0 +1,84 @@
+"""Magnetic field tomography: a minimum norm that is reweighted, again and again, by its own modulus.
+
+Each sample is solved on its own. With lead fields L, data b and weights w, a pass gives the currents
+J = w Lᵀ (L w Lᵀ + ζ)⁻¹ b, and the next pass has w = w₀ |J|. The prior w₀ evens out depth.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve
+from scipy.spatial import KDTree
+
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward import Sphere
+from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.sources import Average, Space
+from rigctl_analysis.sources.steps import Window
+from rigctl_analysis.sources.windows import samples_in
+
+ITERATIONS = 30
+ZETA = 3.0  # standard deviations of the noise: a field that stands out by less fades away
+LEAST_ZETA = 0.02  # of the data's size, for the errors of grid and head
+FAINT_PATTERN = 1e-5  # of the strongest pattern's power
+FAINT_CURRENT = 1e-5  # of the strongest current; such a position is dropped from later passes
+LEAST_PEAK = 0.2  # of the highest
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Tomogram:
+    positions: Array
+    spacing: float
+    sphere: Sphere
+    times: Array
+    moments: Array  # (positions, times): their sizes
+    strongest: int  # the sample with the most whitened power
+
+    def peaks(self, sample: int) -> Array:
+        """The positions of the local maxima, highest first."""
+        sizes = self.moments[:, sample]
+        high = np.flatnonzero(sizes > LEAST_PEAK * sizes.max())
+        around = KDTree(self.positions).query_ball_point(self.positions[high], 1.8 * self.spacing)
+        tops = [index for index, near in zip(high, around, strict=True) if sizes[index] >= sizes[near].max()]
+        return self.positions[sorted(tops, key=lambda index: -sizes[index])]
+
+
+def tomography(
+    space: Space, average: Average, window: Window, spacing: float, iterations: int = ITERATIONS
+) -> Tomogram:
+    within, positions = samples_in(average.times, window), space.lattice(spacing)
+    leads = space.leads(positions)
+    fields = space.visible(leads) @ leads
+    # With every position's fields at unit size, the prior is 1 everywhere.
+    gains = np.linalg.norm(fields, axis=(1, 2)) / np.sqrt(fields.shape[1])
+    flat = (fields / gains[:, None, None]).reshape(-1, space.rank)
+    powers, patterns = np.linalg.eigh(flat.T @ flat)
+    patterns = patterns[:, powers > FAINT_PATTERN * powers[-1]]
+    fields = (flat @ patterns).reshape(*fields.shape[:2], -1)
+    samples = space.whiten(average.data[:, within]) @ patterns * np.sqrt(average.nave)
+    if not samples.any(axis=1).all():
+        raise AnalysisError("The data are all zero at some time of the window. Choose another window.")
+    sizes = np.column_stack([_moduli(fields, sample, iterations) for sample in samples])
+    return Tomogram(
+        positions=positions,
+        spacing=spacing,
+        sphere=space.sphere,
+        times=average.times[within],
+        moments=sizes / gains[:, None] / np.sqrt(average.nave),
+        strongest=int(np.linalg.norm(samples, axis=1).argmax()),
+    )
+
+
+def _moduli(fields: Array, sample: Array, iterations: int) -> Array:
+    size = float(np.linalg.norm(sample))
+    ridge = max(ZETA, LEAST_ZETA * size) * np.eye(len(sample))
+    weights = np.full(len(fields), size / len(fields))
+    for _ in range(iterations + 1):
+        live = weights > FAINT_CURRENT * weights.max()
+        scaled = (fields[live] * np.sqrt(weights[live])[:, None, None]).reshape(-1, len(sample))
+        amplitudes = scaled @ solve(scaled.T @ scaled + ridge, sample, assume_a="pos")
+        weights[live] = np.sqrt(weights[live]) * np.linalg.norm(
+            amplitudes.reshape(-1, fields.shape[1]), axis=1
+        )
+        weights[~live] = 0
+    return weights

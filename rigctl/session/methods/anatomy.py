@@ -1,0 +1,74 @@
+"""The stages that use the participant's anatomy. This module is imported only when one is due."""
+
+import mne
+import numpy as np
+
+from rigctl.protocol.methods import Methods
+from rigctl_analysis.anatomy.target import HEADER, target_rows
+from rigctl_analysis.anatomy.template import fiducials_of
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.heads import SpaceFitter
+from rigctl_analysis.heads.calibration import Calibration, calibrate_skull
+from rigctl_analysis.sources import Average, Source, Space, Step, fit_steps
+from rigctl_analysis.sources.steps import Side, Window
+from rigctl_analysis.sources.windows import samples_in
+
+from .cleaning import apply_filters
+from .finding import Finding
+from .heads import Heads
+from .located import Located, mean_areas, place_of, slices_through
+from .steps import steps_of
+
+
+def calibrate(
+    window: Window, heads: Heads, evoked: mne.Evoked, methods: Methods, side: Side | None
+) -> Calibration:
+    """With the protocol's source model if it has one, else with one dipole."""
+    if "eeg" not in evoked:
+        raise AnalysisError("It needs EEG that was recorded together with the MEG.")
+    fields, noise = evoked, heads.noise
+    if "meg" not in evoked:  # the two came as separate streams
+        session = heads.require_meg_session("It needs the MEG that was recorded together with this EEG.")
+        fields, noise = session.average(evoked.comment)
+        apply_filters(fields, methods.refilter)
+    meg = Space([heads.head(fields.info, "meg")], noise)
+    steps = steps_of(methods.sources) if methods.sources else [Step(window=window, fit={"dipole": Source()})]
+    return calibrate_skull(
+        meg,
+        fit_steps(meg, Average.of(fields), steps, side),
+        lambda skull: Space([heads.head(evoked.info, "eeg", skull)], heads.noise),
+        Average.of(evoked),
+        window,
+    )
+
+
+def locate(found: Finding, heads: Heads) -> Located:
+    anatomy, atlas = heads.anatomy(found.info), heads.atlas
+    frames = anatomy.frames
+    located = Located(basis=frames.basis)
+    for fit in (found.fit, found.scan and found.scan.fit, found.music):
+        for name, source in (fit.sources if fit else {}).items():
+            located.places[name] = place_of(source.placed.position, frames, atlas)
+            if anatomy.mri and fit is (found.fit or fit):
+                located.slices[name] = slices_through(source.dipole, frames, anatomy.mri)
+    for name, position in found.tomography_peaks.items():
+        located.places[name] = place_of(position, frames, atlas)
+    for name, cloud in found.clouds.items():
+        if atlas:
+            located.places[name]["cloud_areas_percent"] = mean_areas(cloud.positions, frames, atlas)
+    return located
+
+
+def follow(located: Located, heads: Heads, space: Space, average: Average, window: Window) -> None:
+    within, frames = samples_in(average.times, window), heads.anatomy(space.info).frames
+    dipoles = SpaceFitter(space).fit(average.data[:, within], average.times[within], average.nave)
+    located.path = [
+        each.as_json() | place_of(np.array(each.position), frames, heads.atlas) for each in dipoles
+    ]
+
+
+def aim(located: Located, heads: Heads, found: Finding, name: str) -> None:
+    if found.fit:
+        anatomy, fiducials = heads.anatomy(found.info), fiducials_of(found.info["dig"])
+        rows = target_rows(found.fit.sources[name].dipole, anatomy.scalp, fiducials, anatomy.frames)
+        located.target = [list(HEADER), *rows]
