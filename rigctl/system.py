@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any, Protocol
 
 
@@ -86,6 +87,33 @@ def take_real_time(*, below_stimulation: bool = False) -> str | None:
     except OSError:
         return 'Add the line "YOUR_USER - rtprio 90" to /etc/security/limits.conf, and log in again.'
     return None
+
+
+@contextlib.contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Raises `BlockingIOError` if another holds it. The system lets go when the holder dies."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        with (folder / ".lock").open("ab") as file:
+            try:
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            except PermissionError:
+                raise BlockingIOError from None
+            yield
+    else:
+        import fcntl
+
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # some network drives have no locks, which must not stop a session
+                if isinstance(error, BlockingIOError):
+                    raise
+            yield
+        finally:
+            os.close(handle)
 
 
 def give_way() -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from rigctl_drivers.errors import Unsupported
@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What a stimulator must be armed for. The dose is the block's largest."""
+    """What a stimulator must be armed for. The dose has the block's largest current and largest width."""
 
     dose: Dose
     alternating: bool = False
@@ -161,7 +161,12 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
                 f"one stimulator would have to give {one} at {one.site} and also {other} at {other.site}, "
                 "and its setting and polarity cannot change within a block. Put them in separate blocks.",
             )
-    return tuple({s.dose.site: s for s in sorted(wanted, key=lambda setting: setting.dose.current)}.values())
+    largest: dict[str, Setting] = {}
+    for setting in wanted:
+        dose, known = setting.dose, largest.get(setting.dose.site, setting).dose
+        both = replace(dose, current=max(dose.current, known.current), length=max(dose.length, known.length))
+        largest[dose.site] = setting._replace(dose=both)
+    return tuple(largest.values())
 
 
 def _check_limits(protocol: Protocol, rig: Rig, blocks: tuple[PlannedBlock, ...]) -> None:

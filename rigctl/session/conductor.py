@@ -44,6 +44,7 @@ class Conductor:
         self._number = 0  # of the current block, from 0
         self._steps: deque[Step] = deque()
         self._begun: Begun | None = None
+        self._early_presses: list[Pressed] = []
         self.has_begun = False
         self.earlier = 0.0  # seconds recorded before this session was resumed
         self.counts: list[dict[str, object]] = []
@@ -66,7 +67,7 @@ class Conductor:
 
     def _introduce(self, planned: PlannedBlock) -> Action | None:
         block = planned.block
-        self._desk.take_action()
+        self._desk.take_action(among=_LEAVING)  # those were meant for the block before; a pause still holds
         self._desk.show(phase="waiting")
         self._side.introduce(block)
         if self._desk.assume_yes or not (self._desk.present or block.prompt):
@@ -74,7 +75,8 @@ class Conductor:
                 self._desk.say(block.prompt)
             return None
         text = f"{block.prompt + ' ' if block.prompt else ''}Start block {block.name}?"
-        return self._desk.take_action() if self._supervisor.ask(text, unless=_LEAVING) is None else None
+        answer, action = self._supervisor.ask(text, unless=_LEAVING), self._desk.take_action()
+        return action if answer is None else None
 
     def _perform(self, planned: PlannedBlock) -> Action | None:
         name, first_row = planned.block.name, len(self._log.rows)
@@ -96,7 +98,7 @@ class Conductor:
         while (left := end - self._clock.now()) > 0:
             self._show_progress(left)
             self._supervisor.turn()
-            if (action := self._desk.take_action()) in _LEAVING:
+            if action := self._desk.take_action(among=_LEAVING):
                 return action
         return None
 
@@ -115,7 +117,7 @@ class Conductor:
             if self._steps and self._has_enough(planned):
                 self._desk.say(f"Block {planned.block.name} ends early: its stop rule is met.")
                 return None
-            action = self._desk.take_action()
+            action = self._desk.take_action() if self._steps else self._desk.take_action(among=_LEAVING)
             if self._steps and action not in _LEAVING:
                 action = self._pause(by_operator=action is Action.PAUSE)
             if action in _LEAVING:
@@ -180,14 +182,22 @@ class Conductor:
                 self._desk.show(onset_errors=(*self._desk.status.onset_errors[-499:], sent - planned))
             case Pressed(key, time):
                 self._mark(f"button {key}", time)
-                row = self._log.rows[-1] if self._log.rows else None
-                if row and row.sent is not None and row.button is None and self._elapsed(time) >= row.sent:
-                    row.button, row.response_time = key, self._elapsed(time) - row.sent
+                if self._begun and time >= self._begun.planned:
+                    self._early_presses.append(report)  # its trial has no row until the stimulus ends
+                else:
+                    self._credit(report)
             case Ended() if self._begun:
                 self._record(self._begun.planned, None, "unconfirmed")
             case Ended(doubt=True) if self._log.rows:
                 self._log.rows[-1].status = "unconfirmed"
-                self._mark("doubt about the last trial")
+                self._monitor.doubt(len(self._log.rows) - 1)
+                self._log.amend_last()
+
+    def _credit(self, press: Pressed) -> None:
+        row = self._log.rows[-1] if self._log.rows else None
+        if row and row.sent is not None and row.button is None and self._elapsed(press.time) >= row.sent:
+            row.button, row.response_time = press.key, self._elapsed(press.time) - row.sent
+            self._log.amend_last()
 
     def _record(self, planned: float, sent: float | None, status: str) -> None:
         trial, cue = self._steps.popleft()
@@ -208,6 +218,8 @@ class Conductor:
         )
         self._mark(str(row.marker(len(self._log.rows) + 1)), time)
         self._log.append(row)
+        while self._early_presses:
+            self._credit(self._early_presses.pop(0))
         self._show_progress()
 
     def _elapsed(self, time: float) -> float:

@@ -1,7 +1,8 @@
 """The session's side of the operator: what is shown, asked and logged."""
 
 import itertools
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,8 @@ from rigctl.errors import Refusal, Stopped
 from .analysis.results import Alarm
 from .operator import Action, Answer, Edit, Note, Operator, Question, Status
 
+_SAME_INTERRUPTION = 2.0  # seconds; people press Ctrl-C twice, and a closed terminal signals twice
+
 
 class Desk:
     def __init__(self, operator: Operator, status: Status, *, assume_yes: bool) -> None:
@@ -17,6 +20,7 @@ class Desk:
         self._numbers = itertools.count(1)
         self._answer: Answer | None = None
         self._interruption: str | None = None
+        self._interrupted_at = 0.0
         self._unlogged: list[str] = []
         self._log: Callable[[str], None] = self._unlogged.append
         self.guarding = False  # whether there are outputs or data that an interruption must wait for
@@ -30,7 +34,10 @@ class Desk:
 
     def interrupt(self, reason: str) -> None:
         """For a signal handler."""
-        self._interruption = self._interruption or reason
+        if self._interruption is None:
+            self._interruption, self._interrupted_at = reason, time.monotonic()
+        elif time.monotonic() - self._interrupted_at < _SAME_INTERRUPTION:
+            return
         if not self.guarding:
             raise Stopped(reason)
 
@@ -48,6 +55,7 @@ class Desk:
     def shout(self, text: str) -> None:
         """For what must be seen even if the disk has failed."""
         self.show(alarms=(Alarm("unsafe", text), *self.status.alarms))
+        self.remind(text)  # it must outlast the dashboard
 
     def log(self, text: str) -> None:
         self._log(text)
@@ -84,7 +92,9 @@ class Desk:
                 case Note(text):
                     self.log(f"note: {text}")
 
-    def take_action(self) -> Action | None:
+    def take_action(self, among: Collection[Action] = Action) -> Action | None:
+        if self.action not in set(among):
+            return None
         action, self.action = self.action, None
         return action
 
@@ -104,4 +114,6 @@ class Desk:
         if answer.text is None:
             raise Refusal(f'Nobody is there to answer "{text}" Run this in a terminal, or give --yes.')
         self.log(f"asked: {text} Answered: {answer.text or 'Enter'}")
+        if not typed and answer.text.strip().casefold() not in ("", "y", "yes"):
+            raise Stopped(f'"{text}" was answered with "{answer.text}"')
         return answer.text

@@ -1,11 +1,12 @@
 """The session folder."""
 
+import contextlib
 import datetime
 import json
 import os
 import platform
 import re
-import shutil
+from collections.abc import Collection
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -24,8 +25,8 @@ class Ending(NamedTuple):
 
 
 class SessionFolder:
-    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
-        self.path, self.manifest = path, manifest
+    def __init__(self, path: Path, manifest: dict[str, Any], given: Collection[str] = ()) -> None:
+        self.path, self.manifest, self._given = path, manifest, given
 
     @classmethod
     def create(cls, path: Path, texts: dict[str, str], **facts: object) -> Self:
@@ -49,7 +50,7 @@ class SessionFolder:
             write_json(path / "session.json", manifest)
         except OSError as error:
             raise Refusal(f"Cannot write to {path}: {error.strerror}. Choose another --out.") from None
-        return cls(path, manifest)
+        return cls(path, manifest, tuple(texts))
 
     @classmethod
     def open(cls, path: Path) -> Self:
@@ -111,7 +112,17 @@ class SessionFolder:
 
     def discard(self) -> None:
         """Frees the name of a session that was refused before its first block."""
-        shutil.rmtree(self.path, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            for name in (
+                *self._given,
+                "session.json",
+                "log.tsv",
+                "events.tsv",
+                "sensors.fif",
+                "recording.xdf",
+            ):
+                (self.path / name).unlink(missing_ok=True)
+            self.path.rmdir()  # unless somebody has put something else there
 
     def _recording(self, number: int) -> Path:
         return self.path / ("recording.xdf" if number == 1 else f"recording-{number}.xdf")
@@ -157,7 +168,10 @@ def replace_text(path: Path, text: str) -> None:
     """Whole or not at all."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        draft.write_text(text, encoding="utf-8", errors="replace", newline="")
+        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

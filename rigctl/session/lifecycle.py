@@ -63,16 +63,22 @@ def conclude(
         folder.end(ending, warnings=warnings, **facts)
         if truth := supervisor.lab.truth():
             write_json(folder.path / "truth.json", {"format": 1, "simulated": True, **truth})
+        desk.guarding = False  # all is safe and stored, so the analysis may be cut short
         finished.results = monitor.results()
+        desk.guarding = True
         if finished.results:
             write_results(finished.results, folder.path, folder.warnings())
             for key, job in open_stored(folder.path, None).others.items():
                 finished.others[key] = analyse(job)
                 (folder.path / key).mkdir(exist_ok=True)
                 write_results(finished.others[key], folder.path / key, folder.warnings())
+    except Stopped as stop:
+        why = f"{stop} during the analysis. The data are whole, and rigctl analyze makes the results"
+        finished.ending = ending._replace(how="stopped", why=why)
     except (OSError, Refusal, AnalysisError) as error:
         why = f"{ending.why + '; then ' if ending.why else ''}the results could not be made: {error}"
         finished.ending, finished.results = ending._replace(how="failed", why=why), None
     finally:
+        desk.guarding = True
         monitor.close()
     return finished

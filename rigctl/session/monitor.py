@@ -102,9 +102,15 @@ class Monitor:
             self._take_edits(self._analysis)
             self._take_news(self._analysis)
 
+    def doubt(self, row: int) -> None:
+        """The live analysis has taken that trial for good, so the results are made anew."""
+        if self.job:
+            self.job = replace(self.job, doubtful=self.job.doubtful | {row})
+            self.close()
+
     def results(self) -> Results | None:
         """Once the recorder is closed."""
-        if self.job is None:
+        if not (self.job and self.job.recordings):
             return None
         live = self._analysis.finish() if self._analysis else None
         return live or complete_analysis(Pipeline(self.job))
@@ -112,6 +118,7 @@ class Monitor:
     def close(self) -> None:
         if self._analysis:
             self._analysis.close()
+            self._analysis = None
 
     def _check_disk(self) -> None:
         spare = self._lab.free_space(self._folder.path) - _RESERVE

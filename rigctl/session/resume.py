@@ -34,6 +34,8 @@ def order_to_resume(path: Path) -> Order:
     manifest = folder.manifest
     if "seed" not in manifest:
         raise Refusal(f"{path} was recorded by watch, and has no plan to resume.")
+    if manifest["ended"] and manifest["ended"]["how"] == "completed":
+        raise Refusal(f"The session in {path} was completed, so there is nothing to resume.")
     protocol = Protocol.load(path / "protocol.toml")
     thresholds = Thresholds.load(file) if (file := path / "thresholds.toml").exists() else None
     schedule = make_schedule(

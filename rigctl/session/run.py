@@ -4,9 +4,11 @@ import contextlib
 import functools
 import uuid
 from dataclasses import replace
+from pathlib import Path
 
 import mne
 
+from rigctl import system
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.inlet import PATIENCE
 from rigctl.acquisition.markers import Legend
@@ -28,16 +30,32 @@ from .participant_side import ParticipantSide, needs_of
 from .resume import seconds_before, start_of
 from .supervisor import Supervisor
 from .threshold.vetting import confirm_old_thresholds, vet_thresholds
-from .trial_log import TrialLog, complete
+from .trial_log import TrialLog, complete, doubtful
 
 
 def run_session(order: Order, lab: Lab, desk: Desk) -> Finished:
     supervisor = Supervisor(lab, desk)
-    with contextlib.closing(ParticipantSide(order.plan, supervisor)) as side:
-        return _run(order, supervisor, side)
+    with contextlib.ExitStack() as stack:
+        if order.resumes:
+            _hold(order.out, stack)
+        return _run(
+            order,
+            supervisor,
+            stack.enter_context(contextlib.closing(ParticipantSide(order.plan, supervisor))),
+            stack,
+        )
 
 
-def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finished:
+def _hold(path: Path, stack: contextlib.ExitStack) -> None:
+    try:
+        stack.enter_context(system.holding(path))
+    except BlockingIOError:
+        raise Refusal(f"The session in {path} is still running, or suspended. End that first.") from None
+
+
+def _run(
+    order: Order, supervisor: Supervisor, side: ParticipantSide, stack: contextlib.ExitStack
+) -> Finished:
     plan, lab, desk = order.plan, supervisor.lab, supervisor.desk
     arming = Arming(supervisor)
     start = start_of(order)
@@ -47,6 +65,7 @@ def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finishe
     signal = next((header for header in headers if header.is_signal), None)
     markers = Legend.of(plan).header(signal.name if signal else None, f"rigctl-{uuid.uuid4()}")
     job, empty = _check_streams(order, lab, [*headers, markers], signal)
+    job = replace(job, doubtful=doubtful(start.rows))
     rate = data_rate(headers)
     require_space(lab, order.out, rate, sum(planned.duration for planned in plan.blocks[start.block :]))
     recorder = lab.recorder(markers)
@@ -57,6 +76,8 @@ def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finishe
     try:
         connected = supervisor.connect(start.given, functools.partial(end_for_a_lost_session, order.out))
         folder = order.resumes or _create_folder(order, lab, empty)
+        if not order.resumes:
+            _hold(order.out, stack)
         folder.update(ended=None, devices=connected.identities, real_time=connected.priority_cure is None)
         desk.log_to(folder.log)
         log = TrialLog(folder.path / "events.tsv")
@@ -72,6 +93,8 @@ def _run(order: Order, supervisor: Supervisor, side: ParticipantSide) -> Finishe
         _tell(order, lab, desk, connected.priority_cure, empty)
         start_recording(supervisor, monitor)
         supervisor.wait(lambda: monitor.analysis_ready)
+        if order.resumes:
+            desk.say(f"Resuming at trial {start.trial + 1} of block {start.block + 1}.")
         side.set_level()
         conductor.conduct(start.block, start.trial)
         supervisor.sleep(0.8 * bool(signal))  # for a stream that comes in large chunks

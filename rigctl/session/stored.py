@@ -13,7 +13,7 @@ from rigctl.protocol.rig import Rig
 
 from .analysis.job import Job, reading_of
 from .folder import SessionFolder
-from .trial_log import Row, read_rows
+from .trial_log import Row, doubtful, read_rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +65,7 @@ def _session(
         recordings=tuple(recordings or folder.recordings()),
         reading=replace(reading_of(rig, None), **chosen),
         delay=manifest.get("delay") if delay is None else delay,
+        doubtful=doubtful(rows),
     )
     stored = Stored(job=job, folder=folder, rows=rows, warnings=folder.warnings())
     if recordings:

@@ -1,7 +1,10 @@
 """events.tsv: a row per stimulus, written as it happens, and completed when the session ends."""
 
+import contextlib
 import csv
 import io
+import os
+import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
@@ -14,6 +17,7 @@ from rigctl_analysis.averaging import Outcome
 from .folder import cell, replace_text
 
 DELIVERED = "delivered"
+_SYNC_DELAY = 0.5
 
 
 @dataclass(kw_only=True)
@@ -53,15 +57,39 @@ class TrialLog:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.rows = read_rows(path) if path.exists() else []
+        self._last_at: int | None = None
+        self._syncing: threading.Timer | None = None
         self.save()
 
     def append(self, row: Row) -> None:
         self.rows.append(row)
-        with self._path.open("a", encoding="utf-8", newline="") as file:
-            file.write(_line(row))
+        self._last_at = self._path.stat().st_size
+        self.amend_last()
+
+    def amend_last(self) -> None:
+        """Writes the last row as it now is."""
+        if self._last_at is None:  # it is of an earlier part of the session
+            return
+        with self._path.open("r+b") as file:
+            file.seek(self._last_at)
+            file.write(_line(self.rows[-1]).encode())
+            file.truncate()
+        if not (self._syncing and self._syncing.is_alive()):
+            self._syncing = threading.Timer(_SYNC_DELAY, self._sync)
+            self._syncing.daemon = True
+            self._syncing.start()
 
     def save(self) -> None:
+        self._last_at = None
+        if self._syncing:
+            self._syncing.cancel()
+            self._syncing.join()
         write_rows(self._path, self.rows)
+
+    def _sync(self) -> None:
+        """Against a power cut. In a thread, as it can take longer than the watchdog allows."""
+        with contextlib.suppress(OSError), self._path.open("ab") as file:
+            os.fsync(file.fileno())
 
 
 def complete(
@@ -76,6 +104,11 @@ def complete(
                 row.sample, row.onset = event.sample, event.sample / sfreq
             if lags and event.key in lags and row.sent is not None:
                 row.recorded = row.sent + lags[event.key]
+
+
+def doubtful(rows: Iterable[Row]) -> frozenset[int]:
+    """The places of the unconfirmed. A device can report its fault after the trial's marker has gone out."""
+    return frozenset(place for place, row in enumerate(rows) if row.status == "unconfirmed")
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:

@@ -141,10 +141,11 @@ class Executor:
             if not was_begun:
                 self._report(Begun(trial.planned))
         if not trial.writes:
-            self._guard.postpone(trial.cue, trial.sent)
+            arrived = max(trial.sent, trial.zero)  # a stall inside the trial has delayed its later pulses
+            self._guard.postpone(trial.cue, arrived)
             self._busy_until = trial.zero + trial.end + _SETTLE
-            if trial.sent - trial.planned > _STALL:
-                self._origin += trial.sent - trial.planned
+            if arrived - trial.planned > _STALL:
+                self._origin += arrived - trial.planned
             self._report(Delivered(trial.planned, trial.sent, trial.slip))
             self._prepare_next()
 

@@ -20,7 +20,8 @@ class Guard:
         return bool(self._armed)
 
     def arm(self, dose: Dose) -> None:
-        self._ledger.check(Cue(doses=(dose,)))
+        if dose.kind == "tms":  # arming charges the unit to this power
+            self._ledger.check(Cue(doses=(dose,)))
         self._armed[dose.site] = dose
 
     def disarm(self) -> None:
@@ -50,10 +51,9 @@ class Guard:
             armed = self._armed.get(dose.site)
             if armed is None:
                 raise OverLimit("sites", f"the stimulator at {dose.site} is not armed.")
-            is_commanded = self._rig.drive(dose.site) in (Drive.DS5, Drive.CURRENT_SOURCE)
-            if (
-                dose.current > armed.current
-                if is_commanded
-                else replace(dose, polarity=armed.polarity) != armed
-            ):
+            if self._rig.drive(dose.site) in (Drive.DS5, Drive.CURRENT_SOURCE):
+                is_covered = dose.current <= armed.current and dose.length <= armed.length
+            else:
+                is_covered = replace(dose, polarity=armed.polarity) == armed
+            if not is_covered:
                 raise OverLimit("current", f"{dose.site} was armed for {armed}, not for {dose}.")

@@ -3,6 +3,7 @@ import pytest
 
 from rigctl.acquisition.aligned.timeline import Timeline
 from rigctl.acquisition.header import Header
+from rigctl.acquisition.markers import Legend
 from tests.support.xdf import analysed, markers_at, signal_header, write_xdf
 
 
@@ -122,3 +123,20 @@ def test_a_second_amplifier_at_another_rate_and_clock_gets_the_triggers_of_the_f
     protocol = 'format = 1\n[stimuli.touch]\ncode = 1\n[analysis]\nepoch = ["-50 ms", "50 ms"]'
     assert samples_of(analysed(path, protocol, stream="MEG")).tolist() == [4000, 9000]
     assert samples_of(analysed(path, protocol, stream="EEG")).tolist() == [4 * 512, 9 * 512]
+
+
+def test_triggers_of_a_stream_that_comes_once_a_second_are_waited_for(tmp_path):
+    times, onsets = np.arange(10000) / 1000, [1.1, 2.2, 3.3, 4.4]
+    meg = np.zeros((10000, 1))
+    meg[[round(onset * 1000) + 3 for onset in onsets]] = 1
+    legend = Legend(codes={"touch": 1}, sends_codes=True, channel="STI101", mask=None, shortest_interval=1)
+    streams = [
+        (signal_header([("STI101", "stim", None)], name="MEG"), times, meg, np.ceil(times)),
+        (signal_header(), times, np.zeros((10000, 1)), times),
+        markers_at(onsets, "one/touch", legend.header("MEG")),
+    ]
+    protocol = 'format = 1\n[stimuli.touch]\ncode = 1\n[analysis]\nepoch = ["-50 ms", "50 ms"]'
+    results = analysed(write_xdf(tmp_path / "a.xdf", streams), protocol, stream="EEG")
+    assert [(o.event.sample, o.reason) for o in results.outcomes] == [
+        (round(t * 1000) + 3, None) for t in onsets
+    ]

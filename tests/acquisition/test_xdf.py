@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 import pyxdf
@@ -167,3 +169,12 @@ def test_two_events_on_one_sample_are_kept_if_they_differ_and_counted_if_not(tmp
         ("touch", "duplicate event"),
         ("other", None),
     ]
+
+
+@pytest.mark.parametrize("tail", [b"", bytes(5000), b"junk" * 2000])
+def test_a_torn_compressed_file_is_read_up_to_the_tear_and_says_so(small, tmp_path, tail):
+    packed = gzip.compress(small.read_bytes())
+    (torn := tmp_path / "torn.xdfz").write_bytes(packed[: len(packed) * 4 // 5] + tail)
+    results = analysed(torn)
+    assert results.conditions["touch"].accepted >= 1
+    assert any("is torn or damaged" in note for note in results.overview.notes)

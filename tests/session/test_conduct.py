@@ -378,3 +378,80 @@ class TestParticipantSide:
         finished, lab = self.run(tmp_path, presenter)
         assert (finished.ending.how, len(finished.rows) < 10) == (how, True)
         assert all(emulator.at_rest for emulator in lab.world.emulators.values())
+
+
+def test_a_pause_at_the_end_of_a_block_holds_the_next(tmp_path):
+    pause = once_at(10, Action.PAUSE)
+    operator = ScriptedOperator(
+        acts=lambda status: [Action.ABORT] if status.phase == "paused" else pause(status)
+    )
+    simulate(plan_of(touch_protocol(more=SECOND_BLOCK), RIG), tmp_path, operator=operator)
+    assert len(events_of(tmp_path)) == 10
+
+
+def test_no_is_not_a_go_ahead(tmp_path):
+    finished = simulate(plan_of(touch_protocol(), RIG), tmp_path, operator=ScriptedOperator(lambda _: "no"))
+    assert (finished.ending.how, events_of(tmp_path)) == ("stopped", [])
+
+
+def test_a_running_session_cannot_be_resumed(tmp_path):
+    refusals = []
+
+    def acts(status):
+        if status.progress and status.progress.trial >= 3 and not refusals:
+            with pytest.raises(Refusal, match="still running") as refusal:
+                run_session(order := order_to_resume(tmp_path), lab_for(order), desk_for())
+            refusals.append(refusal)
+
+    assert (
+        simulate(plan_of(touch_protocol(), RIG), tmp_path, operator=ScriptedOperator(acts=acts)).ending.how
+        == "completed"
+    )
+    assert refusals
+
+
+def test_a_refused_session_removes_only_its_own_files(tmp_path):
+    def acts(status):
+        if status.phase == "waiting":
+            (tmp_path / "vendor_raw.fif").touch()
+
+    with pytest.raises(Refusal, match="Nobody is there"):
+        simulate(
+            plan_of(touch_protocol(block='prompt = "Ready?"'), RIG),
+            tmp_path,
+            operator=ScriptedOperator(acts=acts),
+            yes=False,
+        )
+    assert [path.name for path in tmp_path.iterdir()] == ["vendor_raw.fif"]
+
+
+def test_a_press_during_a_long_touch_is_that_trials_and_on_disk_at_once(tmp_path):
+    plan = plan_of(touch_protocol(3, '"2 s"', "900 ms"), touch_rig(more=STREAM + PAD))
+    lab, seen = lab_for(order := Order(plan=plan, subject="s", out=tmp_path)), []
+
+    def acts(status):
+        is_open = lab.world.emulators["valves"].levels[1] or lab.world.emulators["valves"].levels[2]
+        if is_open and status.progress.trial == 1:
+            lab.world.emulators["pad"].press(1, lab.clock.now())
+        if status.progress and status.progress.trial == 2:
+            seen[:] = [row["button"] for row in events_of(tmp_path)]
+
+    run_session(order, lab, desk_for(ScriptedOperator(acts=acts)))
+    assert seen == ["n/a", "1"]
+
+
+def test_a_trial_with_an_electrode_error_is_not_averaged(tmp_path):
+    protocol = electric_protocol(trials=6, interval="400 ms") + '[analysis]\nepoch = ["-20 ms", "50 ms"]'
+    lab = lab_for(
+        order := Order(
+            plan=plan_of(protocol, electric_rig("rehamove3", more=STREAM)), subject="s", out=tmp_path
+        )
+    )
+
+    def acts(status):
+        if status.progress and status.progress.trial == 3:
+            lab.world.emulators["stimulator"].fail("electrode")
+
+    results = run_session(order, lab, desk_for(ScriptedOperator(acts=acts))).results
+    assert [row["outcome"] for row in events_of(tmp_path)] == ["accepted"] * 3 + ["unconfirmed"]
+    assert_same_averages(results, tmp_path)

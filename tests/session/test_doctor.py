@@ -57,7 +57,7 @@ def test_a_bad_line_is_named(idle, during, verdict):
 
 
 def test_a_delay_is_measured_after_asking_and_a_wrong_one_is_corrected():
-    operator, rig = ScriptedOperator(answers=lambda _: ""), touch_rig(more=STREAM)
+    operator, rig = ScriptedOperator(answers=lambda _: "yes"), touch_rig(more=STREAM)
     findings, _ = examine(rig, "left-index-2", operator, true_rig=rig.replace("32 ms", "47 ms"))
     assert "Open a valve of left-index-2 10 times" in operator.asked[0]
     assert not findings[-1].good

@@ -205,3 +205,19 @@ def test_a_lost_device_is_named_and_the_others_are_made_safe():
     assert ended.fault.startswith("valves: ")
     assert list(ended.unreached) == ["valves"]
     assert bench.emulators["box"].at_rest
+
+
+def test_a_stall_inside_a_trial_does_not_shorten_the_rest_after_its_shock():
+    clip = '[sites.left-index-1]\nkind = "touch"\ndevice = "stimulator"\nlines = [2]\ndelay = "32 ms"'
+    bench = Bench(electric_rig(site='max_rate = "1 Hz"', more=clip), StallingClock(at=100.99, by=0.9))
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(*TOUCH.doses, SHOCK))] * 3, 1.0)
+    shocks = [c.time for c in bench.emulators["stimulator"].changes if c.line == 1 and c.level]
+    assert np.diff(shocks) == pytest.approx([1, 1])
+
+
+def test_a_commanded_stimulator_gives_no_wider_pulse_than_it_was_armed_for():
+    bench = Bench(electric_rig("rehamove3"))
+    bench.executor.obey(Arm((SHOCK,)))
+    with pytest.raises(OverLimit, match="was armed for"):
+        bench.run([Cue(doses=(replace(SHOCK, current=0.004, length=0.0005),))], 1)

@@ -44,3 +44,10 @@ def test_what_was_typed_for_one_question_does_not_answer_the_next():
     keyboard = Keyboard()
     keyboard.take("arm", Question(1, "Type off.", typed=True))
     assert keyboard.take("\n", Question(2, "Type arm.", typed=True)) == [Answer(2, "")]
+
+
+def test_no_and_enter_start_nothing():
+    keyboard = Keyboard()
+    assert keyboard.take("no", Question(1, "Start block a?")) == [Action.SKIP]
+    assert keyboard.take("\n", Question(2, "Start block b?")) == []
+    assert Keyboard().take("yes\n", Question(1, "Start block a?")) == [Answer(1, "")]

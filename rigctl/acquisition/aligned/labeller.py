@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, deque
+from collections.abc import Collection
 
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol, condition_name
@@ -24,7 +25,10 @@ class Labeller:
     among the markers.
     """
 
-    def __init__(self, protocol: Protocol, source: Source, delay: float | None = None) -> None:
+    def __init__(
+        self, protocol: Protocol, source: Source, delay: float | None = None, doubtful: Collection[int] = ()
+    ) -> None:
+        self._doubtful = doubtful
         self._protocol, self._source, self._delay = protocol, source, delay
         self._sfreq: float = source.info["sfreq"]
         self._by_code = {s.code: name for name, s in protocol.stimuli.items() if s.code}
@@ -90,14 +94,9 @@ class Labeller:
         sent = []
         for mark in stretch.marks:
             if mark.ours and (marker := TrialMarker.parse(mark.text)):
-                sent.append(
-                    Sent(
-                        marker.number - 1 if marker.number else self._trials,
-                        marker,
-                        mark.sample,
-                        mark.lost or marker.flaw,
-                    )
-                )
+                key = marker.number - 1 if marker.number else self._trials
+                lost = mark.lost or marker.flaw or ("unconfirmed" if key in self._doubtful else None)
+                sent.append(Sent(key, marker, mark.sample, lost))
                 self._trials += 1
         if self.reconciler:
             sent = self.reconciler.feed(sent, stretch.triggers, stretch.holes, self._backlog.received)

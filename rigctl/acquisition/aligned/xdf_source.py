@@ -1,6 +1,7 @@
 """One signal of an XDF file, with the events of all its streams placed on that signal's samples."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -113,7 +114,19 @@ class XdfSource:
         until = self._timelines[self._signal].settled
         if self.trigger_channel and self._trigger_at[0] == self._signal:
             until = min(until, self._edges.settled)
+        elif self.trigger_channel and not final:
+            until -= math.ceil(self._trigger_lag() * self.info["sfreq"])
         return Stretch(self._backlog.release(until), triggers, marks, [Hole(gap, gap, "gap") for gap in gaps])
+
+    def _trigger_lag(self) -> float:
+        """How far another stream's triggers are behind, which the signal's samples must wait for."""
+        stream = self._trigger_at[0]
+        theirs, ours = self._timelines[stream], self._timelines[self._signal]
+        if not (theirs.settled and ours.settled):
+            return _OFFSET_PATIENCE
+        reached = self._offsets[stream].to_recorder(theirs.time_at(self._edges.settled - 1))
+        lag = ours.time_at(ours.settled) - self._offsets[self._signal].to_sender(reached) - self._delay
+        return min(max(lag, 0.0), _OFFSET_PATIENCE)
 
     def _place(self, event: _Pending, final: bool) -> tuple[float, str | None] | None:
         """Its sample, and why that is no true one. None if it is too soon to tell."""
@@ -142,6 +155,8 @@ class XdfSource:
                 "missing or its "
                 "clock jumped. Epochs across a gap are rejected."
             )
+        if self._reader.broken_off:
+            self.notes.append(f"{self._path.name} is torn or damaged, and was read only up to there.")
         if damaged := self._reader.damaged:
             header = self._headers[self._signal]
             seconds = damaged / (header.sfreq * header.channels * (8 if header.format == "double64" else 4))

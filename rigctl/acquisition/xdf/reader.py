@@ -3,9 +3,11 @@
 It never writes.
 """
 
+import contextlib
 import gzip
 import math
 import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, cast
@@ -19,6 +21,7 @@ from ..header import FORMATS, Header
 from .chunks import BOUNDARY, MAGIC, Chunk, Offset, Opened, Samples, Tag, stamped_sample
 
 _LARGEST_CHUNK = 2**30
+_GZIP_ERRORS = (EOFError, gzip.BadGzipFile, zlib.error)
 _SEARCH_BLOCK = 2**20
 
 
@@ -33,9 +36,11 @@ class XdfReader:
         self._headers: dict[int, Header] = {}
         self._last_stamp: dict[int, float] = {}
         self.damaged = 0  # bytes that could not be read
-        with self._open() as file:
-            if file.read(len(MAGIC)) != MAGIC:
-                raise Refusal(f"{path} is not an XDF file.")
+        self.broken_off = False  # its compression is damaged, and hides how much is lost
+        with self._open() as file, contextlib.suppress(*_GZIP_ERRORS):
+            if file.read(len(MAGIC)) == MAGIC:
+                return
+        raise Refusal(f"{path} is not an XDF file.")
 
     @property
     def progress(self) -> float:
@@ -46,6 +51,12 @@ class XdfReader:
 
         Unless `final`, a torn one may yet be completed.
         """
+        try:
+            yield from self._chunks(final)
+        except _GZIP_ERRORS:
+            self.broken_off = True
+
+    def _chunks(self, final: bool) -> Iterator[Chunk]:
         with self._open() as file:
             file.seek(self._position)
             while True:
@@ -140,20 +151,16 @@ class XdfReader:
 
 
 def _next_chunk(file: IO[bytes]) -> bytes | None:
-    try:
-        if not (lead := file.read(1)):
-            return None
-        if lead[0] not in (1, 4, 8):
-            raise ValueError("no chunk starts here")
-        size = file.read(lead[0])
-        if len(size) < lead[0]:
-            raise _Incomplete
-        if not 2 <= (length := int.from_bytes(size, "little")) <= _LARGEST_CHUNK:
-            raise ValueError("no chunk has this size")
-        if len(content := file.read(length)) < length:
-            raise _Incomplete
-    except EOFError:  # of a torn gzip file
+    if not (lead := file.read(1)):
         return None
+    if lead[0] not in (1, 4, 8):
+        raise ValueError("no chunk starts here")
+    if len(size := file.read(lead[0])) < lead[0]:
+        raise _Incomplete
+    if not 2 <= (length := int.from_bytes(size, "little")) <= _LARGEST_CHUNK:
+        raise ValueError("no chunk has this size")
+    if len(content := file.read(length)) < length:
+        raise _Incomplete
     return content
 
 

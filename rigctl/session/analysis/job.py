@@ -24,6 +24,7 @@ class Job:
     edits: dict[str, Any] = field(
         default_factory=dict
     )  # the operator's, by the name of a field of `Settings`
+    doubtful: frozenset[int] = frozenset()  # rows of events.tsv, from 0
     sent: tuple[Row, ...] = ()  # of a session that other software recorded
 
     def open(self) -> Source:

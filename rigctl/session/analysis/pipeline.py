@@ -31,7 +31,7 @@ class Pass:
         self.job = job
         settings = job.settings()
         self.source = job.open()
-        self.labeller = Labeller(job.protocol, self.source, job.delay)
+        self.labeller = Labeller(job.protocol, self.source, job.delay, job.doubtful)
         self.averager: Averager = (
             after.averager.successor() if after else Averager(self.source.info, settings)
         )
@@ -48,7 +48,7 @@ class Pass:
 
     def pieces_again(self) -> Iterator[Piece]:
         source = self.job.open()
-        return _pieces(source, Labeller(self.job.protocol, source, self.job.delay), True)
+        return _pieces(source, Labeller(self.job.protocol, source, self.job.delay, self.job.doubtful), True)
 
     def accepted_epochs(self) -> Iterator[tuple[Event, NDArray[np.float64]]]:
         """Reads the finished recording again. Each epoch is filtered, as (channel, time)."""

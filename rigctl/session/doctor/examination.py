@@ -15,7 +15,7 @@ from rigctl.acquisition.aligned.xdf_source import XdfSource
 from rigctl.acquisition.description import channel_labels, channel_types
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.inlet import PATIENCE
-from rigctl.errors import Failure, Refusal
+from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.files import nearest
 from rigctl.protocol.limits import Ledger, OverLimit
@@ -98,9 +98,12 @@ class Examination:
             return
         walk = [Cue(code=code) for _ in range(_ROUNDS) for code in self._lines]
         if puff and not self._supervisor.desk.assume_yes:
-            self._supervisor.ask(
-                f"Open a valve of {self._site} {_PUFFS} times, with the pressure sensor in the clip?"
+            text = (
+                f"Open a valve of {self._site} {_PUFFS} times, with the pressure sensor in the clip? "
+                "Type yes."
             )
+            if (self._supervisor.ask(text, typed=True) or "").strip().casefold() != "yes":
+                raise Stopped("the operator did not want the valve opened")
         self._record(path, [(walk, _INTERVAL), ([puff] * _PUFFS if puff else [], _PUFF_INTERVAL)])
         for finding in self._read_back(path, walk):
             self._tell(finding)

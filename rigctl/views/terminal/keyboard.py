@@ -1,6 +1,8 @@
 """Keys and lines to requests."""
 
+import math
 import re
+import time
 
 from rigctl.session.operator import Action, Answer, Question, Request
 
@@ -12,6 +14,7 @@ KEYS = {
     "a": Action.REPEAT,
     "q": Action.ABORT,
 }
+_END_OF_A_WORD = 2.0  # seconds
 _ESCAPE_SEQUENCE = re.compile(r"\x1b[\[O][0-9;]*[@-~]")  # an arrow key is not Esc
 
 
@@ -20,6 +23,7 @@ class Keyboard:
 
     def __init__(self) -> None:
         self.typed = ""
+        self._stray_at = -math.inf
         self._question: Question | None = None
 
     def take(self, keys: str, question: Question | None) -> list[Request]:
@@ -30,10 +34,15 @@ class Keyboard:
             if key in "\x1b\x03":
                 requests.append(Action.ABORT)
             elif question and key in "\r\n":
-                requests.append(Answer(question.number, self.typed))
+                # Enter at the end of a word such as "no" is not a go-ahead.
+                if question.typed or time.monotonic() - self._stray_at > _END_OF_A_WORD:
+                    requests.append(Answer(question.number, self.typed))
                 self.typed = ""
             elif question and question.typed:
                 self.typed = self.typed[:-1] if key in "\b\x7f" else self.typed + key * key.isprintable()
-            elif key.casefold() in KEYS:
-                requests.append(KEYS[key.casefold()])
+            else:
+                self._stray_at = (
+                    time.monotonic() if question and key.casefold() not in "yes" else self._stray_at
+                )
+                requests += [KEYS[key.casefold()]] if key.casefold() in KEYS else []
         return requests
