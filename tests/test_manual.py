@@ -5,7 +5,10 @@ import shlex
 from pathlib import Path
 
 import pytest
+import typer
 
+import rigctl_analysis
+import rigctl_drivers
 from rigctl.cli.app import app
 from tests.support.commands import rigctl
 
@@ -31,8 +34,6 @@ def test_the_first_experiment_runs_as_written(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_commands_and_options_exist(page):
-    import typer
-
     commands, text = typer.main.get_command(app).commands, page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", text):
         assert (page.parent / target).exists(), target
@@ -46,3 +47,9 @@ def test_links_commands_and_options_exist(page):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_every_public_name_is_on_the_api_page():
+    page = (ROOT / "docs" / "python-api.md").read_text(encoding="utf-8")
+    names = [*rigctl_analysis.__all__, *rigctl_drivers.__all__]
+    assert [name for name in names if not re.search(rf"`{name}[`(]", page)] == []

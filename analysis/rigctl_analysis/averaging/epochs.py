@@ -25,7 +25,7 @@ class Epocher:
         self._holes: list[Hole] = []
         self._waiting: list[tuple[int, int, Event]] = []
         self._arrival = itertools.count()
-        self._before = layout.margin + self._artifacts.reach - layout.first
+        self._before = layout.epoch.start + self._artifacts.reach - layout.first
         self._length = layout.length + 2 * self._artifacts.reach
 
     @property

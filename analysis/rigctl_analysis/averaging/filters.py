@@ -8,6 +8,19 @@ from .layout import Layout
 from .settings import Settings
 
 
+class Probe:
+    """A few weighted sums over the samples of a padded epoch."""
+
+    def __init__(self, rows: NDArray[np.float64]) -> None:
+        used = np.flatnonzero(rows.any(axis=0))
+        self._span = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
+        self._rows = np.ascontiguousarray(rows[:, self._span])
+        self.count = len(rows) if len(used) else 0
+
+    def __call__(self, padded: NDArray[np.float64]) -> NDArray[np.float64]:
+        return self._rows @ padded[self._span]
+
+
 class EpochFilter:
     """Takes a padded epoch, as (time, channel), to the filtered and baseline-corrected epoch.
 
@@ -31,14 +44,14 @@ class EpochFilter:
         epoch = self._filter(padded)[self._layout.epoch]
         return epoch - epoch[self._layout.baseline].mean(axis=0) if self._layout.baseline else epoch.copy()
 
-    def rows(self, weights: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The matrix that takes a padded epoch to `weights @ self(padded)`, which is cheap for few rows."""
+    def probe(self, weights: NDArray[np.float64]) -> "Probe":
+        """Gives `weights @ self(padded)`, which is cheap for few rows."""
         weights = weights.copy()
         if baseline := self._layout.baseline:
             weights[:, baseline] -= weights.sum(axis=1, keepdims=True) / (baseline.stop - baseline.start)
         padded = np.zeros((self._layout.length, len(weights)))
         padded[self._layout.epoch] = weights.T
-        return np.ascontiguousarray(self._filter(padded).T)  # the filter is its own transpose
+        return Probe(self._filter(padded).T if len(weights) else padded.T)  # the filter is its own transpose
 
     def _filter(self, padded: NDArray[np.float64]) -> NDArray[np.float64]:
         if self._gain is None:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import fft
 
 from .settings import Settings, Window, samples_in
 
@@ -17,9 +18,12 @@ class Layout:
         self.first, last = (round(time * sfreq) for time in settings.epoch)
         self.times = np.arange(self.first, last + 1) / sfreq
         cutoffs = [band.cutoff for band in (settings.highpass, settings.lowpass) if band]
-        self.margin = math.ceil(min(3 / min(cutoffs), _LONGEST_MARGIN) * sfreq) if cutoffs else 0
-        self.length = len(self.times) + 2 * self.margin
-        self.epoch = slice(self.margin, self.margin + len(self.times))
+        margin = math.ceil(min(3 / min(cutoffs), _LONGEST_MARGIN) * sfreq) if cutoffs else 0
+        # The margin before the epoch costs no waiting, so it takes the samples that make the transform quick.
+        self.length = (
+            fft.next_fast_len(len(self.times) + 2 * margin, real=True) if cutoffs else len(self.times)
+        )
+        self.epoch = slice(self.length - margin - len(self.times), self.length - margin)
         self.baseline = self.within(settings.baseline) if settings.baseline else None
         self.dipole = self.within(settings.dipole) if settings.dipole else None
         self.noise = self.baseline or slice(0, int(np.searchsorted(self.times, 0.0)))

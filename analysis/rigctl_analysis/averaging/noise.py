@@ -9,6 +9,7 @@ from .settings import Settings
 
 # Neighbouring samples of filtered noise are nearly alike, so more of them would add cost and no knowledge.
 _MOST_SAMPLES = 64
+_BATCH = 8  # trials; one large product is quicker than several small ones
 
 
 class NoiseSum:
@@ -26,27 +27,32 @@ class NoiseSum:
         weights[np.arange(len(taken)), taken.astype(int)] = 1.0
         if len(taken) and not settings.baseline and not settings.highpass:
             weights -= weights.mean(axis=0)  # an amplifier's offset is not noise
-        rows = epoch_filter.rows(weights)
-        used = np.flatnonzero(rows.any(axis=0))
-        self._span = slice(used[0], used[-1] + 1) if len(taken) > 1 else slice(0, 0)
-        self._rows = np.ascontiguousarray(rows[:, self._span])
+        self._probe = epoch_filter.probe(weights if len(taken) > 1 else weights[:0])
+        self._batch: list[NDArray[np.float64]] = []
+        self._squares = np.zeros(len(picks))
         bandwidth = settings.lowpass.cutoff if settings.lowpass else layout.sfreq / 2
         self._independent_per_trial = max(min(len(taken), 2 * bandwidth * count / layout.sfreq) - 1, 1.0)
 
     def add(self, padded: NDArray[np.float64]) -> None:
-        if self._rows.size and len(self.picks):
-            baseline = (self._rows @ padded[self._span])[:, self.picks]
-            self._products += baseline.T @ baseline
+        if self._probe.count and len(self.picks):
+            self._batch.append(baseline := self._probe(padded).take(self.picks, axis=1))
+            self._squares += np.einsum("tc,tc->c", baseline, baseline)
             self.trials += 1
+            if len(self._batch) == _BATCH:
+                self._products, self._batch = self._all_products(), []
 
     @property
     def covariance(self) -> NDArray[np.float64]:
-        return self._products / (self.trials * len(self._rows))
+        return self._all_products() / (self.trials * self._probe.count)
 
     @property
     def variances(self) -> NDArray[np.float64]:
-        return self._products.diagonal() / (self.trials * len(self._rows))
+        return self._squares / (self.trials * self._probe.count)
 
     @property
     def independent_samples(self) -> float:
         return self.trials * self._independent_per_trial
+
+    def _all_products(self) -> NDArray[np.float64]:
+        waiting = np.concatenate([np.empty((0, len(self.picks))), *self._batch])
+        return self._products + waiting.T @ waiting

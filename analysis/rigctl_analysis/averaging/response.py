@@ -23,8 +23,9 @@ class ResponseTracker:
     def __init__(self, layout: Layout, epoch_filter: EpochFilter, noise: NoiseSum) -> None:
         self._noise = noise
         bins = np.floor((layout.times - _START) / (_STOP - _START) * _BINS)
-        weights = np.array([bins == index for index in range(_BINS) if (bins == index).any()], dtype=float)
-        self._rows = epoch_filter.rows(weights / weights.sum(axis=1, keepdims=True)) if len(weights) else None
+        weights = np.array([bins == index for index in range(_BINS)], dtype=float)
+        weights = weights[weights.any(axis=1)]
+        self._probe = epoch_filter.probe(weights / weights.sum(axis=1, keepdims=True))
         self._sums: dict[str, NDArray[np.float64]] = {}
         self._precision: NDArray[np.float64] | None = None
         self._renew_at = _FIRST_WHITENING
@@ -34,12 +35,12 @@ class ResponseTracker:
         )  # per accepted trial; NaN until there is a template
 
     def add(self, condition: str, padded: NDArray[np.float64], bad: NDArray[np.bool_]) -> None:
-        if self._rows is None or not self._noise.trials:
+        if not self._probe.count or not self._noise.trials:
             return
         bad = bad[self._noise.picks]
         if self._noise.trials >= self._renew_at or (self._precision is not None and (bad != self._bad).any()):
             self._renew(bad)
-        features = (self._rows @ padded)[:, self._noise.picks]
+        features = self._probe(padded).take(self._noise.picks, axis=1)
         template = self._sums.setdefault(condition, np.zeros_like(features))
         score = np.nan
         if (

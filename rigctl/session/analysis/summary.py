@@ -62,14 +62,13 @@ def results_of(finished: Pass) -> Results:
     conditions = {name: summarise(finished, name) for name in condition_names(finished)}
     info, settings = finished.check.info, finished.averager.settings
     band = {
-        "highpass": max(info["highpass"] or 0.0, settings.highpass.cutoff if settings.highpass else 0.0),
-        "lowpass": min(
-            info["lowpass"] or np.inf, settings.lowpass.cutoff if settings.lowpass else info["sfreq"] / 2
-        ),
+        "highpass": max(info["highpass"] or 0.0, settings.highpass.cutoff) if settings.highpass else None,
+        "lowpass": min(info["lowpass"] or np.inf, settings.lowpass.cutoff) if settings.lowpass else None,
     }
+    changed = {key: cutoff for key, cutoff in band.items() if cutoff}
     reconciler = finished.labeller.reconciler
     return Results(
-        info=mne.Info({**info, **band}),
+        info=mne.Info({**info, **changed}) if changed else info,
         overview=overview_of(finished, conditions, final=True),
         conditions=conditions,
         covariance=finished.check.covariance,
