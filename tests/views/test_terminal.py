@@ -23,7 +23,15 @@ def test_the_dashboard_shows_progress_counts_and_alarms_and_a_title_as_text():
     console = Console(file=io.StringIO(), width=100)
     console.print(dashboard(STATUS, ""))
     text = console.file.getvalue()
-    for part in ("[red]Touch", "SIMULATED", "trial 40 of 699", "23 min 20 s left", "30 of 32", "nearly full"):
+    for part in (
+        "[red]Touch",
+        "SIMULATED",
+        "trial 40 of 699",
+        "23 min 20 s left",
+        "Accepted",
+        "30 of 32",
+        "nearly full",
+    ):
         assert part in text
     assert "\x1b" not in text
 

@@ -1,6 +1,7 @@
 """The session on one screen."""
 
 from rich.console import Group, RenderableType
+from rich.padding import Padding
 from rich.panel import Panel
 from rich.progress_bar import ProgressBar
 from rich.table import Table
@@ -17,7 +18,9 @@ def dashboard(status: Status, typed: str) -> RenderableType:
         Text(progress_words(status), "bold yellow" if status.phase == "paused" else "")
     ]
     if status.progress and status.progress.trials:
-        parts.append(ProgressBar(status.progress.trials, status.progress.trial))
+        parts.append(
+            Padding(ProgressBar(status.progress.trials, status.progress.trial), 0)
+        )  # a bar ends no line
     if status.conditions:
         parts.append(_conditions(status))
     if status.onset_errors:
