@@ -1,7 +1,8 @@
 """Magnetic field tomography: a minimum norm that is reweighted, again and again, by its own modulus.
 
 Each sample is solved on its own. With lead fields L, data b and weights w, a pass gives the currents
-J = w Lᵀ (L w Lᵀ + ζ)⁻¹ b, and the next pass has w = w₀ |J|. The prior w₀ evens out depth.
+J = w Lᵀ (L w Lᵀ + ζ)⁻¹ b, and the next pass has w = |J|. The prior is in L: at each position it holds
+orthonormal fields, so that no depth and no orientation is favoured.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from rigctl_analysis.sources.windows import samples_in
 ITERATIONS = 30
 ZETA = 3.0  # standard deviations of the noise: a field that stands out by less fades away
 LEAST_ZETA = 0.02  # of the data's size, for the errors of grid and head
-FAINT_PATTERN = 1e-5  # of the strongest pattern's power
+FAINT_PATTERN = 1e-4  # of the strongest pattern's power
 FAINT_CURRENT = 1e-5  # of the strongest current; such a position is dropped from later passes
 LEAST_PEAK = 0.2  # of the highest
 
@@ -31,12 +32,15 @@ class Tomogram:
     spacing: float
     sphere: Sphere
     times: Array
-    moments: Array  # (positions, times): their sizes
+    strengths: (
+        Array  # (positions, times): |J|, the field that each makes, in standard deviations of the noise
+    )
+    moments: Array  # the same currents in Am
     strongest: int  # the sample with the most whitened power
 
     def peaks(self, sample: int) -> Array:
         """The positions of the local maxima, highest first."""
-        sizes = self.moments[:, sample]
+        sizes = self.strengths[:, sample]
         high = np.flatnonzero(sizes > LEAST_PEAK * sizes.max())
         around = KDTree(self.positions).query_ball_point(self.positions[high], 1.8 * self.spacing)
         tops = [index for index, near in zip(high, around, strict=True) if sizes[index] >= sizes[near].max()]
@@ -49,36 +53,36 @@ def tomography(
     within, positions = samples_in(average.times, window), space.lattice(spacing)
     leads = space.leads(positions)
     fields = space.visible(leads) @ leads
-    # With every position's fields at unit size, the prior is 1 everywhere.
-    gains = np.linalg.norm(fields, axis=(1, 2)) / np.sqrt(fields.shape[1])
-    flat = (fields / gains[:, None, None]).reshape(-1, space.rank)
+    gains = np.linalg.norm(fields, axis=-1)
+    flat = (fields / gains[..., None]).reshape(-1, space.rank)
     powers, patterns = np.linalg.eigh(flat.T @ flat)
     patterns = patterns[:, powers > FAINT_PATTERN * powers[-1]]
-    fields = (flat @ patterns).reshape(*fields.shape[:2], -1)
+    bases = (flat @ patterns).reshape(*gains.shape, -1)
     samples = space.whiten(average.data[:, within]) @ patterns * np.sqrt(average.nave)
     if not samples.any(axis=1).all():
         raise AnalysisError("The data are all zero at some time of the window. Choose another window.")
-    sizes = np.column_stack([_moduli(fields, sample, iterations) for sample in samples])
+    currents = np.array([_currents(bases, sample, iterations) for sample in samples])
     return Tomogram(
         positions=positions,
         spacing=spacing,
         sphere=space.sphere,
         times=average.times[within],
-        moments=sizes / gains[:, None] / np.sqrt(average.nave),
+        strengths=np.linalg.norm(currents, axis=-1).T,
+        moments=np.linalg.norm(currents / gains, axis=-1).T / np.sqrt(average.nave),
         strongest=int(np.linalg.norm(samples, axis=1).argmax()),
     )
 
 
-def _moduli(fields: Array, sample: Array, iterations: int) -> Array:
+def _currents(bases: Array, sample: Array, iterations: int) -> Array:
     size = float(np.linalg.norm(sample))
     ridge = max(ZETA, LEAST_ZETA * size) * np.eye(len(sample))
-    weights = np.full(len(fields), size / len(fields))
+    weights = np.full(len(bases), size / len(bases))
     for _ in range(iterations + 1):
         live = weights > FAINT_CURRENT * weights.max()
-        scaled = (fields[live] * np.sqrt(weights[live])[:, None, None]).reshape(-1, len(sample))
-        amplitudes = scaled @ solve(scaled.T @ scaled + ridge, sample, assume_a="pos")
-        weights[live] = np.sqrt(weights[live]) * np.linalg.norm(
-            amplitudes.reshape(-1, fields.shape[1]), axis=1
-        )
-        weights[~live] = 0
-    return weights
+        roots = np.sqrt(weights[live])[:, None]
+        scaled = (bases[live] * roots[..., None]).reshape(-1, len(sample))
+        expansion = solve(scaled.T @ scaled + ridge, sample, assume_a="pos")
+        currents = np.zeros(bases.shape[:2])
+        currents[live] = roots * (scaled @ expansion).reshape(len(roots), -1)
+        weights = np.linalg.norm(currents, axis=1)
+    return currents

@@ -26,6 +26,7 @@ from tests.analysis import known_heads as known
 from .tables import print_table
 
 SAMPLES, MNE_SAMPLES = 100, 12
+PAIRS = ((0.04, 90), (0.04, 0), (0.03, 180), (0.03, 90), (0.02, 90), (0.005, 90))  # distance and angle
 # Papadelis et al., table 2: x, y, z and the probability of area 3b, for runs 1 and 2 of six participants.
 TABLE_2 = {
     "0-250 Hz": (
@@ -112,7 +113,7 @@ def skull(_):
 
 def tms(folder):
     def rigctl(line):
-        command = [sys.executable, "-c", "from rigctl.cli import main; main()", *line.split()]
+        command = [sys.executable, "-m", "rigctl", *line.split()]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
     rigctl("simulate median-sii --subject P1 --seed 11 --trials 40 --sensors neuromag306+biosemi32 --out meg")
@@ -121,39 +122,58 @@ def tms(folder):
     truth = json.loads((folder / "tms" / "truth.json").read_text())["sources"]
     evoked = mne.read_evokeds(folder / "tms" / "average-ave.fif")[0].pick("eeg")
     noise = mne.read_cov(folder / "tms" / "noise-cov.fif")
-    whole = find_protocol("tms-si").analysis.of(Participant(meg_session=folder / "meg"))
+    heading = ["Cleaning", "Error of the EEG", "Of the waveforms", *(f"r, {s['name']}" for s in truth)]
+    rows = [
+        [name, *(f"{error:.0%}" for error in values[:2]), *(f"{r:.2f}" for r in values[2:])]
+        for name, values in _cleanings(evoked, noise, truth, folder / "meg")
+    ]
+    print_table(heading, rows)
+    found = json.loads((folder / "waveforms" / "results.json").read_text())["conditions"][evoked.comment]
+    placed = {source["name"]: source["position_mm"] for source in found["sources"]}
+    apart = [f"{np.linalg.norm(np.subtract(placed[s['name']], s['position_mm'])):.1f} mm" for s in truth]
+    print_table([f"Seed of {source['name']} from the truth" for source in truth], [apart])
+    print(found["head_model"], "\n")
+
+
+def people(folder):
+    """TMS without the sessions, and with the true positions as seeds."""
+    each = []
+    for seed in range(20, 28):
+        evoked, noise, truth = known.tms(seed, 300, f"P{seed}")
+        (folder / "results.json").write_text(json.dumps({"conditions": {"median": {"sources": truth}}}))
+        each.append(dict(_cleanings(evoked, noise, truth, folder)))
+    rows = []
+    for name in each[0]:
+        ranges = np.quantile([own[name][:2] for own in each], (0.5, 0, 1), axis=0).T
+        rows.append([name, *("{:.0%} ({:.0%} to {:.0%})".format(*values) for values in ranges)])
+    print_table(["Cleaning", "Error of the EEG", "Of the waveforms"], rows)
+
+
+def _cleanings(evoked, noise, truth, meg_session):
+    """For each choice of steps: both errors, then each waveform's correlation with the truth."""
+    whole = find_protocol("tms-si").analysis.of(Participant(meg_session=meg_session))
     variants = {
         "neither": None,
         "SOUND": whole.tms.model_copy(update={"ssp_sir": None}),
         "SSP-SIR": whole.tms.model_copy(update={"sound": None}),
         "both": whole.tms,
     }
-    rows = []
+    span = (evoked.times >= 0.01) & (evoked.times <= 0.2)
     for name, table in variants.items():
-        methods = whole.model_copy(update={"tms": table})
-        found = apply_methods(methods, [evoked], noise, {}, progress=lambda *_: None).conditions[
-            evoked.comment
-        ]
+        findings = apply_methods(
+            whole.model_copy(update={"tms": table}), [evoked], noise, {}, progress=lambda *_: None
+        )
+        found = findings.conditions[evoked.comment]
         # A waveform's sign is that of its orientation.
         axes = [found.fit.sources[source["name"]].placed.axes[0] for source in truth]
         signs = np.sign(np.vecdot(axes, [source["orientation"] for source in truth]))
         waveforms = signs[:, None] * [found.fit.named_waveforms()[source["name"]] for source in truth]
         eeg = (found.tms.cleaned if table else evoked).data
-        errors = known.tms_errors(truth, evoked.info, evoked.times, eeg, waveforms)
-        span = (evoked.times >= 0.01) & (evoked.times <= 0.2)
         alike = [
             np.corrcoef(waveform[span], known.true_waveform(source, evoked.times[span]))[0, 1]
             for waveform, source in zip(waveforms, truth, strict=True)
         ]
-        rows.append([name, *(f"{error:.0%}" for error in errors), *(f"{value:.2f}" for value in alike)])
-    print_table(
-        ["Cleaning", "Error of the EEG", "Of the waveforms", *(f"r, {s['name']}" for s in truth)], rows
-    )
-    found = json.loads((folder / "waveforms" / "results.json").read_text())["conditions"][evoked.comment]
-    placed = {source["name"]: source["position_mm"] for source in found["sources"]}
-    apart = [f"{np.linalg.norm(np.subtract(placed[s['name']], s['position_mm'])):.1f} mm" for s in truth]
-    print_table([f"Seed of {source['name']} from the truth" for source in truth], [apart])
-    print(found["head_model"], "\n")
+        yield name, [*known.tms_errors(truth, evoked.info, evoked.times, eeg, waveforms), *alike]
 
 
 def focus(_):
@@ -170,31 +190,38 @@ def focus(_):
                     1e3 * known.spread(sizes, found.positions, source),
                     0.343 * (sizes > sizes.max() / 2).sum(),
                 )
-                for sizes in (found.moments[:, 0], estimate(evoked))
+                for sizes in (found.strengths[:, 0], estimate(evoked))
             ]
         )
     medians = zip(("tomography", "minimum norm"), np.median(rows, axis=0), strict=True)
     heading = ["One source", "Peak's error (mm)", "Spread (mm)", "Above half maximum (cm³)"]
     print_table(heading, [[name, *(f"{value:.1f}" for value in row)] for name, row in medians])
-    heading = ["Two sources", "Both found", "Their peaks' error", "One dipole, from the nearer", "Its fit"]
-    print_table(heading, [_pair_row(apart, rng) for apart in (0.04, 0.03, 0.02, 0.01, 0.005)])
+    heading = [
+        "Two sources",
+        "Both found",
+        "The worse peak's error",
+        "One dipole, from the nearer",
+        "Its fit",
+    ]
+    print_table(heading, [_pair_row(*case, rng) for case in PAIRS])
 
 
-def _pair_row(apart, rng):
-    errors, dipoles = [], []
+def _pair_row(apart, angle, rng):
+    found, errors, dipoles, turn = 0, [], [], np.radians(angle)
+    turned = np.cos(turn) * np.array([0, 1, 0]) + np.sin(turn) * np.array([-0.6, 0, 0.8])
     for seed in range(10):
         centre = np.array([0.048, 0.005, 0.08]) + rng.uniform(-0.004, 0.004, 3)
         pair = centre + np.outer((-0.5, 0.5), (0.6 * apart, 0, -0.8 * apart))
-        evoked, noise = known.focal_sources(pair, [(0, 1, 0), (-0.3, 0.5, 0.8)], seed)
+        evoked, noise = known.focal_sources(pair, [(0, 1, 0), turned], seed)
         peaks = tomography(space_of(evoked.info, noise), Average.of(evoked), (0, 0), 0.007).peaks(0)[:2]
         distances = np.linalg.norm(pair[:, None] - peaks, axis=-1)
-        if len(set(distances.argmin(axis=1))) == 2 and distances.min(axis=1).max() < 0.01:
-            errors.append(distances.min(axis=1).mean())
+        errors.append(distances.min(axis=1).max())
+        found += len(set(distances.argmin(axis=1))) == 2 and errors[-1] < 0.01
         (dipole,) = DipoleFitter(HeadModel(evoked.info), noise).fit(*Average.of(evoked))
         dipoles.append((1e3 * np.linalg.norm(pair - dipole.position, axis=1).min(), 100 * dipole.gof))
     off, gof = np.median(dipoles, axis=0)
-    error = f"{np.median(errors) * 1e3:.1f} mm" if errors else ""
-    return [f"{apart * 1e3:g} mm apart", f"{len(errors)} of 10", error, f"{off:.1f} mm", f"{gof:.0f} %"]
+    error = f"{np.median(errors) * 1e3:.1f} mm"
+    return [f"{apart * 1e3:g} mm, {angle}°", f"{found} of 10", error, f"{off:.1f} mm", f"{gof:.0f} %"]
 
 
 def areas(_):
@@ -216,7 +243,7 @@ def areas(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (bem, skull, tms, focus, areas)}
+    parts = {part.__name__: part for part in (bem, skull, tms, people, focus, areas)}
     with tempfile.TemporaryDirectory() as folder, mne.use_log_level("error"):
         for name in sys.argv[1:] or parts:
             parts[name](Path(folder))

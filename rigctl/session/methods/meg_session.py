@@ -36,7 +36,7 @@ class MegSession:
             if name not in sources:
                 raise AnalysisError(f"{self._folder} has no source {name}. {nearest(name, sources)}")
             position = np.array(sources[name]["position_mm"]) / 1e3
-            if sphere and (theirs := found["source_model"].get("sphere")):
+            if sphere and (theirs := found.get("source_model", {}).get("sphere")):
                 place = (position * 1e3 - theirs["origin_mm"]) / theirs["radius_mm"]
                 position = sphere.origin + sphere.radius * place
             seeds[name] = Placed(position, np.array([sources[name]["orientation"]]))

@@ -10,7 +10,7 @@ from rigctl.session.methods.finding import MOMENT, Finding
 from ..geometry import HEAD_VIEWS
 from .style import draw_head, label, new_figure
 
-_FAINTEST = 0.02  # of the largest moment
+_FAINTEST = 0.02  # of the strongest
 
 
 def tomography_figures(found: Finding) -> Iterator[tuple[str, Figure]]:
@@ -18,7 +18,7 @@ def tomography_figures(found: Finding) -> Iterator[tuple[str, Figure]]:
         return
     figure = new_figure(3.9)
     top, bottom = figure.subfigures(2, height_ratios=(2.4, 1.5))
-    sizes = tomogram.moments[:, tomogram.strongest] * MOMENT.scale
+    sizes = tomogram.strengths[:, tomogram.strongest]
     shown = [
         index for index in sizes.argsort() if sizes[index] >= _FAINTEST * sizes.max()
     ]  # the largest on top
@@ -28,7 +28,7 @@ def tomography_figures(found: Finding) -> Iterator[tuple[str, Figure]]:
         across, up = tomogram.positions[np.ix_(shown, view.axes)].T * 1e3
         dots = axes.scatter(across, up, 16, sizes[shown], marker="s", cmap="magma_r", vmin=0, linewidths=0)
     bar = top.colorbar(dots, ax=row, shrink=0.7, pad=0.02)
-    bar.set_label(MOMENT.name, fontsize=9)
+    bar.set_label("Field / noise", fontsize=9)
     bar.ax.tick_params(labelsize=8)
 
     axes, latency = bottom.subplots(), tomogram.times[tomogram.strongest] * 1e3
@@ -37,7 +37,7 @@ def tomography_figures(found: Finding) -> Iterator[tuple[str, Figure]]:
     axes.set_ylim(bottom=0)
     label(axes, "Time (ms)", f"All currents ({MOMENT.name})")
     yield (
-        f"Magnetic field tomography. Top: the largest current along each line of sight at {latency:.1f} ms, "
-        "when the field is strongest. Bottom: the sum of the currents' sizes over the brain.",
+        f"Magnetic field tomography. Top: the strongest current along each line of sight at "
+        f"{latency:.1f} ms, when the field peaks. Bottom: the sum of the currents' sizes over the brain.",
         figure,
     )

@@ -1,0 +1,113 @@
+import mne
+import numpy as np
+import pytest
+
+from rigctl_analysis.anatomy.person import Anatomy
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward import HeadModel
+from rigctl_analysis.heads import BemHead, Layers, LocalSpheres, SpaceFitter, Surface
+from rigctl_analysis.heads.surface import icosphere
+from rigctl_analysis.scans import MneScans
+from rigctl_analysis.sources import Average, Space
+from tests.analysis import known_heads as known
+from tests.analysis.simulated import gain
+
+POSITIONS = np.array([[0.035, 0.01, 0.075], [-0.04, 0.0, 0.06], [0.0, 0.02, 0.07]])
+
+
+@pytest.fixture(autouse=True)
+def _quiet():
+    with mne.use_log_level("error"):
+        yield
+
+
+@pytest.fixture(scope="module", params=[("ctf151", 1), ("biosemi32", 3)], ids=["meg", "eeg"])
+def bem(request, tmp_path_factory):
+    sensors, layers = request.param
+    info = known.sensors(sensors)
+    with mne.use_log_level("error"):
+        files = known.bem_files(info, tmp_path_factory.mktemp("bem"), layers, level=2)
+    return BemHead(HeadModel(info), Anatomy(info, *files).layers), files
+
+
+def ball(centre, radius):
+    directions, triangles = icosphere(2)
+    return Layers((Surface(centre + radius * directions, triangles, np.array(centre)),), (0.3,), "a ball")
+
+
+def channel_fields(head, positions):
+    return (head.readings(positions) @ head.mixing.T).mT
+
+
+def assert_slopes_are_those_of_readings(head):
+    moments = np.random.default_rng(0).normal(size=(3, 3))
+    for axis, step in enumerate(1e-6 * np.eye(3)):
+        change = (head.readings(POSITIONS + step) - head.readings(POSITIONS - step)) / 2e-6
+        expected = np.einsum("pq,pqs->ps", moments, change)
+        assert (
+            np.abs(head.slopes(POSITIONS, moments)[:, axis] - expected).max() < 1e-5 * np.abs(expected).max()
+        )
+
+
+def test_bem_fields_are_mnes(bem):
+    head, files = bem
+    expected = known.bem_gain(head.info, POSITIONS, *files)
+    if head.modality == "eeg":
+        expected -= expected.mean(axis=1, keepdims=True)
+    assert np.abs(channel_fields(head, POSITIONS) - expected).max() < 1e-5 * np.abs(expected).max()
+    assert_slopes_are_those_of_readings(head)
+
+
+def test_bem_fits_agree_with_mnes(bem):
+    head, files = bem
+    evoked, noise = known.wandering(head.info, *files, samples=2)
+    fitter = SpaceFitter(Space([head], noise))
+    ours, theirs = fitter.fit(*Average.of(evoked)), mne.fit_dipole(evoked, noise, *files)[0]
+    assert np.linalg.norm(theirs.pos - [dipole.position for dipole in ours], axis=1).max() < 0.002
+    assert [dipole.moment for dipole in ours] == pytest.approx(theirs.amplitude, rel=0.03)
+    one = fitter.fit_window(evoked.data[:, :1], evoked.times[:1], 1)
+    assert np.linalg.norm(theirs.pos[0] - one.position) < 0.002
+
+
+def test_mnes_scans_take_a_bem(bem):
+    head, files = bem
+    evoked, noise = known.wandering(head.info, *files, samples=1)
+    space, average = Space([head], noise), Average(np.outer(evoked.data, [1, 2, 1]), np.arange(3) / 1e3, 1)
+    found = MneScans(space, 0.015).rap_music(average, (0, 0.002), 1).sources["music1"].placed.position
+    assert np.linalg.norm(found - SpaceFitter(space).fit(*average)[0].position) < 0.015
+
+
+def test_noise_alone_is_fitted_inside_the_skull(bem):
+    head, _ = bem
+    space = Space([head], None)
+    data = np.sqrt(space.noise.data)[:, None] * np.random.default_rng(0).normal(size=(len(head.picks), 20))
+    dipoles = SpaceFitter(space).fit(data, np.arange(20) / 1e3, 1)
+    assert space.allows(np.array([dipole.position for dipole in dipoles])).all()
+
+
+def test_local_spheres_of_a_ball_are_its_sphere():
+    spherical = HeadModel(known.sensors("neuromag306"))
+    head = LocalSpheres(spherical, ball(spherical.sphere.origin, 0.08))
+    expected = gain(spherical.info, POSITIONS)
+    assert np.abs(channel_fields(head, POSITIONS) - expected).max() < 1e-5 * np.abs(expected).max()
+    assert_slopes_are_those_of_readings(head)
+
+
+def test_sources_are_kept_inside_a_surface():
+    skull = ball((0, 0, 0.04), 0.08).inner_skull
+    inside, outside = skull.confine(np.array([[0, 0, 0.04], [0.2, 0.1, 0.04]]), 0.005)
+    assert inside == pytest.approx([0, 0, 0.04])
+    assert 0.073 < np.linalg.norm(outside - skull.centre) <= 0.075  # a facet lies up to 2 % inside the ball
+
+
+@pytest.mark.parametrize(
+    ("sensors", "kind", "centre", "cause"),
+    [
+        ("biosemi32", BemHead, (0, 0, 0.04), "three layers"),
+        ("biosemi32", LocalSpheres, (0, 0, 0.04), "model for MEG"),
+        ("ctf151", BemHead, (0, 0.1, 0.04), "coregistration"),
+    ],
+)
+def test_a_head_that_does_not_suit_is_refused(sensors, kind, centre, cause):
+    with pytest.raises(AnalysisError, match=cause):
+        kind(HeadModel(known.sensors(sensors)), ball(centre, 0.08))
