@@ -92,8 +92,8 @@ class Desk:
                 case Note(text):
                     self.log(f"note: {text}")
 
-    def take_action(self, among: Collection[Action] = Action) -> Action | None:
-        if self.action not in set(among):
+    def take_action(self, among: Collection[Action] = tuple(Action)) -> Action | None:
+        if self.action not in among:
             return None
         action, self.action = self.action, None
         return action

@@ -17,7 +17,7 @@ from rigctl_analysis.errors import AnalysisError
 
 from .analysis.completion import complete_analysis
 from .analysis.job import Job
-from .analysis.live import Broke, LiveAnalysis, Ready
+from .analysis.live import Behind, Broke, LiveAnalysis, Ready
 from .analysis.pipeline import Pass, Pipeline
 from .analysis.results import Condition, Overview, Results
 from .desk import Desk
@@ -25,6 +25,7 @@ from .folder import SessionFolder
 from .lab import Lab
 
 _RESERVE = 50e6  # bytes for the results, at which recording stops
+_LAGGING = 5.0
 _LOW_SPACE = 600.0  # seconds of recording
 
 
@@ -70,6 +71,7 @@ class Monitor:
         self.job = job if rate and job.protocol.analysis else None
         self._analysis: LiveAnalysis | None = None
         self._next_disk_check = 0.0
+        self._is_live = False  # it has caught up with what was recorded while it started
         self._logged: set[str] = set()
         self.analysis_ready = self.job is None
         self.health = recorder.health()
@@ -156,6 +158,10 @@ class Monitor:
                     for alarm in (alarm for alarm in news.alarms if alarm.kind not in self._logged):
                         self._logged.add(alarm.kind)
                         self._desk.log(f"alarm: {alarm.text}")
+                case Behind(seconds):
+                    text = "The live analysis fell seconds behind the recording, which lost nothing by it."
+                    self._desk.set_alarm("lagging", text if seconds > _LAGGING and self._is_live else None)
+                    self._is_live |= self.analysis_ready and seconds <= _LAGGING
                 case Broke(why):
                     self.analysis_ready = True
                     self._desk.set_alarm(

@@ -79,7 +79,7 @@ class _Stimulation:
         self._reports: list[Report] = []
         self._executor = Executor(lab.rig, outputs, lab.clock, self._reports.append, given)
         self._over = False
-        self._attempt(lambda: self._reports.append(Connected(outputs.connect(), None)))
+        self._attempt(lambda: self._reports.append(Connected(outputs.connect(), outputs.round_trips(), None)))
 
     def send(self, command: Command) -> None:
         if isinstance(command, Stop):

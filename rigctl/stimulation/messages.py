@@ -44,6 +44,7 @@ Command = Beat | Arm | Run | Pause | Stop
 @dataclass(frozen=True)
 class Connected:
     identities: dict[str, str | None]
+    round_trips: dict[str, float]  # of the devices that answer
     priority_cure: str | None  # None with real-time priority
 
 

@@ -37,6 +37,17 @@ class Outputs:
             self._connected.append(name)
         return {name: driver.identity for name, driver in self._drivers.items()}
 
+    def round_trips(self) -> dict[str, float]:
+        """How long each device that answers takes to confirm that it is at rest."""
+        times = {}
+        for name, driver in self._drivers.items():
+            if driver.identity:
+                start = driver.clock.now()
+                with blaming(name):
+                    driver.make_safe()
+                times[name] = driver.clock.now() - start
+        return times
+
     def arm(self, dose: Dose) -> None:
         site, drive = self._rig.sites[dose.site], self._rig.drive(dose.site)
         if site.control:

@@ -121,10 +121,10 @@ def _serve(
     orphaned = False
     with system.stop_signals(signals.append, interrupt=False):
         try:
-            identities = outputs.connect()
+            identities, round_trips = outputs.connect(), outputs.round_trips()
             cure = system.take_real_time() if real_time else "It was switched off."
             gc.disable()  # a collection takes milliseconds, and this process makes no cycles while it runs
-            pipe.send(Connected(identities, cure))
+            pipe.send(Connected(identities, round_trips, cure))
             _work(pipe, executor, signals)
             fault = "the stimulation process was told to terminate" if signals else None
         except _Orphaned as error:

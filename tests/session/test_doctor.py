@@ -84,3 +84,10 @@ def test_the_command_fails_on_a_miswired_rig(tmp_path):
 def test_without_a_rig_it_lists_ports_and_streams():
     result = rigctl("doctor")
     assert (result.status, "Serial ports" in result.out, "LSL streams" in result.out) == (0, True, True)
+
+
+def test_a_device_that_answers_is_identified_and_timed():
+    findings, _ = examine(electric_rig("rehamove3"))
+    assert any(
+        "RehaMove3" in finding.text and "confirms a command in" in finding.text for finding in findings
+    )

@@ -45,7 +45,7 @@ def default_mask(channel: str, largest_code: int) -> int | None:
 def as_codes(values: NDArray[Any], mask: int | None) -> NDArray[np.int64]:
     codes = np.rint(np.nan_to_num(values, posinf=0, neginf=0)).astype(np.int64)
     codes = np.where(codes < 0, codes & 0xFFFF, codes)  # line 16 is the sign bit on Neuromag systems
-    return codes if mask is None else codes & mask
+    return np.asarray(codes if mask is None else codes & mask)
 
 
 class EdgeDetector:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 
-from rigctl_analysis.averaging import Averager, Piece
+from rigctl_analysis.averaging import Averager, Event, Hole, Piece
 from rigctl_analysis.averaging.artifacts import Artifacts
 from rigctl_analysis.quick import QuickCheck
 
@@ -20,7 +20,9 @@ class CleanedPass(Pass):
     def __init__(self, plain: Pass, progress: Callable[[str, float], None]) -> None:
         self.job, self.source, self.labeller = plain.job, plain.source, plain.labeller
         assert self.job.protocol.analysis
-        samples, events, holes = np.empty((plain.averager.samples_seen, len(plain.averager.types))), [], []
+        samples = np.empty((plain.averager.samples_seen, len(plain.averager.types)))
+        events: list[Event] = []
+        holes: list[Hole] = []
         filled = 0
         for piece in plain.pieces_again():
             samples[filled : (filled := filled + len(piece.samples))] = piece.samples

@@ -33,8 +33,10 @@ def write_results(results: Results, folder: Path, warnings: Iterable[str] = ()) 
         results.covariance.save(folder / "noise-cov.fif", overwrite=True, verbose="error")
     if contrasts := results.evokeds(contrasts=True):
         mne.write_evokeds(folder / "contrasts-ave.fif", contrasts, overwrite=True, verbose="error")
-    for found in filter(None, (results.findings, results.study)):
-        found.write(folder)
+    if results.findings:
+        results.findings.write(folder)
+    if results.study:
+        results.study.write(folder)
     sphere = results.overview.sphere
     content = {
         "format": FORMAT,

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-from numpy.typing import NDArray
+from rigctl_analysis.forward.numerics import Array
 
 from ..contrasts import contrast_conditions
 from ..methods import LiveSources
@@ -21,12 +20,18 @@ class Follower:
         self._protocol, self._analysis = job.protocol, job.protocol.analysis
         self._shown: Pass | None = None
         self._conditions: dict[str, Condition] = {}
-        self._waveforms: dict[str, dict[str, NDArray[np.float64]]] = {}
+        self._waveforms: dict[str, dict[str, Array]] = {}
         self._sources = self._new_sources()
 
     def warm_up(self) -> None:
         self.pipeline.current.averager.warm_up()
         self.pipeline.current.check.warm_up()
+
+    def behind(self) -> float:
+        """About how many recorded seconds are still to be analysed."""
+        current = self.pipeline.current
+        done = current.averager.samples_seen / current.averager.layout.sfreq
+        return done * (1 / current.source.progress - 1)
 
     def news(self) -> Iterator[Condition | Overview]:
         """The average and its dipole come first. What is slower follows, and shows with the next trial."""

@@ -23,11 +23,17 @@ class Ready(NamedTuple):
     info: mne.Info
 
 
+class Behind(NamedTuple):
+    """Sent every second, and so also a sign of life."""
+
+    seconds: float
+
+
 class Broke(NamedTuple):
     why: str
 
 
-News = Ready | Condition | Overview | Broke
+News = Ready | Condition | Overview | Behind | Broke
 
 
 class LiveAnalysis(Protocol):
@@ -83,8 +89,7 @@ class AnalysisProcess:
             while True:
                 message = self._pipe.recv()
                 self._heard = time.perf_counter()
-                if message is not None:
-                    self._inbox.put(message)
+                self._inbox.put(message)
         except (EOFError, OSError):
             self._inbox.put(Broke("its process ended"))
 
@@ -92,6 +97,7 @@ class AnalysisProcess:
 def _serve(pipe: system.Pipe, job: Job) -> None:
     system.give_way()
     turn = threading.Lock()
+    followers: list[Follower] = []
 
     def send(message: object) -> None:
         with turn:
@@ -100,7 +106,7 @@ def _serve(pipe: system.Pipe, job: Job) -> None:
     def show_life() -> None:
         with contextlib.suppress(OSError):
             while True:
-                send(None)
+                send(Behind(followers[0].behind() if followers else 0.0))
                 time.sleep(1)
 
     threading.Thread(target=show_life, daemon=True).start()
@@ -108,6 +114,7 @@ def _serve(pipe: system.Pipe, job: Job) -> None:
         try:
             follower = Follower(job)
             follower.warm_up()
+            followers.append(follower)
             send(Ready(follower.pipeline.current.source.info))
             while True:
                 if pipe.poll(0 if follower.pipeline.rebuilding else _POLL_PERIOD):

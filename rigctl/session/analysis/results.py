@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rigctl_analysis.averaging import Outcome, Settings
 from rigctl_analysis.forward import Sphere
+from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.quick import Check
 
 if TYPE_CHECKING:
@@ -32,9 +33,7 @@ class Condition:
     halves: NDArray[np.float64] | None = None  # the odd and the even trials at `best_channel`
     best_channel: str | None = None
     check: Check = field(default_factory=Check)
-    sources: dict[str, NDArray[np.float64]] = field(
-        default_factory=dict
-    )  # waveforms of the source model, in Am
+    sources: dict[str, Array] = field(default_factory=dict)  # waveforms of the source model, in Am
     is_contrast: bool = False  # it is made of other conditions, and has no trials of its own
 
 

@@ -81,6 +81,8 @@ class Examination:
         for name, identity in connected.identities.items():
             device = self._rig.devices[name]
             says = f"it says that it is {identity}" if identity else "it cannot say what it is"
+            if name in connected.round_trips:
+                says += f", and confirms a command in {connected.round_trips[name] * 1e3:.0f} ms"
             self._tell(Finding(True, f"Device {name} ({device.driver}) opened on {device.port}; {says}."))
         cure = connected.priority_cure
         self._tell(

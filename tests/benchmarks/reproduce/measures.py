@@ -16,7 +16,8 @@ _TABLE_5_2 = {
 }
 
 
-LEVEL = 0.002  _ATTENTION = "attention-standard"
+LEVEL = 0.002  # 5 % over the two dozen tests in which nothing should be found
+_ATTENTION = "attention-standard"
 
 
 class Measure(NamedTuple):
