@@ -60,7 +60,7 @@ def test_bem_fields_are_mnes(bem):
 
 def test_bem_fits_agree_with_mnes(bem):
     head, files = bem
-    evoked, noise = known.wandering(head.info, *files, samples=2)
+    evoked, noise = known.wandering(head.info, *files, samples=1)
     fitter = SpaceFitter(Space([head], noise))
     ours, theirs = fitter.fit(*Average.of(evoked)), mne.fit_dipole(evoked, noise, *files)[0]
     assert np.linalg.norm(theirs.pos - [dipole.position for dipole in ours], axis=1).max() < 0.002

@@ -111,6 +111,23 @@ def skull(_):
     print_table(["True (mS/m)", "P1", "P2", "P3"], rows)
 
 
+def bem_skull(_):
+    """One dipole in the scaled template, with MNE's three-layer fields and ad hoc noise."""
+    info, rows = known.sensors("neuromag306+biosemi32"), []
+    methods, noise = Methods(head="bem", skull={"window": ["0 ms", "19 ms"]}), mne.make_ad_hoc_cov(info)
+    rng, layers, evokeds = np.random.default_rng(0), Anatomy(info).layers, []
+    for true in (3, 15):
+        gain = known.bem_gain(info, 0.9 * known.SI[None], layers.with_skull(true / 1e3).conductor, None)[0]
+        data = np.outer(gain @ (0, 30e-9, 0), np.hanning(20))
+        data += np.sqrt(noise.data / 4)[:, None] * rng.normal(size=data.shape)
+        evokeds.append(mne.EvokedArray(data, info, comment=str(true), nave=4))
+    for true, found in apply_methods(
+        methods, evokeds, noise, {}, progress=lambda *_: None
+    ).conditions.items():
+        rows.append([true, f"{found.skull.conductivity * 1e3:.1f}"])
+    print_table(["True (mS/m)", "Calibrated in the BEM"], rows)
+
+
 def tms(folder):
     def rigctl(line):
         command = [sys.executable, "-m", "rigctl", *line.split()]
@@ -243,7 +260,7 @@ def areas(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (bem, skull, tms, people, focus, areas)}
+    parts = {part.__name__: part for part in (bem, skull, bem_skull, tms, people, focus, areas)}
     with tempfile.TemporaryDirectory() as folder, mne.use_log_level("error"):
         for name in sys.argv[1:] or parts:
             parts[name](Path(folder))

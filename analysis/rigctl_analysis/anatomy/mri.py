@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -19,7 +20,8 @@ class Mri:
 
     def __init__(self, path: Path) -> None:
         self._image = nibabel.MGHImage.from_filename(path)
-        self._to_voxels = np.linalg.inv(self._image.header.get_vox2ras_tkr()) @ TO_MILLIMETRES
+        header: Any = self._image.header  # nibabel leaves it untyped
+        self._to_voxels = np.linalg.inv(header.get_vox2ras_tkr()) @ TO_MILLIMETRES
         self.to_scanner: Array = np.linalg.inv(TO_MILLIMETRES) @ self._image.affine @ self._to_voxels
 
     def slice(self, position: Array, axes: tuple[int, int]) -> Array:

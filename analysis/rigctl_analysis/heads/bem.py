@@ -52,7 +52,7 @@ class BemHead(ShapedHead):
 
     def _through_boundaries(self, potentials: Array) -> Array:
         flat = potentials.reshape(-1, len(self._transfer)) @ self._transfer
-        return flat.reshape(len(potentials), 3, flat.shape[1])
+        return np.asarray(flat.reshape(len(potentials), 3, flat.shape[1]))
 
     def _coil_pickup(self, places: Array, normals: Array) -> Array:
         """(coils, vertices): by Geselowitz's formula, each vertex acts like a dipole along its normal."""

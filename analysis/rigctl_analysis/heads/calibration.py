@@ -78,7 +78,7 @@ def calibrate_skull(
 
 def _misfit(residuals: Array, free: Array) -> Array:
     """The power that is left at each conductivity once the fields `free` have taken what they can."""
-    left = residuals - np.vecdot((residuals[:, None] @ np.linalg.pinv(free)).mT, free, axis=1)
+    left = residuals - (residuals[:, None] @ np.linalg.pinv(free) @ free)[:, 0]
     return np.asarray(np.vecdot(left, left))
 
 

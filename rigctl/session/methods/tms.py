@@ -7,6 +7,7 @@ import numpy as np
 
 from rigctl.protocol.methods.tms import FromMeg, Tms
 from rigctl_analysis.forward.channels import removed_patterns
+from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.sources import Average, SourceFit, Space
 from rigctl_analysis.sources.windows import samples_in
 from rigctl_analysis.tms import Filtered, brain_covariance, seeded_fit, sound, ssp_sir
@@ -20,7 +21,7 @@ def clean_tms(table: Tms, space: Space, evokeds: Sequence[mne.Evoked]) -> tuple[
     evoked, picks = evokeds[0], space.picks
     space.whiten(evoked.data)  # refuses values that are not finite
     removed, brain = removed_patterns(space.info, picks), brain_covariance(space)
-    matrix = np.eye(len(picks)) - removed @ removed.T
+    matrix: Array = np.eye(len(picks)) - removed @ removed.T
     data, noise, muscles = evoked.data[picks], {}, None
     stages = {"Average": matrix @ data}
     if table.sound:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import shutil
 import tempfile
+from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,12 +20,17 @@ from rigctl.session.contrasts.minutes import read_minutes
 from rigctl.session.contrasts.pools import Guide
 from rigctl.session.offline import analyse_stored
 from rigctl.session.stored import Stored
-from rigctl_analysis.group.seeding import landmarks_of
+from rigctl_analysis.anatomy.frames import Frames
+from rigctl_analysis.anatomy.person import Anatomy
+from rigctl_analysis.anatomy.seeding import from_mni, to_mni
+from rigctl_analysis.forward import Sphere, head_sphere
+from rigctl_analysis.group.seeding import Landmark, landmarks_of
 
 from .members import Member
 
 DRAFT = ".draft-"
 _STAMP = "inputs.sha256"
+_Way = Callable[[Mapping[str, Landmark], Sphere, Frames], dict[str, Landmark]]
 
 
 class Analysed(NamedTuple):
@@ -45,11 +51,13 @@ def analyse_member(member: Member, participants: Path) -> Analysed:
         side: pool.stable_landmarks(model.nudge) if model and seeds else landmarks_of(pool.fit)
         for side, pool in _comparison(member.protocol, folder, None).pools.items()
     }
-    return Analysed(folder, was_kept, results, landmarks)
+    return Analysed(folder, was_kept, results, _carried(to_mni, landmarks, member.protocol, folder))
 
 
 def measure_member(protocol: Protocol, folder: Path, guide: Guide) -> StudyFindings:
-    return _comparison(protocol, folder, guide).measure(read_minutes(folder))
+    return _comparison(protocol, folder, _carried(from_mni, guide, protocol, folder)).measure(
+        read_minutes(folder)
+    )
 
 
 def read_averages(folder: Path) -> list[mne.Evoked]:
@@ -59,6 +67,16 @@ def read_averages(folder: Path) -> list[mne.Evoked]:
         for path in filter(Path.exists, (folder / "average-ave.fif", folder / "contrasts-ave.fif"))
         for evoked in mne.read_evokeds(path, proj=False, allow_maxshield="yes", verbose="error")
     ]
+
+
+def _carried(way: _Way, guide: Guide, protocol: Protocol, folder: Path) -> Guide:
+    """Into MNI space or out of it, if the group is seeded there."""
+    anatomy = protocol.analysis and protocol.analysis.anatomy
+    if not (guide and anatomy and anatomy.seed_in_mni):
+        return guide
+    info = mne.io.read_info(folder / "average-ave.fif", verbose="error")
+    sphere, frames = head_sphere(info), Anatomy(info).frames
+    return {side: way(landmarks, sphere, frames) for side, landmarks in guide.items()}
 
 
 def _comparison(protocol: Protocol, folder: Path, guide: Guide | None) -> Comparison:

@@ -17,7 +17,7 @@ def tomography_figures(found: Finding) -> Iterator[tuple[str, Figure]]:
     if not (tomogram := found.tomogram):
         return
     figure = new_figure(3.9)
-    top, bottom = figure.subfigures(2, height_ratios=(2.4, 1.5))
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(2.4, 1.5))[:, 0]
     sizes = tomogram.strengths[:, tomogram.strongest]
     shown = [
         index for index in sizes.argsort() if sizes[index] >= _FAINTEST * sizes.max()
