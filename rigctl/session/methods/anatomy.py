@@ -7,7 +7,8 @@ from rigctl.protocol.methods import Methods
 from rigctl_analysis.anatomy.target import HEADER, target_rows
 from rigctl_analysis.anatomy.template import fiducials_of
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.heads import SpaceFitter
+from rigctl_analysis.forward import HeadModel
+from rigctl_analysis.heads import BemHead, SpaceFitter
 from rigctl_analysis.heads.calibration import Calibration, calibrate_skull
 from rigctl_analysis.sources import Average, Source, Space, Step, fit_steps
 from rigctl_analysis.sources.steps import Side, Window
@@ -31,7 +32,11 @@ def calibrate(
         session = heads.require_meg_session("It needs the MEG that was recorded together with this EEG.")
         fields, noise = session.average(evoked.comment)
         apply_filters(fields, methods.refilter)
-    meg = Space([heads.head(fields.info, "meg")], noise)
+    head = heads.head(fields.info, "meg")
+    if heads.kind == "bem":
+        # With one layer a moment is some 5 % off, which the conductivity would take up several times over.
+        head = BemHead(HeadModel(fields.info, head.sphere, "meg"), heads.anatomy(fields.info).layers)
+    meg = Space([head], noise)
     steps = steps_of(methods.sources) if methods.sources else [Step(window=window, fit={"dipole": Source()})]
     return calibrate_skull(
         meg,
