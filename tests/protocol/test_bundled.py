@@ -64,7 +64,7 @@ def orders_of(name):
 def abridged(name, folder):
     """Without its source model and its pause: a fit to four trials of noise takes long and says nothing."""
     document = tomlkit.parse(bundled_protocols()[name].read_text(encoding="utf-8")).unwrap()
-    for key in ("sources", "uncertainty", "peaks", "components", "group", "scan"):
+    for key in ("sources", "uncertainty", "peaks", "components", "group", "scan", "anatomy", "skull"):
         document["analysis"].pop(key, None)
     for block in document["blocks"]:
         if "mix" not in block:
@@ -210,7 +210,8 @@ def test_the_polarity_alternates_on_the_back_of_the_hand():
 def test_its_epoch_and_band_are_the_studys(name, epoch_ms, band):
     analysis = find_protocol(name).analysis
     assert np.multiply(analysis.epoch, 1e3) == pytest.approx(epoch_ms)
-    assert (analysis.highpass and analysis.highpass.cutoff, analysis.lowpass.cutoff) == pytest.approx(band)
+    lowpass = analysis.lowpass or analysis.refilter.lowpass
+    assert (analysis.highpass and analysis.highpass.cutoff, lowpass.cutoff) == pytest.approx(band)
 
 
 def test_the_early_responses_have_their_studys_filters():

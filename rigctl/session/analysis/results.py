@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import mne
 import numpy as np
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from rigctl_analysis.averaging import Outcome, Settings
 from rigctl_analysis.forward import Sphere
-from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.quick import Check
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ class Condition:
     halves: NDArray[np.float64] | None = None  # the odd and the even trials at `best_channel`
     best_channel: str | None = None
     check: Check = field(default_factory=Check)
-    sources: dict[str, Array] = field(default_factory=dict)  # waveforms of the source model, in Am
+    sources: dict[str, NDArray[Any]] = field(default_factory=dict)  # waveforms of the source model, in Am
     is_contrast: bool = False  # it is made of other conditions, and has no trials of its own
 
 
