@@ -18,6 +18,7 @@ BENCHMARKS = (
     "accuracy",
     "alarms",
 )
+_OPTIONS = {"dipole": ["--eeg"]}
 
 if __name__ == "__main__":
     print(
@@ -28,6 +29,8 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:
         print(f"\n## {name}\n", flush=True)
         screen = ["xvfb-run", "-a", "-s", "-screen 0 1920x1080x24"] * (name == "window")
-        if subprocess.run([*screen, sys.executable, "-m", f"tests.benchmarks.{name}"]).returncode:
+        if subprocess.run(
+            [*screen, sys.executable, "-m", f"tests.benchmarks.{name}", *_OPTIONS.get(name, ())]
+        ).returncode:
             failed.append(name)
     sys.exit(f"Could not be run: {', '.join(failed)}" if failed else 0)

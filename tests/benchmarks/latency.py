@@ -47,9 +47,7 @@ def _mne_update(results):
 def main():
     text = bundled_protocols()["oddball-spatial"].read_text()
     # The analysis of the bundled protocol, with its source model, at three times its pace.
-    analysis = "\n".join(
-        line for line in text[text.index("[analysis]") :].splitlines() if not line.startswith("contrasts")
-    )
+    analysis = text[text.index("[analysis]") : text.index("[analysis.contrasts]")]
     plan = plan_of(
         touch_protocol(TRIALS, '["300 ms", "400 ms"]', analysis=analysis),
         touch_rig(more='[streams.meg]\nname = "MEG"'),

@@ -1,4 +1,4 @@
-"""Files as the first release stored them. They are never regenerated: every later version must open them."""
+"""Files of format 1. They are never regenerated: every later version must open them."""
 
 import shutil
 from pathlib import Path

@@ -15,7 +15,7 @@ from ..widgets import Button, Card, Choice, Label, boxed, column, row
 from .dipole import why_no_head
 from .page import Page
 
-_MOST_POINTS = 600
+_MOST_POINTS = 400
 _KINDS = {"MAG": "mag", "GRAD": "grad", "EEG": "eeg", "OTHER": "other"}
 
 
