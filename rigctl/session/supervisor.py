@@ -70,10 +70,7 @@ class Supervisor:
         try:
             self.wait(lambda: Connected in self._latest)
         except Failure as error:
-            raise Refusal(
-                f"{self.lab.rig.file}, devices: {str(error).rstrip('.')}. "
-                "Check the port, the cable and that no other program has it open."
-            ) from None
+            raise Refusal(f"{self.lab.rig.file}, devices: {str(error).rstrip('.')}.") from None
         connected = self._latest[Connected]
         assert isinstance(connected, Connected)
         return connected
