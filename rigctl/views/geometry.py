@@ -106,7 +106,8 @@ class HeadView(NamedTuple):
         """The shadow of the 95 % ellipsoid."""
         values, vectors = np.linalg.eigh(dipole.covariance[np.ix_(self.axes, self.axes)])
         return np.asarray(
-            self.arrow(dipole)[0] + 1e3 * _ellipse(vectors * np.sqrt(_CHI2_95 * np.abs(values)))
+            self.arrow(dipole)[0]
+            + 1e3 * _ellipse(np.asarray(vectors * np.sqrt(_CHI2_95 * np.abs(values)), np.float64))
         )
 
 

@@ -108,7 +108,7 @@ class Descent:
 
     def _stepped(self, sources: Mapping[str, Placed], step: Array) -> dict[str, Placed]:
         longest = np.linalg.norm(step[: len(self._moving)], axis=1).max(initial=0.0)
-        step = step / max(1.0, longest / LONGEST_STEP)
+        step = step / max(1.0, float(longest) / LONGEST_STEP)
         moves = dict(zip(self._moving, step, strict=False))
         turns = dict(zip(self._turning, step[len(self._moving) :], strict=True))
         return {

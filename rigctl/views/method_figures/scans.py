@@ -87,7 +87,7 @@ def _eigenmap_figure(maps: Eigenmaps, info: mne.Info) -> Figure:
 
 def _cost_figure(scan: Scan) -> Figure:
     figure = new_figure(2.6)
-    row, norm = figure.subplots(1, 3), LogNorm(max(scan.cost.min(), 1e-4), 1, clip=True)
+    row, norm = figure.subplots(1, 3), LogNorm(max(float(scan.cost.min()), 1e-4), 1, clip=True)
     for axes, view in zip(row, HEAD_VIEWS, strict=True):
         (across, columns), (up, rows) = (
             np.unique(scan.positions[:, axis].round(6) * 1e3, return_inverse=True) for axis in view.axes
