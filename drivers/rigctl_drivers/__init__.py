@@ -15,7 +15,7 @@ from .devices.rehamove3 import RehaMove3
 from .devices.triggerbox import TriggerBox
 from .driver import Driver
 from .emulator import EmulatedPort, Emulator
-from .errors import DeviceError, Unsupported
+from .errors import DeviceError, HandshakeFailed, Unsupported
 from .options import Option
 from .port import Link, Port
 from .pulses import Capabilities, Levels, Press, Pulse, Write
@@ -34,6 +34,7 @@ __all__ = [
     "EmulatedPort",
     "Emulator",
     "Firmata",
+    "HandshakeFailed",
     "Levels",
     "Link",
     "Magstim",

@@ -3,19 +3,22 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import ClassVar, Self
 
 from . import system
 from .clock import Clock, SystemClock
 from .emulator import Emulator
-from .errors import DeviceError, Unsupported
+from .errors import DeviceError, HandshakeFailed, NoAnswer, Unsupported
 from .options import Option, read_options
 from .port import Link, NoPort, Port, open_port
-from .pulses import Capabilities, Press, Pulse, Write, lines_of
+from .pulses import Capabilities, Press, Pulse, Write, lines_of, ms
 from .scripting import check_line_gaps
 
+PATIENCE = 0.5  # a USB adapter alone may hold a reply for 16 ms, and a busy machine for much longer
+GLANCE = 0.001
 _CODE_WIDTH = 0.010
+_LONGEST_SLEEP = 0.020  # a scheduler's clock looks for a stop each time it is asked to sleep
 
 
 class Driver(ABC):
@@ -72,6 +75,20 @@ class Driver(ABC):
         """Set a magnetic stimulator's output, and return when it has settled."""
         raise Unsupported("it has no power setting")
 
+    def preset(self, pulses: Sequence[Pulse]) -> None:  # noqa: B027
+        """Get ready for a run of trials made of these pulses. May wait, and delivers nothing."""
+
+    def confirm(self) -> None:  # noqa: B027
+        """Another device has just fired this one: count that as `unanswered` until it is known to be well."""
+
+    @property
+    def unanswered(self) -> int:
+        """How many of the latest calls of `send` the device has not answered for, as of the last `poll`.
+
+        Where a device never answers, it is 1 while the system still holds bytes for it.
+        """
+        return self._unsent()
+
     # For a scheduler
 
     def script(self, pulses: Sequence[Pulse]) -> list[Write]:
@@ -96,7 +113,8 @@ class Driver(ABC):
         """Make the device safe after the process that held it has died."""
         self._acquire_once_free()
         try:
-            self._make_safe_at_once()
+            with self._ending_low():
+                self._make_safe_at_once()
         finally:
             self._release()
 
@@ -107,7 +125,7 @@ class Driver(ABC):
         script = self.script([Pulse(tuple(lines), duration, level=level)])
         try:
             self.clock.wait_until(self._busy_until)
-            self.tend()
+            self._await_answers()
             onset = self.clock.now() - script[0].at
             for at, data in script:
                 self.clock.wait_until(onset + at)
@@ -132,16 +150,20 @@ class Driver(ABC):
         """Open the port, and leave the device at rest and disarmed. May wait for it to start up."""
         self._acquire()
         try:
-            self.prepare()
-        except BaseException:
+            with self._ending_low():
+                self.prepare()
+        except BaseException as error:
             self._release()
+            if isinstance(error, DeviceError):
+                raise HandshakeFailed(str(error)) from error
             raise
 
     def close(self) -> None:
         """Make safe, cutting short any pulse, and give up the port."""
         if not isinstance(self.port, NoPort):
             try:
-                self._leave()
+                with self._ending_low():
+                    self._leave()
             finally:
                 self._release()
 
@@ -159,6 +181,33 @@ class Driver(ABC):
     def _finish(self) -> None:
         """Let the last pulse run to its end."""
         self.clock.wait_until(self._busy_until)
+
+    def _unsent(self) -> int:
+        return 1 if getattr(self.port, "unsent", 0) else 0
+
+    def _await_answers(self) -> None:
+        """Pulses that queue up behind a stalled one would come out together."""
+        deadline = self.clock.now() + PATIENCE
+        self.tend()
+        while self.unanswered:
+            if self.clock.now() > deadline:
+                raise NoAnswer(f"it has taken no bytes for {ms(PATIENCE)}: check its cable and power")
+            self.clock.sleep(GLANCE)
+            self.tend()
+
+    def _sleep_until(self, deadline: float) -> None:
+        while (left := deadline - self.clock.now()) > 1e-9:
+            self.clock.sleep(min(left, _LONGEST_SLEEP))
+
+    @contextlib.contextmanager
+    def _ending_low(self) -> Iterator[None]:
+        """What does not answer may be a box on the wrong port, which holds our last byte on its lines."""
+        try:
+            yield
+        except (NoAnswer, KeyboardInterrupt):
+            with contextlib.suppress(DeviceError):
+                self.port.write(b"\x00")
+            raise
 
     def _make_safe_at_once(self) -> None:
         self.make_safe()

@@ -1,5 +1,6 @@
 """What every emulator is: a device's state, moved by bytes and by time. No I/O."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
@@ -28,6 +29,8 @@ class Emulator(ABC):
         self.failures: set[str] = set()
         self._due: list[Change] = []
         self._outbox: list[tuple[float, bytes]] = []
+        self._stalled_until = -math.inf
+        self._held_back = b""
 
     @abstractmethod
     def take(self, byte: int, now: float) -> bytes:
@@ -42,21 +45,36 @@ class Emulator(ABC):
             raise ValueError(f"{type(self).__name__} has no fault {fault!r}; it has {', '.join(self.faults)}")
         self.failures.add(fault)
 
+    def stall(self, until: float) -> None:
+        """Take no bytes and send none until then, as in a USB hiccup. What has queued is taken at once."""
+        self._stalled_until = until
+
     def press(self, key: int, now: float) -> None:
         raise ValueError(f"{type(self).__name__} has no buttons")
 
     def receive(self, data: bytes, now: float) -> bytes:
         """Let time pass until `now`, then take `data`, which may be empty. Returns the device's bytes."""
-        self.advance(now)
+        if now < self._stalled_until:
+            self._held_back += data
+            self.advance(now)
+            return b""
+        if self._held_back:
+            held_back, self._held_back = self._held_back, b""
+            self._take_all(held_back, self._stalled_until)
+        self._take_all(data, now)
         if "silent" in self.failures:
             return b""
-        for byte in data:
-            self.say(self.take(byte, now), now)
-            self.advance(now)
         self._outbox.sort(key=lambda message: message[0])
         said = b"".join(message for at, message in self._outbox if at <= now)
         self._outbox = [(at, message) for at, message in self._outbox if at > now]
         return said
+
+    def _take_all(self, data: bytes, now: float) -> None:
+        self.advance(now)
+        if "silent" not in self.failures:
+            for byte in data:
+                self.say(self.take(byte, now), now)
+                self.advance(now)
 
     def advance(self, now: float) -> None:
         """Let time pass. A device with time-outs extends this."""
@@ -101,6 +119,11 @@ class EmulatedPort:
         self.write(b"")
         data, self._unread = self._unread, b""
         return data
+
+    @property
+    def unsent(self) -> int:
+        stalled = self._clock.now() < self._emulator._stalled_until
+        return len(self._emulator._held_back) if stalled else 0
 
     def unplug(self) -> None:
         self._plugged = False

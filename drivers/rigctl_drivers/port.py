@@ -20,6 +20,8 @@ _PORT_NAME = re.compile(r"COM\d+|.*[/\\].*", re.IGNORECASE)
 
 
 class Port(Protocol):
+    """A port may also have `unsent`, the number of bytes that were written and have not left yet."""
+
     def write(self, data: bytes) -> None:
         """Send all of `data`, or raise `DeviceError`."""
 
@@ -138,6 +140,13 @@ class SerialPort:
             return self._serial.read(4096)
         except OSError as error:
             raise DeviceError(f"cannot read from {self._address}: {error}") from error
+
+    @property
+    def unsent(self) -> int:
+        try:
+            return self._serial.out_waiting
+        except OSError:  # it is gone, which the next read reports
+            return 0
 
     def close(self) -> None:
         self._write = self._serial.write  # which knows that the descriptor is no longer ours

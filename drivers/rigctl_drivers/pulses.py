@@ -98,6 +98,7 @@ class Capabilities:
     self_clearing: bool = False  # the device ends a pulse even if the host dies
     levels: Levels | None = None  # None for lines that are only high or low
     buttons: bool = False
+    keys: int | None = None  # the highest key that it can report, where that is known
     power: bool = False  # it has `set_power`
 
     def check(self, pulse: Pulse) -> None:

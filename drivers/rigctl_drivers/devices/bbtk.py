@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from ..answering import INCOMPLETE, NOISE, AnsweringDriver, NoAnswer, Reading
+from ..answering import INCOMPLETE, NOISE, AnsweringDriver, Reading
+from ..errors import NoAnswer
 from ..options import Option, is_flag
 from ..port import Link
 from ..pulses import Capabilities, Pulse, Write
@@ -40,6 +41,10 @@ class BBTK(AnsweringDriver[bytes]):
         if buffer.startswith(_IN_STEP):
             return _IN_STEP, 2
         return INCOMPLETE if _IN_STEP.startswith(buffer) else NOISE
+
+    @property
+    def unanswered(self) -> int:
+        return self._unsent()  # it does not answer a mask
 
     def prepare(self) -> None:
         self.make_safe()

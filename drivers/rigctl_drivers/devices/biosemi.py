@@ -32,3 +32,11 @@ class BioSemi(Driver):
     def make_safe(self) -> None:
         """The lines clear themselves, and a zero byte could cost the next code."""
         self.tend()
+
+    def _make_safe_at_once(self) -> None:
+        """The port may be that of a box that holds its lines, with our last code on its valves."""
+        self.port.write(b"\x00")
+        self.clock.sleep(0.009)  # so that the zero cannot cost the next user's first code
+
+    def _leave(self) -> None:
+        self._make_safe_at_once()

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..answering import PATIENCE, Reading
+from ..answering import Reading
+from ..driver import PATIENCE
 from ..port import Link
 from ..pulses import Capabilities, Pulse, Write
 from ..scripting import edges
@@ -34,7 +35,7 @@ class BpodValves(SanworksDriver):
 
     def send(self, data: bytes) -> None:
         self.port.write(data)
-        self.expect()
+        self.expect_for_send()
 
     def prepare(self) -> None:
         self._close_all(patience=1.5)  # a module that was just plugged in takes 0.8 s to start

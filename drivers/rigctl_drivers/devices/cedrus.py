@@ -45,6 +45,7 @@ class Cedrus(AnsweringDriver[Key | Answer]):
             time_step=0.001,
             self_clearing=True,
             buttons=self.settings["buttons"] or not self.settings["lines"],
+            keys=8,
         )
 
     def emulator(self) -> CedrusEmulator:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-from ..answering import INCOMPLETE, NOISE, AnsweringDriver, NoAnswer, Reading
-from ..errors import DeviceError
+from ..answering import INCOMPLETE, NOISE, AnsweringDriver, Reading
+from ..errors import DeviceError, NoAnswer
 from ..options import Option, is_whole
 from ..port import Link
 from ..pulses import Capabilities, Pulse, Write, lines_of
@@ -104,4 +104,4 @@ class Firmata(AnsweringDriver[Version]):
         try:
             return self.ask(ASK_FIRMWARE, lambda reply: reply.name is not None, _START_UP)
         except NoAnswer as error:
-            raise DeviceError(f"{error}, and that it runs StandardFirmata") from error
+            raise NoAnswer(f"{error}, and that it runs StandardFirmata") from error

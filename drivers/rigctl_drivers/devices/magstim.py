@@ -47,6 +47,7 @@ class Magstim(AnsweringDriver[Reply]):
         self._armed = False
         self._ready_by = math.inf
         self._asked_at = -math.inf
+        self._to_confirm = False  # it was fired, and has not been asked since
         # The keep-alive retakes control, and so cannot show that it was lost. The settings can.
         self._queries = itertools.cycle([frames.ASK_SETTINGS, frames.TAKE_CONTROL])
 
@@ -56,8 +57,18 @@ class Magstim(AnsweringDriver[Reply]):
     def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
         return []
 
+    def confirm(self) -> None:
+        self._to_confirm = True
+
+    @property
+    def unanswered(self) -> int:
+        return 1 if self._to_confirm or super().unanswered else 0
+
     def handle(self, reply: Reply) -> None:
+        self._check_state(reply)
         self.acknowledge()
+
+    def _check_state(self, reply: Reply) -> None:
         self.ready = Status.READY in reply.status
         _check_health(_accepted(reply).status)
         if reply.data:
@@ -77,7 +88,13 @@ class Magstim(AnsweringDriver[Reply]):
 
     def tend(self) -> None:
         super().tend()
-        if not self.awaits_reply and self.clock.now() - self._asked_at >= _QUERY_PERIOD:
+        if self.awaits_reply:
+            return
+        if self._to_confirm:
+            self.port.write(frames.ASK_SETTINGS)
+            self.expect_for_send()
+            self._to_confirm = False
+        elif self.clock.now() - self._asked_at >= _QUERY_PERIOD:
             self._asked_at = self.clock.now()
             self.port.write(next(self._queries))
             self.expect()
@@ -87,7 +104,7 @@ class Magstim(AnsweringDriver[Reply]):
         self._command(frames.TAKE_CONTROL)
         self._command(frames.encode_power(0))  # so that it is never armed at a power that we did not set
         self.power = 0
-        self.handle(self._command(frames.ASK_SETTINGS))
+        self._check_state(self._command(frames.ASK_SETTINGS))
 
     def set_power(self, percent: int) -> None:
         if not (is_whole(percent) and 0 <= percent <= 100):
@@ -98,6 +115,7 @@ class Magstim(AnsweringDriver[Reply]):
         self._settle(max(change * _RISE, -change * _FALL))
 
     def arm(self) -> None:
+        super().arm()
         self._take_control()
         if not self._armed:
             self._check_settings(self._command(frames.ASK_SETTINGS).data)
@@ -106,6 +124,8 @@ class Magstim(AnsweringDriver[Reply]):
         self._settle(_QUERY_PERIOD)
 
     def make_safe(self) -> None:
+        for reply in self.replies():  # while it is still judged as armed
+            self.overhear(reply)
         self._armed = self.ready = False
         try:
             status = self._command(frames.DISARM).status
@@ -127,7 +147,7 @@ class Magstim(AnsweringDriver[Reply]):
 
     def _take_control(self) -> None:
         self.catch_up()  # it takes one command at a time
-        self.handle(self._command(frames.TAKE_CONTROL))
+        self._check_state(self._command(frames.TAKE_CONTROL))
 
     def _settle(self, seconds: float) -> None:
         """Wait, with the link kept alive, and then until it is ready if it is armed."""
@@ -136,7 +156,7 @@ class Magstim(AnsweringDriver[Reply]):
             self.clock.sleep(0.005)
             self.tend()
         self.catch_up()
-        self.handle(self._command(frames.ASK_SETTINGS))
+        self._check_state(self._command(frames.ASK_SETTINGS))
 
     def _check_settings(self, digits: bytes) -> None:
         first, second = int(digits[:3]), int(digits[3:6])

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..answering import NoAnswer, Reading
-from ..errors import DeviceError
+from ..answering import Reading
+from ..errors import DeviceError, NoAnswer
 from ..port import Link
 from ..pulses import Capabilities, Levels, Pulse, Write
 from ..scripting import check_line_gaps
@@ -72,14 +72,14 @@ class PulsePal(SanworksDriver):
 
     def send(self, data: bytes) -> None:
         self.port.write(data)
-        self.expect(frames.count_parameters(data))
+        self.expect_for_send(frames.count_parameters(data))
 
     def make_safe(self) -> None:
         # The model comes first: a Pulse Pal 1 would read our 0 V as -10 V.
         try:
             firmware = self.ask_version(_PADDING + frames.HANDSHAKE)
         except NoAnswer as error:
-            raise DeviceError(f"{error}. If its screen shows an error, click its joystick") from error
+            raise NoAnswer(f"{error}. If its screen shows an error, click its joystick") from error
         if firmware < 20:
             raise DeviceError(f"it is a Pulse Pal 1 (firmware {firmware}): this driver needs a Pulse Pal 2")
         self.identity = f"Pulse Pal 2, firmware {firmware}"

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from ..answering import AnsweringDriver, NoAnswer
-from ..errors import DeviceError, Unsupported
+from ..answering import AnsweringDriver
+from ..errors import DeviceError, NoAnswer, Unsupported
 from ..port import Link
 from ..pulses import Capabilities, Levels, Pulse, Write, ms
 from . import rehamove3_frames as frames
@@ -66,12 +66,12 @@ class RehaMove3(AnsweringDriver[Packet]):
 
     def send(self, data: bytes) -> None:
         self.port.write(data)
-        self.expect()
+        self.expect_for_send()
 
     def handle(self, reply: Packet) -> None:
+        _check(reply)
         if reply.command == Command.PULSE + 1:
             self.acknowledge()
-        _check(reply)
 
     def prepare(self) -> None:
         self.make_safe()
@@ -80,7 +80,7 @@ class RehaMove3(AnsweringDriver[Packet]):
 
     def arm(self) -> None:
         """Switch the high voltage on."""
-        self.catch_up()
+        super().arm()
         self._command(Command.START, b"\x00")  # the default of 150 V
 
     def make_safe(self) -> None:

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from ..answering import INCOMPLETE, NOISE, PATIENCE, AnsweringDriver, Reading
+from ..answering import INCOMPLETE, NOISE, AnsweringDriver, Reading
+from ..driver import PATIENCE
 
 
 class Reply(NamedTuple):
