@@ -34,7 +34,7 @@ def split_replies(read_reply: Callable[[bytes], Reading[R]], buffer: bytes) -> t
 
 class _Due(NamedTuple):
     deadline: float
-    ends_send: bool  # it is the last reply that one call of `send` draws
+    sends: int = 0  # how many calls of `send` this reply settles
 
 
 class AnsweringDriver(Driver, Generic[R]):
@@ -51,6 +51,10 @@ class AnsweringDriver(Driver, Generic[R]):
     def read_reply(buffer: bytes) -> Reading[R]:
         """Read the start of `buffer`, which is not empty."""
 
+    def read_in_context(self, buffer: bytes) -> Reading[R]:
+        """For a device whose bytes mean different things, depending on what it is or was asked."""
+        return self.read_reply(buffer)
+
     def handle(self, reply: R) -> None:
         """Act on a reply that nobody is waiting for. Raise any fault before calling `acknowledge`."""
 
@@ -60,17 +64,17 @@ class AnsweringDriver(Driver, Generic[R]):
             self._note(reply)
 
     def replies(self) -> list[R]:
-        replies, self._unparsed = split_replies(self.read_reply, self._unparsed + self.port.read())
+        replies, self._unparsed = split_replies(self.read_in_context, self._unparsed + self.port.read())
         return replies
 
     def expect(self) -> None:
         """Note that the reply to a query of our own is due. `handle` ticks it off with `acknowledge`."""
-        self._due.append(_Due(self.clock.now() + PATIENCE, ends_send=False))
+        self._due.append(_Due(self.clock.now() + PATIENCE))
 
-    def expect_for_send(self, count: int = 1) -> None:
-        """Note the replies that one call of `send` draws."""
+    def expect_for_send(self, replies: int = 1, *, sends: int = 1) -> None:
+        """Note the replies that a call of `send` draws, or that several calls draw between them."""
         deadline = self.clock.now() + PATIENCE
-        self._due.extend(_Due(deadline, ends_send=left == 1) for left in range(count, 0, -1))
+        self._due.extend(_Due(deadline, sends if left == 1 else 0) for left in range(replies, 0, -1))
         self._failed_sends = 0
 
     @property
@@ -109,11 +113,18 @@ class AnsweringDriver(Driver, Generic[R]):
                     self.overhear(reply)
             self._silent = answer is None
             if answer is not None:
-                self._due = deque(due for due in self._due if due.ends_send)
+                self._due = deque(due for due in self._due if due.sends)
                 return answer
             if late:
                 raise NoAnswer(f"it did not answer within {ms(patience)}: check its cable, power and port")
             self.clock.sleep(GLANCE)
+
+    def ask_optional(self, command: bytes, wanted: Callable[[R], bool]) -> R | None:
+        """`ask` something that not every firmware knows. Silence is an answer, so ask something sure next."""
+        try:
+            return self.ask(command, wanted)
+        except NoAnswer:
+            return None
 
     def catch_up(self) -> None:
         """Wait for every reply that is due, and send nothing meanwhile."""
@@ -124,7 +135,7 @@ class AnsweringDriver(Driver, Generic[R]):
 
     @property
     def _awaited_sends(self) -> int:
-        return sum(due.ends_send for due in self._due)
+        return sum(due.sends for due in self._due)
 
     def _acquire(self) -> None:
         super()._acquire()
@@ -132,7 +143,7 @@ class AnsweringDriver(Driver, Generic[R]):
         self._unparsed, self._failed_sends, self._fault = b"", 0, None
 
     def _await_answers(self) -> None:
-        self.catch_up()
+        self._hear()
         if self._silent:
             raise NoAnswer("it has not answered an earlier command: check its cable and power")
         self._failed_sends = 0
@@ -140,7 +151,7 @@ class AnsweringDriver(Driver, Generic[R]):
 
     def _finish(self) -> None:
         super()._finish()
-        if self.awaits_reply:
+        if self.awaits_reply or self._fault:
             self.catch_up()
 
     def _note(self, reply: R) -> None:

@@ -37,6 +37,7 @@ class Driver(ABC):
         self._target = port
         self._presses: list[Press] = []
         self._busy_until = -math.inf
+        self._recovery = 0.0  # how long the last pulse needs, once the device has taken its last write
         self.configure()
 
     # What a driver defines
@@ -133,8 +134,9 @@ class Driver(ABC):
         except BaseException:
             self.make_safe()
             raise
-        rest = min(duration, _CODE_WIDTH)  # so that an amplifier sees two equal codes as two
-        self._busy_until = onset + duration + max(rest, 0.002)
+        rest = max(min(duration, _CODE_WIDTH), 0.002)  # so that an amplifier sees two equal codes as two
+        self._busy_until = onset + duration + rest
+        self._recovery = duration + rest if self.capabilities.self_clearing else rest
 
     def send_code(self, code: int, duration: float | None = None) -> None:
         """Pulse the lines that spell `code` in binary: for 10 ms, unless the box has a width of its own."""
@@ -189,11 +191,14 @@ class Driver(ABC):
         """Pulses that queue up behind a stalled one would come out together."""
         deadline = self.clock.now() + PATIENCE
         self.tend()
+        if not self.unanswered:
+            return
         while self.unanswered:
             if self.clock.now() > deadline:
                 raise NoAnswer(f"it has taken no bytes for {ms(PATIENCE)}: check its cable and power")
             self.clock.sleep(GLANCE)
             self.tend()
+        self.clock.sleep(self._recovery)  # the stalled one may only just have begun
 
     def _sleep_until(self, deadline: float) -> None:
         while (left := deadline - self.clock.now()) > 1e-9:

@@ -54,7 +54,7 @@ class Bench:
 
     def play(self, pulses, until=float("inf")):
         """Send a trial's writes, up to `until`. Returns the time of the trial's zero."""
-        zero = self.clock.now() + 0.1
+        zero = self.clock.now() + 0.2
         for at, data in self.driver.script(pulses):
             if at <= until:
                 self.clock.wait_until(zero + at)
@@ -63,6 +63,16 @@ class Bench:
 
     def changes(self, zero=0.0):
         return sorted((round(time - zero, 7), line, level) for time, line, level in self.emulator.changes)
+
+    def pulses(self, zero=0.0):
+        """The line, onset and length of each finished pulse that the emulator put out."""
+        found, onsets = [], {}
+        for time, line, level in self.emulator.changes:
+            if level:
+                onsets[line] = time
+            elif (onset := onsets.pop(line, None)) is not None:
+                found.append((line, round(onset - zero, 7), round(time - onset, 7)))
+        return found
 
     def written(self):
         return b"".join(data for _, data in self.port.written)

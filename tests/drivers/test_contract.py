@@ -84,6 +84,7 @@ def test_a_trial_is_given_exactly_or_refused(case, asked):
 @every_output
 def test_set_up_is_shortly_before_and_delivers_nothing(case):
     bench = case.bench().armed()
+    bench.driver.preset([case.pulse])
     times = [write.at for write in bench.driver.script([case.pulse])]
     assert times == sorted(times)
     assert times[0] >= -0.020

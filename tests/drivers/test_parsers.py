@@ -9,7 +9,7 @@ from rigctl_drivers.answering import split_replies
 from rigctl_drivers.devices import magstim_frames as magstim
 from rigctl_drivers.devices import sanworks
 from rigctl_drivers.devices.cedrus_frames import Answer, Key
-from rigctl_drivers.devices.firmata import Version
+from rigctl_drivers.devices.firmata import Sysex, Version
 from rigctl_drivers.devices.rehamove3_frames import Packet, encode_frame
 
 # The replies, and the bytes that a protocol this weak cannot tell from the start of one.
@@ -25,9 +25,16 @@ REPLIES = {
             "5F 78 69 64 30": Answer(b"_xid", ord("0")),
             "5F 65 35 6B 00 00 00": Answer(b"_e5", 107),
         },
-        b"k",
+        b"ko",
     ),
-    Firmata: ({"F9 02 05": Version(2, 5), "F0 79 02 05 41 00 42 00 F7": Version(2, 5, "AB")}, b"\xf9"),
+    Firmata: (
+        {
+            "F9 02 05": Version(2, 5),
+            "F0 79 02 05 41 00 42 00 F7": Version(2, 5, "AB"),
+            "F0 6E 02 01 00 F7": Sysex(0x6E, b"\x02\x01\x00"),
+        },
+        b"\xf9",
+    ),
     RehaMove3: ({"F0 81 55 81 5B 81 C6 81 F4 04 03 00 00 0F": Packet(1, 3, b"\0\0")}, b""),
     Magstim: (
         {

@@ -70,7 +70,7 @@ def test_roles_share_a_device():
         (0.005, b"\x03"),
         (0.008, b"\x00"),
     ]
-    assert [write.at for write in POD.script([CODE, VALVE])] == [-0.035, -0.032, -0.003, 0.0]
+    assert [write.at for write in POD.script([CODE, VALVE])] == [-0.035, -0.032, 0.0, 0.008]
     assert BioSemi("x").script([CODE, Pulse((8,), 0.008)]) == [(0.0, b"\x83")]
     assert [write.at for write in PAL.script([CODE, Pulse((4,), 0.025, -0.01)])] == [-0.013, -0.01, -0.003, 0]
 

@@ -1,9 +1,11 @@
 """Black Box ToolKit USB TTL module: two characters set eight lines, which hold."""
 
+import itertools
 from collections.abc import Sequence
 from typing import ClassVar
 
 from ..answering import INCOMPLETE, NOISE, AnsweringDriver, Reading
+from ..driver import PATIENCE
 from ..errors import NoAnswer
 from ..options import Option, is_flag
 from ..port import Link
@@ -12,9 +14,12 @@ from ..scripting import edges
 from .bbtk_emulator import BBTKEmulator
 
 RESET = b"RR"
-# Nothing marks the start of a pair, so a lone character shifts all that follow. Four Rs reset either way.
-_CLEAR = RESET * 2
-_CHECK = _CLEAR + b"##" + _CLEAR
+_RESETTING = 0.026  # the vendor's example waits 25 ms
+# Nothing marks the start of a pair, so a lone character shifts all that follow.
+# In step, this clears the lines and is answered twice.
+# Out of step, it sets nothing and is answered once at most.
+_CHECK = b"##00##"
+_PROMPTLY = 0.050
 _IN_STEP = b"XX"
 
 
@@ -47,15 +52,35 @@ class BBTK(AnsweringDriver[bytes]):
         return self._unsent()  # it does not answer a mask
 
     def prepare(self) -> None:
-        self.make_safe()
+        self._reset()
         self.clock.sleep(0.1)  # how long a reset takes is unconfirmed
+        self.make_safe()
 
     def make_safe(self) -> None:
         if not self.settings["link_check"]:
-            self.port.write(_CLEAR)
+            self._reset()
+            self._reset()  # out of step, the first only leaves an R for this one to complete
             return
+        if self._is_in_step(_PROMPTLY):
+            return
+        for _ in range(2):
+            self.port.write(b"R")  # shifts the pairs, and is no digit
+            # Twice, since the first answer may be a late one from before the shift.
+            if self._is_in_step() and self._is_in_step():
+                return
+        self.port.write(b"\x00")  # so that the zero which follows any silence completes a pair
+        raise NoAnswer(
+            "it did not answer ##: check its cable, power and port. "
+            "If they are right, it may not know that query: set link_check = false"
+        )
+
+    def _reset(self) -> None:
+        self.port.write(RESET)
+        self.clock.sleep(_RESETTING)
+
+    def _is_in_step(self, patience: float = PATIENCE) -> bool:
+        answers = itertools.count(1)
         try:
-            self.ask(_CHECK, bool)
+            return bool(self.ask(_CHECK, lambda _: next(answers) == 2, patience))
         except NoAnswer:
-            self.ask(b"R" + _CHECK, bool)
-            self.ask(_CHECK, bool)  # in case the first answer was only late, and the R has put us out of step
+            return False

@@ -2,13 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from ..answering import AnsweringDriver
-from ..errors import DeviceError
+from ..driver import PATIENCE
+from ..errors import DeviceError, NoAnswer
 from ..options import Option, is_flag, is_whole
-from ..port import Link
+from ..port import Link, NoPort
 from ..pulses import Capabilities, Press, Pulse, Write, mask_of
 from ..scripting import one_at_a_time
 from . import cedrus_frames as frames
@@ -16,15 +17,27 @@ from .cedrus_emulator import CedrusEmulator
 from .cedrus_frames import Answer, Key
 
 _PAUSE = 0.003  # the vendor's library leaves this between commands
+_FLASH = 0.101  # and 100 ms after one that writes the flash, as setting the pulse length does
+_FLASH_LEAD = _FLASH + _PAUSE
 _TIMER_PERIOD = 1.0
+_KEY_PORTS = (0, 1)  # both pads of a Lumina number their keys alike
+_END_PULSE = frames.encode_mask(0) + frames.RESET_OUTPUTS  # which of the two cuts a pulse is unconfirmed
 _PADDING = bytes(4)  # completes half a command, and is no command itself
 _PRODUCTS = {"0": "Lumina", "2": "RB pad", "4": "c-pod", "5": "Riponda", "S": "StimTracker"}
 _PADS = ("Lumina", "RB pad", "Riponda")
 _BAUDS = (9600, 19_200, 38_400, 57_600, 115_200)
 
 
+def _longest(pulses: Sequence[Pulse]) -> int:
+    return round(max(pulse.duration for pulse in pulses) * 1000)
+
+
+def _begins(prefix: bytes) -> Callable[[Key | Answer], bool]:
+    return lambda reply: isinstance(reply, Answer) and reply.prefix == prefix
+
+
 class Cedrus(AnsweringDriver[Key | Answer]):
-    if_host_dies = "A pulse that has begun ends on time, and no other follows."
+    if_host_dies = "A pulse that has begun lasts no longer than the longest in use, and no other follows."
     options: ClassVar = {
         "lines": Option(
             "the number of output lines, up to 16, or 0 for a pad with no outputs",
@@ -32,12 +45,18 @@ class Cedrus(AnsweringDriver[Key | Answer]):
         ),
         "buttons": Option("true for a pad that has outputs too", is_flag, default=False),
         "baud": Option("9600, 19200, 38400, 57600 or 115200", lambda baud: baud in _BAUDS, default=115_200),
+        "negative_logic": Option(
+            "true for a c-pod whose lines rest high, on inputs that expect that", is_flag, default=False
+        ),
     }
     read_reply = staticmethod(frames.read_reply)
 
     def configure(self) -> None:
         self.link = Link(baud=self.settings["baud"])
-        self._timer_asked = -math.inf
+        self._width: int | None = None  # the pulse length that the device holds, in ms
+        self._preset_width: int | None = None
+        self._tells_width = False
+        self._flash_until = self._pulse_until = self._timer_asked = -math.inf
         self._timer_zeros: deque[float] = deque(maxlen=8)
         self.capabilities = Capabilities(
             lines=self.settings["lines"],
@@ -49,33 +68,70 @@ class Cedrus(AnsweringDriver[Key | Answer]):
         )
 
     def emulator(self) -> CedrusEmulator:
-        return CedrusEmulator(self.capabilities.lines, pad=self.capabilities.buttons)
+        can, negative = self.capabilities, self.settings["negative_logic"]
+        return CedrusEmulator(can.lines, pad=can.buttons, negative_logic=negative, active_low=negative)
 
     def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
-        # What `mp` and `mh` do to a running pulse is unconfirmed, so neither is sent during one.
-        writes = []
-        for pulse in one_at_a_time(pulses, gap=_PAUSE):
-            writes.append(Write(round(pulse.at - _PAUSE, 9), frames.encode_duration(pulse.duration)))
+        """The device times the longest pulse, and the host ends any shorter one."""
+        joined = one_at_a_time(pulses, gap=_PAUSE)
+        if not joined:
+            return []
+        writes, width = [], _longest(joined)
+        if self._preset_width and self._preset_width == self._width and width <= self._preset_width:
+            width = self._preset_width
+        else:
+            # `send` leaves out a length that the device holds, and waits for the flash whatever the lead.
+            lead = _PAUSE if width == self._width or isinstance(self.port, NoPort) else _FLASH_LEAD
+            writes.append(Write(round(joined[0].at - lead, 9), frames.encode_duration(width)))
+        for pulse in joined:
             writes.append(Write(pulse.at, frames.encode_mask(mask_of(pulse.lines))))
+            if _longest([pulse]) < width:
+                writes.append(Write(pulse.end, _END_PULSE))
         return writes
+
+    def preset(self, pulses: Sequence[Pulse]) -> None:
+        self._preset_width = None
+        if not pulses:
+            return
+        for pulse in pulses:
+            self.capabilities.check(pulse)
+        width = _longest(pulses)
+        self._set_width(width)
+        self._sleep_until(self._flash_until)
+        if self._tells_width:
+            self._width = self._query(frames.ASK_DURATION, frames.ASK_DURATION)
+            if self._width != width:
+                raise DeviceError(f"its pulse length is {self._width} ms, not the {width} ms that was set")
+        self._preset_width = width
+
+    def send(self, data: bytes) -> None:
+        if data.startswith(frames.SET_DURATION):
+            self._set_width(int.from_bytes(data[2:], "little"))
+            return
+        self._write(data + frames.ASK_LINES)  # it acknowledges no command, but answers this one behind it
+        self.expect_for_send()
+        self._pulse_until = self.clock.now() + (0 if data == _END_PULSE else self._width or 0) / 1000
 
     def replies(self) -> list[Key | Answer]:
         """Presses are kept here, so that none is lost while we wait for something else."""
         replies = super().replies()
         for reply in replies:
-            if isinstance(reply, Key) and reply.port == 0 and self._timer_zeros:
+            if isinstance(reply, Key) and reply.port in _KEY_PORTS and self._timer_zeros:
                 self._presses.append(Press(reply.key, max(self._timer_zeros) + reply.timer, reply.pressed))
         return replies
 
     def handle(self, reply: Key | Answer) -> None:
-        if isinstance(reply, Answer) and reply.prefix == frames.ASK_TIMER and self.awaits_reply:
-            self.acknowledge()
+        if not (isinstance(reply, Answer) and self.awaits_reply):
+            return
+        if reply.prefix == frames.ASK_TIMER:
             self._note_timer(reply.value)
+        if reply.prefix in (frames.ASK_TIMER, frames.ASK_LINES):
+            self.acknowledge()
 
     def tend(self) -> None:
         super().tend()
         # The pad's timer drifts from ours by many ms an hour. Reading it also shows that the pad is alive.
-        due = self.clock.now() - self._timer_asked >= _TIMER_PERIOD
+        due = self.clock.now() >= max(self._timer_asked + _TIMER_PERIOD, self._flash_until)
         if due and self.capabilities.buttons and not self.awaits_reply:
             self._timer_asked = self.clock.now()
             self.port.write(frames.ASK_TIMER)
@@ -83,10 +139,13 @@ class Cedrus(AnsweringDriver[Key | Answer]):
 
     def prepare(self) -> None:
         self._timer_zeros.clear()
-        self._clear()
-        if self._query(frames.IDENTIFY, frames.XID) != ord("0"):
-            self._tell(frames.XID_MODE, pause=0.1)  # it may be writing its flash
+        self._width = self._preset_width = None
+        if self._clear() != ord("0"):
+            self._tell(frames.XID_MODE, pause=_FLASH)
         self._identify()
+        if self.capabilities.lines:
+            self._width = self._query_optional(frames.ASK_DURATION)
+        self._tells_width = self._width is not None
         self.make_safe()
         self._tell(frames.RESET_TIMER)
         self._timer_asked = self.clock.now()
@@ -94,14 +153,30 @@ class Cedrus(AnsweringDriver[Key | Answer]):
 
     def make_safe(self) -> None:
         self._clear()
-        self._query(frames.IDENTIFY, frames.XID)
 
-    def _clear(self) -> None:
+    def _clear(self) -> int:
+        """Lower the lines, and return the protocol mode, which proves that it listens."""
+        self._pulse_until = -math.inf
+        try:
+            self._lower_lines()
+            return self._query(frames.IDENTIFY, frames.XID, patience=_FLASH)
+        except NoAnswer:  # a process that has just died may have left it writing its flash
+            self._lower_lines()
+            return self._query(frames.IDENTIFY, frames.XID)
+
+    def _lower_lines(self) -> None:
         if self.capabilities.lines:
             self._tell(_PADDING + frames.encode_mask(0))
             self._tell(frames.RESET_OUTPUTS)
         else:
             self._tell(_PADDING)
+
+    def _set_width(self, width: int) -> None:
+        if width != self._width:
+            self._sleep_until(self._pulse_until)  # what it does to a running pulse is unconfirmed
+            self._width = None
+            self._write(frames.encode_duration(width))
+            self._width, self._flash_until = width, self.clock.now() + _FLASH
 
     def _identify(self) -> None:
         product = _PRODUCTS.get(chr(self._query(frames.ASK_PRODUCT)), "device")
@@ -114,16 +189,38 @@ class Cedrus(AnsweringDriver[Key | Answer]):
         wanted = self.capabilities.lines
         if wanted and (lines := self._query(frames.ASK_LINES, frames.ASK_LINES)) < wanted:
             raise DeviceError(f"it has {lines} output lines, not {wanted}: set the option lines to {lines}")
+        if product == "c-pod" and (logic := self._query_optional(frames.ASK_LOGIC)) is not None:
+            self._check_logic(negative=logic == ord("n"))
+
+    def _check_logic(self, *, negative: bool) -> None:
+        if negative and not self.settings["negative_logic"]:
+            raise DeviceError(
+                "it is set to negative logic, so its lines are high at rest: set it to positive, "
+                "or give the option negative_logic = true if what it drives expects that"
+            )
+        if not negative and self.settings["negative_logic"]:
+            raise DeviceError(
+                "it is set to positive logic, so its lines are low at rest: set it to negative, "
+                "or remove the option negative_logic"
+            )
 
     def _note_timer(self, milliseconds: int) -> None:
         # The timer was read after we asked, so each guess is early and the latest of them is the best.
         self._timer_zeros.append(self._timer_asked - milliseconds / 1000)
 
+    def _write(self, data: bytes) -> None:
+        self._sleep_until(self._flash_until)
+        self.port.write(data)
+
     def _tell(self, command: bytes, pause: float = _PAUSE) -> None:
-        self.port.write(command)
+        self._write(command)
         self.clock.sleep(pause)
 
-    def _query(self, command: bytes, prefix: bytes = b"") -> int:
-        answer = self.ask(command, lambda reply: isinstance(reply, Answer) and reply.prefix == prefix)
+    def _query(self, command: bytes, prefix: bytes = b"", patience: float = PATIENCE) -> int:
+        answer = self.ask(command, _begins(prefix), patience)
         assert isinstance(answer, Answer)
         return answer.value
+
+    def _query_optional(self, command: bytes) -> int | None:
+        answer = self.ask_optional(command, _begins(command))
+        return answer.value if isinstance(answer, Answer) else None

@@ -17,6 +17,8 @@ _QUERY_PERIOD = 0.1
 _LONGEST_CHARGE = 5.0
 _RISE, _FALL = 0.010, 0.100  # to settle, for each 1 % of change
 _PADDING = bytes(4)  # spoils half a command: zero is not the checksum of any
+# Answers to the mode query: a unit alone, or the master of a BiStim² that fires pairs, of which B can be 0.
+_ALONE, _PAIRED = b"0", (b"2", b"4")
 _LIVE = Status.CHARGING | Status.READY
 
 
@@ -45,6 +47,7 @@ class Magstim(AnsweringDriver[Reply]):
         self.power = 0
         self.ready = False  # as of its last reply
         self._armed = False
+        self._mode = b""  # empty if it does not tell
         self._ready_by = math.inf
         self._asked_at = -math.inf
         self._to_confirm = False  # it was fired, and has not been asked since
@@ -71,7 +74,7 @@ class Magstim(AnsweringDriver[Reply]):
     def _check_state(self, reply: Reply) -> None:
         self.ready = Status.READY in reply.status
         _check_health(_accepted(reply).status)
-        if reply.data:
+        if reply.letter == b"J":
             self._check_settings(reply.data)
         if not self._armed:
             if reply.status & _LIVE:
@@ -103,7 +106,8 @@ class Magstim(AnsweringDriver[Reply]):
         self.make_safe()
         self._command(frames.TAKE_CONTROL)
         self._command(frames.encode_power(0))  # so that it is never armed at a power that we did not set
-        self.power = 0
+        self.power, self._to_confirm = 0, False
+        self._mode = self._ask_mode()
         self._check_state(self._command(frames.ASK_SETTINGS))
 
     def set_power(self, percent: int) -> None:
@@ -118,6 +122,8 @@ class Magstim(AnsweringDriver[Reply]):
         super().arm()
         self._take_control()
         if not self._armed:
+            if self._mode:
+                self._mode = self._command(frames.ASK_MODE).data
             self._check_settings(self._command(frames.ASK_SETTINGS).data)
             self._command(frames.ARM)
             self._armed, self._ready_by = True, math.inf
@@ -130,9 +136,7 @@ class Magstim(AnsweringDriver[Reply]):
         try:
             status = self._command(frames.DISARM).status
         except DeviceError:  # half a command came first, or control was lost
-            self.port.write(_PADDING)
-            self.clock.sleep(0.05)  # for its complaints, which `ask` passes over
-            self._command(frames.TAKE_CONTROL)
+            self._start_afresh()
             status = self._command(frames.DISARM).status
         deadline = self.clock.now() + 0.5
         while status & _LIVE:
@@ -144,6 +148,18 @@ class Magstim(AnsweringDriver[Reply]):
     def _leave(self) -> None:
         self.make_safe()
         self._command(frames.RELEASE_CONTROL)
+
+    def _start_afresh(self) -> None:
+        self.port.write(_PADDING)
+        self.clock.sleep(0.05)  # for its complaints, which `ask` passes over
+        self._command(frames.TAKE_CONTROL)
+
+    def _ask_mode(self) -> bytes:
+        try:
+            return self._command(frames.ASK_MODE).data
+        except DeviceError:  # it does not know the letter, and may take the rest for half a command
+            self._start_afresh()
+            return b""
 
     def _take_control(self) -> None:
         self.catch_up()  # it takes one command at a time
@@ -164,6 +180,9 @@ class Magstim(AnsweringDriver[Reply]):
             raise DeviceError(f"its power is {first} %, not the {self.power} % that was set: set it again")
         if second:
             raise DeviceError(f"it is a BiStim² with a second pulse of {second} %: use one 200² alone")
+        # An interval of 0 makes both units discharge at once, whatever power B reads.
+        if self._mode not in (b"", _ALONE) and not (self._mode in _PAIRED and int(digits[6:])):
+            raise DeviceError("it is a BiStim² in a mode that can fire both units: use one 200² alone")
 
     def _command(self, command: bytes) -> Reply:
         return _accepted(self.ask(command, lambda reply: reply.letter in (command[:1], b"?")))

@@ -8,7 +8,7 @@ _ARMING = 1.0
 _RECHARGE = 0.25
 _IDLE = 60.0
 _ARMED_TIMEOUT, _STANDBY_TIMEOUT = 1.0, 10.0
-_LENGTHS = {"Q": 3, "R": 3, "E": 3, "J": 3, "@": 5}
+_LENGTHS = {"Q": 3, "R": 3, "E": 3, "J": 3, "X": 3, "@": 5}
 
 
 def _signed(*content: int) -> bytes:
@@ -16,10 +16,16 @@ def _signed(*content: int) -> bytes:
 
 
 class MagstimEmulator(Emulator):
+    """`mode` is its answer to X: 0 alone, 1 a BiStim² that fires both units at once, 2 one that fires pairs.
+
+    With None it does not know that query. Power B reads 0 throughout.
+    """
+
     faults = ("silent", "coil", "error", "disarm")
 
-    def __init__(self) -> None:
+    def __init__(self, mode: str | None = "0") -> None:
         super().__init__(lines=0)
+        self.mode = mode
         self.power = 30
         self.remote = False
         self.serial_fires = 0
@@ -32,7 +38,7 @@ class MagstimEmulator(Emulator):
         if not self.armed or now < self._ready_at:
             return 0
         self._used_at, self._ready_at = now, now + _RECHARGE
-        return self.power
+        return 2 * self.power if self.mode == "1" else self.power
 
     def advance(self, now: float) -> None:
         if self.remote and now - self._heard_at > (_ARMED_TIMEOUT if self.armed else _STANDBY_TIMEOUT):
@@ -44,7 +50,7 @@ class MagstimEmulator(Emulator):
     def take(self, byte: int, now: float) -> bytes:
         command = self._command + bytes([byte])
         letter = chr(command[0])
-        if letter not in _LENGTHS:
+        if letter not in _LENGTHS or (letter == "X" and self.mode is None):
             return b"?"
         self._command = command if len(command) < _LENGTHS[letter] else b""
         if self._command:
@@ -54,8 +60,9 @@ class MagstimEmulator(Emulator):
         if refusal:
             return _signed(command[0], ord(refusal))
         self._heard_at = now
-        settings = b"%03d000000" % self.power if letter == "J" else b""
-        return _signed(command[0], self._status(now), *settings)
+        interval = 10 if self.mode == "2" else 0
+        answer = {"J": f"{self.power:03}000{interval:03}", "X": self.mode}.get(letter) or ""
+        return _signed(command[0], self._status(now), *answer.encode())
 
     def _obey(self, letter: str, data: str, now: float) -> str:
         """The sign of a refusal, if there is one."""
@@ -64,7 +71,7 @@ class MagstimEmulator(Emulator):
                 self.remote = True
             case "R", _:
                 self.remote = self.armed = False
-            case "J", _:
+            case (("J" | "X"), _):
                 pass
             case _ if not self.remote:
                 return "S"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..answering import INCOMPLETE, NOISE, Reading
 
-_DATA_BYTES = {b"Q": 0, b"R": 0, b"@": 0, b"E": 0, b"J": 9}
+_DATA_BYTES = {b"Q": 0, b"R": 0, b"@": 0, b"E": 0, b"J": 9, b"X": 1}
 _REFUSALS = {b"?": "it found the data faulty", b"S": "it conflicts with the stimulator's state"}
 
 
@@ -36,6 +36,7 @@ RELEASE_CONTROL = with_checksum(b"R@")
 ARM = with_checksum(b"EB")
 DISARM = with_checksum(b"EA")
 ASK_SETTINGS = with_checksum(b"J@")
+ASK_MODE = with_checksum(b"X@")
 
 
 def encode_power(percent: int) -> bytes:
@@ -50,7 +51,7 @@ def read_reply(buffer: bytes) -> Reading[Reply]:
         return NOISE
     size = 3 if second in _REFUSALS else 3 + _DATA_BYTES[letter]
     data = buffer[2 : size - 1]
-    if data and not data.isdigit():
+    if letter == b"J" and data and not data.isdigit():
         return NOISE
     if len(buffer) < size:
         return INCOMPLETE

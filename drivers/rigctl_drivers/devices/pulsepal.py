@@ -1,41 +1,64 @@
-"""Sanworks Pulse Pal 2: four outputs of ±10 V, which it times itself."""
+"""Sanworks Pulse Pal 2 and 3: four outputs of ±10 V, which it times itself."""
 
+import math
 from collections.abc import Mapping, Sequence
 
-from ..answering import Reading
+from ..answering import INCOMPLETE, Reading
+from ..driver import PATIENCE
 from ..errors import DeviceError, NoAnswer
 from ..port import Link
-from ..pulses import Capabilities, Levels, Pulse, Write
+from ..pulses import Capabilities, Levels, Pulse, Write, lines_of
 from ..scripting import check_line_gaps
 from . import pulsepal_frames as frames
 from .pulsepal_emulator import PulsePalEmulator
 from .pulsepal_frames import Parameter
-from .sanworks import Reply, SanworksDriver, read_reply
+from .sanworks import DONE, Reply, SanworksDriver, read_reply
 
 _LEAD = 0.003  # a pulse's shape is sent this long before it
 _TTL = 5.0
 _ZERO = frames.voltage_code(0.0)
-# Completes half a command harmlessly: 80 fires no channel and is 0 V as a voltage, where 00 is -10 V.
+_START_UP = 10.0  # a Pulse Pal 3 answers nothing for about 5 s after it is switched on
+_STATUS_PERIOD = 0.010
+_REJECTED = Reply(0, b"\x00")
+_OTHER_FIRMWARE = {ord("W"): "Wave Pal", ord("S"): "Synth Pal"}
+# Completes half a command: 80 fires no channel and is 0 V as a voltage, where 00 is -10 V. As a channel it
+# is out of range, but every byte that is in range would fire if it completed a fire command instead.
 _PADDING = b"\x80" * 6
-_NO_VOLTAGE = {Parameter.RESTING_VOLTAGE: _ZERO, Parameter.VOLTAGE: _ZERO}
+# A fire command is not acknowledged, so a setting that changes nothing follows it. Its reply is one byte.
+_RECEIPT = frames.encode_parameter(Parameter.LINK_1, 1, 0)
+_NO_VOLTAGE = {Parameter.VOLTAGE: _ZERO, Parameter.RESTING_VOLTAGE: _ZERO}
 # It starts with whatever its card holds, so nothing that shapes or starts a pulse is left as found.
-_SINGLE_PULSES = dict.fromkeys(set(Parameter) - set(_NO_VOLTAGE), 0) | {
+# The order counts. Firmware 21 works out whether there are bursts only at a parameter below 14,
+# and firmware 22 rejects a monophasic pulse while the gap is 0.
+_SINGLE_PULSES = {
+    Parameter.CUSTOM_TRAIN: 0,
+    Parameter.CUSTOM_TARGET: 0,
+    Parameter.CUSTOM_LOOP: 0,
+    Parameter.LINK_1: 0,
+    Parameter.LINK_2: 0,
+    Parameter.PULSE_GAP: 20_000,
+    Parameter.BIPHASIC: 0,
     Parameter.LENGTH: 2,
     Parameter.TRAIN_LENGTH: 2,
-    Parameter.PULSE_GAP: 20_000,
+    Parameter.BURST_LENGTH: 0,
+    Parameter.BURST_GAP: 0,
+    Parameter.DELAY: 0,
 }
 
 
 def _on_every_channel(values: Mapping[Parameter, int]) -> bytes:
     return b"".join(
         frames.encode_parameter(parameter, channel, values[parameter])
-        for parameter in sorted(values)
+        for parameter in values
         for channel in range(1, 5)
     )
 
 
 # An abort starts any fire command that was waiting its turn: so no voltage first, and a second abort.
-_REST = _on_every_channel(_NO_VOLTAGE) + frames.ABORT + _on_every_channel(_SINGLE_PULSES) + frames.ABORT
+_HALT = _on_every_channel(_NO_VOLTAGE) + frames.ABORT
+# In param sync mode an edge loads stored settings, and a playing channel takes them when it is aborted.
+_NORMAL_TRIGGERS = b"".join(frames.encode_parameter(Parameter.TRIGGER_MODE, trigger, 0) for trigger in (1, 2))
+_REST = _NORMAL_TRIGGERS + _HALT + _on_every_channel(_SINGLE_PULSES) + _HALT
 
 
 class PulsePal(SanworksDriver):
@@ -50,6 +73,15 @@ class PulsePal(SanworksDriver):
     )
     if_host_dies = "A pulse that has begun ends on time, and no other follows."
 
+    def configure(self) -> None:
+        self._firmware = 0
+        self._tells_status = False
+        self._block_size = 0  # of the next reply, if it is one that has no mark
+        self._lengths: dict[int, float] = {}
+        self._ends: dict[int, float] = {}  # no channel should stop playing before this
+        self._ends_when_asked: dict[int, float] = {}
+        self._status_asked = -math.inf
+
     def emulator(self) -> PulsePalEmulator:
         return PulsePalEmulator()
 
@@ -63,28 +95,130 @@ class PulsePal(SanworksDriver):
                 for line, pulse in starting.items()
             )
             shapes.append(Write(round(at - _LEAD, 9), shape))
-            fires.append(Write(at, frames.encode_fire(starting)))
+            fires.append(Write(at, frames.encode_fire(starting) + _RECEIPT))
         return fires + shapes  # where two writes fall together, the one that fires goes first
 
     @staticmethod
     def read_reply(buffer: bytes) -> Reading[Reply]:
         return read_reply(buffer, version_mark=0x4B)
 
+    def read_in_context(self, buffer: bytes) -> Reading[Reply]:
+        if size := self._block_size:
+            if len(buffer) < size:
+                return INCOMPLETE
+            self._block_size = 0
+            return Reply(0, buffer[:size]), size
+        if buffer[0] in _OTHER_FIRMWARE:
+            reply, size = read_reply(buffer, version_mark=buffer[0])
+            return reply and Reply(reply.firmware, buffer[:1]), size
+        return (_REJECTED, 1) if buffer[0] == 0 and self._firmware >= 22 else self.read_reply(buffer)
+
     def send(self, data: bytes) -> None:
+        fires = data.startswith(frames.FIRE)
+        if fires and self._firmware >= 22:
+            self._hear()  # after a rejected shape it would give the last pulse again
+        now = self.clock.now()
         self.port.write(data)
-        self.expect_for_send(frames.count_parameters(data))
+        parameters = list(frames.parameters_in(data))
+        self.expect_for_send(len(parameters))
+        for parameter, channel, value in parameters:
+            if parameter == Parameter.LENGTH:
+                self._lengths[channel] = value * frames.TICK
+        if fires:
+            # A thousandth and a millisecond early, since its clock is not ours.
+            self._ends |= {
+                line: now + self._lengths.get(line, 0) * 0.999 - 0.001 for line in lines_of(data[2])
+            }
+
+    def handle(self, reply: Reply) -> None:
+        if reply == _REJECTED:
+            raise DeviceError("it rejected a setting: check its firmware")
+        if len(reply.data) == frames.STATUS_BYTES:
+            now, playing = self.clock.now(), lines_of(reply.data[0])
+            if any(now < end and line not in playing for line, end in self._ends_when_asked.items()):
+                raise DeviceError("it cut a pulse short: leave its joystick alone")
+            self.acknowledge()
+        super().handle(reply)
+
+    def tend(self) -> None:
+        super().tend()
+        now = self.clock.now()
+        due = self._tells_status and now - self._status_asked >= _STATUS_PERIOD
+        if due and not self.awaits_reply and any(now < end for end in self._ends.values()):
+            self._status_asked, self._ends_when_asked = now, dict(self._ends)
+            self._block_size = frames.STATUS_BYTES
+            self.port.write(frames.ASK_STATUS)
+            self.expect()
+
+    def prepare(self) -> None:
+        model, self._tells_status, self._block_size = 2, False, 0
+        self._shake_hands(_START_UP)
+        self._rest()
+        if self._firmware >= 22:
+            if hardware := self._ask_block(frames.ASK_HARDWARE, frames.HARDWARE_BYTES):
+                model = hardware[0]
+            self._tells_status = bool(self._ask_block(frames.ASK_STATUS, frames.STATUS_BYTES))
+            self._shake_hands()
+        self.identity = f"Pulse Pal {model}, firmware {self._firmware}"
+
+    def arm(self) -> None:
+        """Its joystick can change any setting during a pause, loop mode among them, so all are set again."""
+        self._sleep_until(max([self._busy_until, *self._ends.values()]))
+        super().arm()
+        self.make_safe()
+
+    def preset(self, pulses: Sequence[Pulse]) -> None:
+        self.arm()
 
     def make_safe(self) -> None:
-        # The model comes first: a Pulse Pal 1 would read our 0 V as -10 V.
-        try:
-            firmware = self.ask_version(_PADDING + frames.HANDSHAKE)
-        except NoAnswer as error:
-            raise NoAnswer(f"{error}. If its screen shows an error, click its joystick") from error
-        if firmware < 20:
-            raise DeviceError(f"it is a Pulse Pal 1 (firmware {firmware}): this driver needs a Pulse Pal 2")
-        self.identity = f"Pulse Pal 2, firmware {firmware}"
-        self.ask_version(_REST + frames.HANDSHAKE)
+        self._shake_hands()
+        self._rest()
 
     def _leave(self) -> None:
         self.make_safe()
         self.port.write(frames.DISCONNECT)
+
+    def _shake_hands(self, patience: float = PATIENCE) -> None:
+        """The model comes before any setting: a Pulse Pal 1 would read our 0 V as -10 V."""
+        self._ends, self._ends_when_asked = {}, {}
+        # The zero is ignored. A box on the wrong port would hold our last byte for as long as we wait.
+        greeting = _PADDING + frames.HANDSHAKE + b"\x00"
+        try:
+            reply = self.ask(greeting, lambda reply: reply.firmware > 0, patience)
+        except NoAnswer as error:
+            self._block_size = 0
+            raise NoAnswer(f"{error}. If its screen shows an error, click its joystick") from error
+        if reply.data:
+            raise DeviceError(f"it runs {_OTHER_FIRMWARE[reply.data[0]]} firmware: load Pulse Pal firmware")
+        if reply.firmware < 20:
+            raise DeviceError(
+                f"it is a Pulse Pal 1 (firmware {reply.firmware}): this driver needs a Pulse Pal 2 or 3"
+            )
+        self._firmware = reply.firmware
+
+    def _rest(self) -> None:
+        replies = self._exchange(_REST)
+        # Loop mode outlasts an abort, and makes every pulse an endless train. Some builds of firmware 21
+        # take the two arguments of op 82 in reverse, so that it would start a loop. Those have op 91.
+        if DONE not in self._exchange(frames.END_ALL_LOOPS):
+            replies += self._exchange(frames.END_EACH_LOOP)
+        if _REJECTED in replies:
+            raise DeviceError("it rejected a setting that makes it safe: switch it off and on")
+
+    def _exchange(self, commands: bytes) -> list[Reply]:
+        """The replies to these commands. The handshake behind them shows when the last has come."""
+        replies: list[Reply] = []
+
+        def is_last(reply: Reply) -> bool:
+            replies.append(reply)
+            return reply.firmware > 0
+
+        self.ask(commands + frames.HANDSHAKE, is_last)
+        return replies
+
+    def _ask_block(self, query: bytes, size: int) -> bytes:
+        """Empty if it does not know the query, as an early build of firmware 22 may not."""
+        self._block_size = size
+        reply = self.ask_optional(query, lambda reply: len(reply.data) == size)
+        self._block_size = 0
+        return reply.data if reply else b""

@@ -1,7 +1,7 @@
-"""The commands of Pulse Pal 2, as of firmware 21."""
+"""The commands of Pulse Pal 2 and 3, firmware 21 and 22. After our handshake both count in 50 µs."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
 from ..pulses import mask_of
@@ -11,6 +11,11 @@ VOLT_STEP = 20 / 4096
 HANDSHAKE = b"\xd5\x48"
 ABORT = b"\xd5\x50"
 DISCONNECT = b"\xd5\x51"
+ASK_HARDWARE, HARDWARE_BYTES = b"\xd5\x5e", 10  # the first is the model
+ASK_STATUS, STATUS_BYTES = b"\xd5\x65", 29  # the first has a bit for each channel that is playing
+END_ALL_LOOPS = b"\xd5\x5b\x12" + bytes(4)  # released firmware 21 passes over it in silence
+END_EACH_LOOP = b"".join(bytes([0xD5, 0x52, channel, 0]) for channel in range(1, 5))
+FIRE = b"\xd5\x4d"
 _SET = b"\xd5\x4a"
 
 
@@ -26,8 +31,10 @@ class Parameter(IntEnum):
     LINK_1 = 12
     LINK_2 = 13
     CUSTOM_TRAIN = 14
+    CUSTOM_TARGET = 15
     CUSTOM_LOOP = 16
     RESTING_VOLTAGE = 17
+    TRIGGER_MODE = 128
 
 
 def _size(parameter: int) -> int:
@@ -60,13 +67,14 @@ def encode_shape(channel: int, volts: float, duration: float) -> bytes:
 
 
 def encode_fire(channels: Iterable[int]) -> bytes:
-    return b"\xd5\x4d" + bytes([mask_of(channels)])
+    return FIRE + bytes([mask_of(channels)])
 
 
-def count_parameters(data: bytes) -> int:
-    """How many parameters a write sets. The device acknowledges each."""
-    count = start = 0
+def parameters_in(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """The code, channel and value of each parameter that a write sets. The device acknowledges each."""
+    start = 3 if data.startswith(FIRE) else 0
     while data.startswith(_SET, start):
-        count += 1
-        start += 4 + _size(data[start + 2])
-    return count
+        parameter, channel = data[start + 2 : start + 4]
+        end = start + 4 + _size(parameter)
+        yield parameter, channel, int.from_bytes(data[start + 4 : end], "little")
+        start = end

@@ -7,7 +7,8 @@ from ..driver import PATIENCE
 
 
 class Reply(NamedTuple):
-    firmware: int  # 0 in an acknowledgement
+    firmware: int  # 0 in any reply but the handshake's
+    data: bytes = b""
 
 
 DONE = Reply(0)
@@ -29,4 +30,4 @@ class SanworksDriver(AnsweringDriver[Reply]):
 
     def ask_version(self, commands: bytes, patience: float = PATIENCE) -> int:
         """Send commands that end by asking for the version. Its arrival proves that all of them are done."""
-        return self.ask(commands, lambda reply: reply != DONE, patience).firmware
+        return self.ask(commands, lambda reply: reply.firmware > 0, patience).firmware
