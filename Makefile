@@ -29,6 +29,7 @@ bench: $(VENV)/installed-for-tests
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 soak: $(VENV)/installed-for-tests
+	$(BIN)/python -m tests.benchmarks.stories
 	$(BIN)/python -m tests.benchmarks.soak
 
 reproduce: $(VENV)/installed-for-tests

@@ -24,6 +24,7 @@ def kernel(monkeypatch):
     for module in (console, files, scheduling):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setattr(ctypes, "windll", windows := Mock(), raising=False)
+    windows.kernel32.GetStdHandle.return_value = 3
     return windows.kernel32
 
 
@@ -43,6 +44,18 @@ def test_special_keys_on_a_windows_console_are_no_letters(monkeypatch, typed, ke
     monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(kbhit=waiting.__len__, getch=waiting.popleft))
     with system.single_keys() as read:
         assert read(0) == keys
+
+
+def test_a_click_in_a_windows_console_starts_no_selection_while_keys_are_read(kernel, monkeypatch):
+    def give_mode(handle, mode):
+        mode._obj.value = 0x47
+        return 1
+
+    kernel.GetConsoleMode.side_effect = give_mode
+    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace())
+    with system.single_keys():
+        assert kernel.SetConsoleMode.call_args.args[1] == 0x87
+    assert kernel.SetConsoleMode.call_args.args[1] == 0xC7
 
 
 def test_windows_is_kept_awake_and_let_go_after_an_error(kernel):

@@ -94,6 +94,11 @@ def channel_types(header: Header) -> list[str]:
     return [_type(header, channel) for channel in _channel_nodes(header, [])]
 
 
+def channel_units(header: Header) -> list[str]:
+    """As the stream spells them."""
+    return [(channel.findtext("unit") or "").strip() or "none" for channel in _channel_nodes(header, [])]
+
+
 def _channel_nodes(header: Header, notes: list[str]) -> list[Element]:
     channels = header.desc.findall("channels/channel")
     if channels and len(channels) != header.channels:

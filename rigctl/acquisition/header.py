@@ -34,6 +34,11 @@ class Header:
     def is_simulated(self) -> bool:
         return self.desc.find("rigctl/simulated") is not None
 
+    @property
+    def is_replayed(self) -> bool:
+        """By rigctl, or by MNE-LSL's player."""
+        return self.desc.find("rigctl/replayed") is not None or self.source_id == "MNE-LSL"
+
     @classmethod
     def parse(cls, xml: str) -> Self:
         try:

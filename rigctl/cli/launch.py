@@ -9,6 +9,7 @@ import typer
 from rigctl import system
 from rigctl.errors import Refusal
 from rigctl.protocol.bundled import find_protocol, find_rig
+from rigctl.protocol.pain import Pain, found_earlier
 from rigctl.protocol.plan import make_plan
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
@@ -58,11 +59,16 @@ def make_order(
     assert wiring
     plan = make_plan(loaded, wiring, schedule, known)
     require_free(out := out or default_path(subject, loaded.file))
-    if sim:
-        return Order(
-            plan=plan, subject=subject, out=out, most_trials=trials, facts={"simulated_sensors": sensors}
-        )
-    return Order(plan=plan, subject=subject, out=out, most_trials=trials, sensors=sensors)
+    return Order(
+        plan=plan,
+        subject=subject,
+        out=out,
+        most_trials=trials,
+        sensors=None if sim else sensors,
+        thresholds_source=thresholds,
+        pain=Pain([known, found_earlier(subject, sim)]),
+        facts={"simulated_sensors": sensors} if sim else {},
+    )
 
 
 def launch(

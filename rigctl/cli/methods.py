@@ -6,8 +6,8 @@ from pathlib import Path
 from rigctl.errors import Failure
 from rigctl.protocol.bundled import find_protocol
 from rigctl.protocol.methods.participant import Participant
-from rigctl.session.files.folder import FORMAT, require_free
-from rigctl.session.files.text import write_json
+from rigctl.session.files.folder import require_free
+from rigctl.session.files.text import FORMAT, write_json
 from rigctl.session.fitting import fit_by_protocol, for_participant
 from rigctl.views.report import write_methods_report
 

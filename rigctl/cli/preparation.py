@@ -117,9 +117,9 @@ def threshold(
     from dataclasses import replace
 
     from rigctl.protocol.bundled import find_protocol, find_rig
+    from rigctl.protocol.thresholds import default_file
     from rigctl.protocol.units import parse_current, parse_percent
     from rigctl.session.control.operator import Status
-    from rigctl.session.files.text import file_name
     from rigctl.session.threshold.finder import Wanted, find_thresholds, wanted_by
     from rigctl.session.threshold.search import Method
     from rigctl.session.threshold.store import Store
@@ -146,10 +146,13 @@ def threshold(
 
     known = {wanted.site: wanted for wanted in wanted_by(loaded)} if loaded else {}
     asked = [as_asked(known.get(name, Wanted(site=name, names=(), width=None))) for name in site or known]
-    store = Store(out or Path(f"thresholds-{file_name(subject)}{'-simulated' * sim}.toml"), subject, sim)
+    store = Store(out or default_file(subject, sim), subject, sim)
     status = Status(title="Thresholds", subject=subject, simulated=sim, stimulates=False)
     with open_desk(status, yes=yes, window=False) as desk, search_lab(wiring, desk) as lab:
         ending = find_thresholds(asked, lab, desk, store)
-    if store.path.exists():
-        say(f"The {'simulated ' * sim}thresholds are in {store.path}. Give it to run as --thresholds.")
+    if ending.how == "completed":
+        kind = "simulated thresholds" if sim else "thresholds"
+        say(f"The {kind} are in {store.path}. Give it to run as --thresholds.")
+    elif store.path.exists():
+        say(f"The search is unfinished, so {store.path} may hold values from before it.")
     exit_with(ending, "The search")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from rigctl.errors import Refusal
 
@@ -77,6 +77,9 @@ def run(
 
 def resume(
     session: Annotated[Path, Argument(help="The folder of a session that stopped early.")],
+    thresholds: Annotated[
+        Path | None, Option("--thresholds", metavar="FILE", help="New thresholds, for the trials to come.")
+    ] = None,
     yes: Yes = False,
     no_window: NoWindow = False,
 ) -> None:
@@ -86,7 +89,7 @@ def resume(
     from .launch import launch, nothing_delivered
 
     with nothing_delivered():
-        order = order_to_resume(session)
+        order = order_to_resume(session, thresholds)
         assert order.resumes
         sensors = order.resumes.manifest.get("simulated_sensors")
         launch(

@@ -43,6 +43,11 @@ def _ordered(window: tuple[float, float]) -> tuple[float, float]:
     return window
 
 
+def file_name(text: str) -> str:
+    """A user's text as part of a name, which cannot lead to another folder."""
+    return re.sub(r"[^\w-]+", "-", text).strip("-")[:40] or "x"
+
+
 def distinct(values: Collection[object]) -> Collection[object]:
     if not values or len(set(values)) != len(values):
         raise ValueError("list at least one, and none twice")

@@ -1,7 +1,9 @@
 """The whole list of timed actions, checked before anything is opened."""
 
+import itertools
 import math
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ from .block import Block
 from .cues import Cue, Dose, pulses_of
 from .doses import DoseResolver
 from .doubts import doubts_about
-from .limits import Ledger, OverLimit
+from .limits import Given, Ledger, OverLimit
 from .protocol import Protocol
 from .rig import Drive, Rig
 from .schedule import Schedule, ScheduledBlock, Trial
@@ -41,6 +43,10 @@ class PlannedBlock:
     steps: tuple[Step, ...]
     duration: float
     settings: tuple[Setting, ...]
+
+    def doses(self) -> list[Dose]:
+        """Each once."""
+        return list(dict.fromkeys(dose for step in self.steps for dose in step.cue.doses))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +86,7 @@ def make_plan(
     *,
     provisional: bool = False,
 ) -> Plan:
+    rig.require_stop_button()
     _check_trigger(rig)
     resolver = DoseResolver(protocol, rig, thresholds, provisional)
     cues = {
@@ -182,16 +189,45 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
     return tuple(largest.values())
 
 
+def ds5_test_pulses(rig: Rig, blocks: Sequence[PlannedBlock]) -> Counter[str]:
+    """A DS5 gives one before its first block, which counts like any other pulse."""
+    sites = {setting.dose.site for planned in blocks for setting in planned.settings}
+    return Counter(site for site in sites if rig.drive(site) is Drive.DS5)
+
+
 def _check_limits(protocol: Protocol, rig: Rig, blocks: tuple[PlannedBlock, ...]) -> None:
-    ledger = Ledger(rig)
+    ledger = Ledger(rig, Given(ds5_test_pulses(rig, blocks)))
     for planned in blocks:
         try:
-            # At the shortest interval first, so that a jittered block passes with every seed or with none.
-            for cue in dict.fromkeys(step.cue for step in planned.steps if len(planned.steps) > 1):
-                Ledger(rig).admit_all([(0.0, cue), (planned.block.interval[0], cue)])
+            for course in _fastest_courses(planned):
+                Ledger(rig).admit_all(course)
             ledger.admit_all([(step.trial.onset, step.cue) for step in planned.steps])
         except OverLimit as error:
             raise protocol.refusal(_block_key(protocol, planned.block, error.key), str(error)) from None
+
+
+def _fastest_courses(planned: PlannedBlock) -> Iterator[list[tuple[float, Cue]]]:
+    """The closest that each site's own pulses can come, so that a block passes with every seed or none."""
+    block, shortest = planned.block, planned.block.interval[0]
+    listed = block.listed_trials()
+    if listed and block.order == "listed":
+        onsets = itertools.accumulate((entry.interval or shortest for entry in listed), initial=0.0)
+        yield [(onset, step.cue) for onset, step in zip(onsets, planned.steps, strict=False)]
+        return
+    counts = Counter(step.trial.stimulus for step in planned.steps)
+    cues = {step.trial.stimulus: step.cue for step in planned.steps}
+    stimuli_at = Counter(dose.site for cue in cues.values() for dose in cue.doses)
+    after = dict.fromkeys(cues, math.inf if listed else shortest)
+    for entry in listed:
+        after[entry.stimulus] = min(after.get(entry.stimulus, math.inf), entry.interval or shortest)
+    for name, cue in cues.items():
+        between = block.min_gap.get(name, 0) * shortest
+        for dose in cue.doses:
+            alone = Cue(doses=(dose,))
+            if stimuli_at[dose.site] > 1:
+                yield [(0.0, alone), (after[name], alone)]
+            elif counts[name] > 1:
+                yield [(0.0, alone), (after[name] + between, alone)]
 
 
 def _check_interval(protocol: Protocol, block: Block, spans: dict[str, tuple[float, float]]) -> None:

@@ -131,6 +131,11 @@ class Rig(Document):
         site = self.sites[name]
         return site.control or site.stimulator or name
 
+    def source_of(self, name: str) -> str:
+        """As `stimulator_of`, but the channels of one current source count as one stimulator."""
+        is_channel = self.drive(name) is Drive.CURRENT_SOURCE
+        return self.sites[name].device if is_channel else self.stimulator_of(name)
+
     def stimulator_identity(self, name: str) -> str:
         """What a threshold is tied to: the same current feels different from another device."""
         site = self.sites[name]
@@ -163,6 +168,17 @@ class Rig(Document):
             return self.trigger.mask
         lines = enumerate(self.code_lines())
         return sum(1 << bit for bit, line in lines if not self.site_on(self.trigger.device, line))
+
+    def require_stop_button(self) -> None:
+        """Before any use of the devices. Not part of `check`, so that a stored session opens regardless."""
+        if self.buttons and self.buttons.stop:
+            keys = self.devices[self.buttons.device].capabilities.keys
+            if keys and self.buttons.stop > keys:
+                raise self.refusal(
+                    "buttons.stop",
+                    f"{self.buttons.device} has keys 1 to {keys}, and no key {self.buttons.stop}, "
+                    "so the participant could not stop the session.",
+                )
 
     def check(self) -> None:
         ports: dict[str, str] = {}

@@ -72,6 +72,10 @@ class Stimulus(Table):
         return self.duration or self.width
 
     @property
+    def follows_thresholds(self) -> bool:
+        return isinstance(self.current, dict) or isinstance(self.power, dict)
+
+    @property
     def leaves_artifact(self) -> bool:
         """True also for the stimuli of somebody else's recording, whose kind is unknown."""
         return self.kind != "touch"

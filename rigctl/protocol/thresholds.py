@@ -2,14 +2,32 @@
 
 import datetime
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Self
 
-from .fields import Flag, SiteName
+from pydantic import model_validator
+
+from .fields import Flag, SiteName, file_name
 from .files import FORMAT, Document, Table
 from .units import Current, Duration, Percent, show_current, show_percent, show_time
 
 THRESHOLD_NAMES = ("sensory", "motor", "pain")
+
+
+class Hurt(Table):
+    """A pulse that the participant said was painful."""
+
+    date: datetime.date
+    current: Current | None = None
+    width: Duration | None = None
+    power: Percent | None = None  # of TMS
+
+    @model_validator(mode="after")
+    def _has_a_level(self) -> Self:
+        if (self.current is None) == (self.power is None):
+            raise ValueError("give either the current or the power that hurt")
+        return self
 
 
 class SiteThresholds(Table):
@@ -20,6 +38,7 @@ class SiteThresholds(Table):
     date: datetime.date | None = None
     stimulator: str | None = None
     width: Duration | None = None
+    hurt: tuple[Hurt, ...] = ()
 
 
 class Thresholds(Document):
@@ -46,9 +65,21 @@ class Thresholds(Document):
 def thresholds_text(subject: str, simulated: bool, sites: Mapping[str, SiteThresholds]) -> str:
     import tomlkit
 
-    show = {**dict.fromkeys(THRESHOLD_NAMES, show_current), "motor_power": show_percent, "width": show_time}
-    tables = {
-        name: {key: show[key](value) if key in show else value for key, value in site if value is not None}
-        for name, site in sites.items()
-    }
+    tables = {name: _as_written(site) for name, site in sites.items()}
     return tomlkit.dumps({"format": FORMAT, "subject": subject, "simulated": simulated, "sites": tables})
+
+
+def _as_written(table: SiteThresholds | Hurt) -> dict[str, object]:
+    show: dict[str, Callable[[Any], object]] = {
+        **dict.fromkeys((*THRESHOLD_NAMES, "current"), show_current),
+        **dict.fromkeys(("motor_power", "power"), show_percent),
+        "width": show_time,
+        "hurt": lambda pulses: [_as_written(pulse) for pulse in pulses],
+    }
+    return {key: show[key](value) if key in show else value for key, value in table if value}
+
+
+def default_file(subject: str, simulated: bool) -> Path:
+    """Where a threshold search puts them unless it is told otherwise."""
+    ending = "-simulated" if simulated else ""
+    return Path(f"thresholds-{file_name(subject)}{ending}.toml")

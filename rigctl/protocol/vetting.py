@@ -14,7 +14,7 @@ def vet_thresholds(plan: Plan, subject: str | None) -> list[str]:
         (site, stimulus)
         for stimulus in plan.protocol.delivered().values()
         for site in stimulus.sites
-        if isinstance(stimulus.current, dict) or isinstance(stimulus.power, dict)
+        if stimulus.follows_thresholds
     ]
     if not (thresholds and used):
         return []

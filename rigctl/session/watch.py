@@ -16,6 +16,7 @@ from .control.lab import Lab
 from .control.lifecycle import Finished, carry_out, conclude
 from .control.monitor import Monitor, start_recording, warn_of_old_sensors
 from .control.preflight import data_rate, preflight, require_space
+from .control.states import Phase
 from .control.supervisor import Supervisor
 from .files.folder import SessionFolder, require_free
 
@@ -66,6 +67,7 @@ def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | N
         reading=stored,
         delay=job.delay,
     )
+    folder.write_in_background()
     desk.log_to(folder.log)
     desk.show(simulated=folder.simulated)
     supervisor = Supervisor(lab, desk)
@@ -77,7 +79,7 @@ def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | N
         warn_of_old_sensors(desk, job.reading.sensors)
         desk.say(f"Recording {', '.join(header.name for header in headers)}.")
         start_recording(supervisor, monitor)
-        desk.show(phase="watching")
+        desk.enter(Phase.WATCHING)
         end = lab.clock.now() + (duration or float("inf"))
         supervisor.wait(lambda: monitor.health.lost or lab.clock.now() >= end)
         return "the stream ended" if monitor.health.lost else "the duration was reached"

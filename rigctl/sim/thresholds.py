@@ -15,7 +15,7 @@ def virtual_thresholds(protocol: Protocol, subject: str) -> Thresholds | None:
         )
         for stimulus in protocol.delivered().values()
         for site in stimulus.sites
-        if isinstance(stimulus.current, dict) or isinstance(stimulus.power, dict)
+        if stimulus.follows_thresholds
     }
     if not sites:
         return None

@@ -11,16 +11,20 @@ from rigctl.acquisition.live.recorder import STALL, Health
 from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
+from rigctl.protocol.limits import Given
+from rigctl.protocol.rig import Rig
 from rigctl.session.analysis.completion import complete_analysis
 from rigctl.session.analysis.follower import Follower
 from rigctl.session.analysis.job import Job
 from rigctl.session.analysis.live import News, Ready
 from rigctl.session.analysis.results import Results
+from rigctl.stimulation.account import Account
 from rigctl.stimulation.executor import Executor
-from rigctl.stimulation.messages import Command, Connected, Ended, Report, Stop
+from rigctl.stimulation.messages import Command, Ended, Report, Stop
 from rigctl.stimulation.outputs import Outputs
 from rigctl_drivers.clock import Clock, VirtualClock
 from rigctl_drivers.emulator import EmulatedPort
+from rigctl_drivers.port import Port
 
 from .lab import SimulatedLab, is_attended
 from .world import Scene, World
@@ -30,6 +34,7 @@ class VirtualLab(SimulatedLab):
     """`look_every` is the time between two looks of the live analysis. None analyses only at the end."""
 
     tick = 0.25
+    is_virtual = True
 
     def __init__(self, scene: Scene, *, look_every: float | None = None) -> None:
         self.world = World(scene)
@@ -46,9 +51,18 @@ class VirtualLab(SimulatedLab):
         return _Recorder(self.world, self.clock, markers)
 
     def stimulation(
-        self, given: Mapping[str, int], last_words: Callable[[Ended], None] | None
-    ) -> "_Stimulation":
-        return _Stimulation(self, given)
+        self, account: Path, given: Given, last_words: Callable[[Ended], None] | None
+    ) -> "VirtualStimulation":
+        ports = {name: EmulatedPort(emulator, self.clock) for name, emulator in self.world.emulators.items()}
+        return VirtualStimulation(self.rig, self.clock, ports, account, given, self._let_the_world_perceive)
+
+    def _let_the_world_perceive(self) -> None:
+        changes = {}
+        for name, emulator in self.world.emulators.items():
+            emulator.advance(self.clock.now())
+            changes[name], emulator.changes = emulator.changes, []
+        if any(changes.values()):
+            self.world.perceive(changes, self.world.emulators)
 
     def analysis(self, job: Job) -> "_Analysis":
         return _Analysis(job, self.clock, self._look_every)
@@ -59,6 +73,10 @@ class VirtualLab(SimulatedLab):
     def participant_was_told(self, block: Block) -> None:
         self.world.participant.instruct(attending=is_attended(block))
 
+    def press_was_asked_for(self, key: int) -> None:
+        assert self.rig.buttons
+        self.world.emulators[self.rig.buttons.device].press(key, self.clock.now())
+
     def participant_reports(self) -> set[str]:
         felt, self.world.last_felt = self.world.last_felt, None
         return self.world.participant.reports(felt) if felt else set()
@@ -67,17 +85,34 @@ class VirtualLab(SimulatedLab):
         return self.world.participant.truth()
 
 
-class _Stimulation:
-    def __init__(self, lab: VirtualLab, given: Mapping[str, int]) -> None:
-        self._world, self._clock = lab.world, lab.clock
-        ports = {name: EmulatedPort(emulator, lab.clock) for name, emulator in lab.world.emulators.items()}
-        outputs = Outputs(
-            lab.rig, {name: d.build(ports[name], lab.clock) for name, d in lab.rig.devices.items()}
-        )
+class VirtualStimulation:
+    """The stimulation process, in this one. `after` is called whenever the devices may have acted."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        clock: Clock,
+        ports: Mapping[str, Port],
+        account: Path,
+        given: Given,
+        after: Callable[[], None] = lambda: None,
+        uptime: Callable[[], float] | None = None,
+    ) -> None:
+        self._clock, self._after = clock, after
+        self._account = Account(account)
         self._reports: list[Report] = []
-        self._executor = Executor(lab.rig, outputs, lab.clock, self._reports.append, given)
+        outputs = Outputs(rig, clock, ports)
+        self._executor = Executor(
+            rig,
+            outputs,
+            clock,
+            report=self._reports.append,
+            enter=self._account.append,
+            given=given,
+            uptime=uptime,
+        )
         self._over = False
-        self._attempt(lambda: self._reports.append(Connected(outputs.connect(), outputs.round_trips(), None)))
+        self._attempt(lambda: self._reports.append(outputs.connect()))
 
     def send(self, command: Command) -> None:
         if isinstance(command, Stop):
@@ -101,16 +136,13 @@ class _Stimulation:
             action()
         except Exception as error:
             self._end(error)
-        changes = {}
-        for name, emulator in self._world.emulators.items():
-            emulator.advance(self._clock.now())
-            changes[name], emulator.changes = emulator.changes, []
-        if any(changes.values()):
-            self._world.perceive(changes, self._world.emulators)
+        self._after()
 
     def _end(self, fault: Exception | None) -> None:
-        self._over = True
-        self._reports.append(self._executor.end(fault))
+        if not self._over:
+            self._over = True
+            self._reports.append(self._executor.end(fault))
+            self._account.close()
 
 
 class _Recorder:

@@ -1,16 +1,17 @@
 """The last guard. Every pulse passes it, whoever asked for it."""
 
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from rigctl.protocol.cues import Cue, Dose
-from rigctl.protocol.limits import Ledger, OverLimit
+from rigctl.protocol.limits import Given, Ledger, OverLimit
 from rigctl.protocol.rig import Drive, Rig
+
+_BETWEEN_LOOKS = 500  # cues; a long block takes most of a second to review
 
 
 class Guard:
-    def __init__(self, rig: Rig, given: Mapping[str, int]) -> None:
+    def __init__(self, rig: Rig, given: Given) -> None:
         self._rig = rig
         self._ledger = Ledger(rig, given)
         self._armed: dict[str, Dose] = {}
@@ -27,9 +28,14 @@ class Guard:
     def disarm(self) -> None:
         self._armed.clear()
 
-    def review(self, cues: Sequence[tuple[float, Cue]]) -> None:
+    def review(self, cues: Sequence[tuple[float, Cue]], meanwhile: Callable[[], None]) -> None:
         """Refuse a run before its first pulse if any of it would be refused."""
-        copy.deepcopy(self._ledger, {id(self._rig): self._rig}).admit_all(cues)
+        ledger = self._ledger.copy()
+        start = ledger.rested_at(cue for _, cue in cues)
+        for number, (onset, cue) in enumerate(cues, 1):
+            ledger.admit(cue, start + onset)
+            if number % _BETWEEN_LOOKS == 0:
+                meanwhile()
         for cue in {cue for _, cue in cues}:
             self._require_armed(cue)
 

@@ -1,8 +1,13 @@
-"""All that passes between a session and its stimulation process. Times are on `time.perf_counter`."""
+"""All that passes between a session and its stimulation process. Times are on `time.perf_counter`.
+
+Pulses are not among the reports: the session reads them from the account, as a resumed session does.
+"""
 
 from dataclasses import dataclass
 
 from rigctl.protocol.cues import Cue, Dose
+
+from .account import TrialLabel
 
 # How long either process waits for a sign of life from the other before it makes the outputs safe.
 WATCHDOG = 1.0
@@ -26,6 +31,7 @@ class Run:
 
     cues: tuple[tuple[float, Cue], ...]
     lead: float = 0.0
+    labels: tuple[TrialLabel, ...] = ()  # one for each cue, where they are trials of a plan
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,9 @@ Command = Beat | Arm | Run | Pause | Stop
 
 @dataclass(frozen=True)
 class Connected:
-    identities: dict[str, str | None]
+    identities: dict[str, str | None]  # of the devices that were opened
+    failures: dict[str, str]  # why each of the others was not
+    unknown: tuple[str, ...]  # those of them whose handshake failed
     round_trips: dict[str, float]  # of the devices that answer
     priority_cure: str | None  # None with real-time priority
 
@@ -51,20 +59,6 @@ class Connected:
 @dataclass(frozen=True)
 class Armed:
     pass
-
-
-@dataclass(frozen=True)
-class Begun:
-    """The next cue of the run has started to go out."""
-
-    planned: float
-
-
-@dataclass(frozen=True)
-class Delivered:
-    planned: float  # both at the skin
-    sent: float
-    slip: float  # the most that a later write of the trial lagged behind its first
 
 
 @dataclass(frozen=True)
@@ -84,10 +78,10 @@ class Ended:
 
     fault: str | None
     unreached: dict[str, str]
-    doubt: bool = False  # the fault may concern the last trial delivered
+    by_participant: bool = False  # it is no fault: they pressed their stop button
 
 
-Report = Beat | Connected | Armed | Begun | Delivered | Pressed | Rested | Ended
+Report = Beat | Connected | Armed | Pressed | Rested | Ended
 
 
 def alarm_text(unreached: dict[str, str]) -> str:

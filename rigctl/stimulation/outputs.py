@@ -1,17 +1,21 @@
 """A rig's devices, handled together."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from rigctl.protocol.cues import Cue, Dose, pulses_of
 from rigctl.protocol.rig import Drive, Rig
-from rigctl_drivers.clock import VirtualClock
-from rigctl_drivers.driver import Driver
-from rigctl_drivers.errors import DeviceError
+from rigctl_drivers.clock import Clock, VirtualClock
+from rigctl_drivers.errors import DeviceError, HandshakeFailed
+from rigctl_drivers.port import Port
+from rigctl_drivers.pulses import Pulse
 
-from .messages import Pressed
+from .messages import Connected, Pressed
+
+_GLANCE = 0.005
 
 
 class TimedWrite(NamedTuple):
@@ -20,68 +24,137 @@ class TimedWrite(NamedTuple):
     data: bytes
     device: str
     sets_up: bool  # it comes before the device's first pulse and delivers nothing
+    starts_dose: bool
+
+
+class Unanswered(NamedTuple):
+    time: float
+    write: TimedWrite
+
+
+class _AttentiveClock:
+    """The drivers' clock. While one of them waits for its device, `meanwhile` is called, and may raise."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.meanwhile: Callable[[], None] | None = None
+
+    def now(self) -> float:
+        return self._clock.now()
+
+    def wait_until(self, deadline: float) -> float:
+        return self._clock.wait_until(deadline)
+
+    def sleep(self, seconds: float) -> None:
+        end = self.now() + seconds
+        while self.meanwhile:
+            self.meanwhile()
+            if end - self.now() <= _GLANCE:
+                break
+            self._clock.sleep(_GLANCE)
+        self._clock.sleep(max(end - self.now(), 0.0))
 
 
 class Outputs:
-    def __init__(self, rig: Rig, drivers: Mapping[str, Driver]) -> None:
-        self._rig = rig
-        self._drivers = dict(drivers)
+    """`ports` stand in for those that the rig names."""
+
+    def __init__(self, rig: Rig, clock: Clock, ports: Mapping[str, Port] | None = None) -> None:
+        self._rig, self._clock = rig, _AttentiveClock(clock)
+        self._drivers = {
+            name: device.build((ports or {}).get(name), self._clock) for name, device in rig.devices.items()
+        }
+        self._in_parallel = not isinstance(clock, VirtualClock)
         self._connected: list[str] = []
-        self._in_parallel = not any(isinstance(driver.clock, VirtualClock) for driver in drivers.values())
+        self._unknown: dict[str, str] = {}  # ports that were written to, and have something else behind them
+        self._occupied: str | None = None
+        self._unanswered: defaultdict[str, deque[Unanswered]] = defaultdict(deque)
 
-    def connect(self) -> dict[str, str | None]:
-        """Returns what each device says it is."""
+    def connect(self) -> Connected:
+        """Tries every device, whatever fails, and times how long each takes to confirm that it is at rest."""
+        failures, round_trips = {}, {}
         for name, driver in self._drivers.items():
-            with blaming(name):
+            try:
                 driver.connect()
-            self._connected.append(name)
-        return {name: driver.identity for name, driver in self._drivers.items()}
-
-    def round_trips(self) -> dict[str, float]:
-        """How long each device that answers takes to confirm that it is at rest."""
-        times = {}
-        for name, driver in self._drivers.items():
-            if driver.identity:
-                start = driver.clock.now()
-                with blaming(name):
+                self._connected.append(name)
+                if driver.identity:
+                    start = self._clock.now()
                     driver.make_safe()
-                times[name] = driver.clock.now() - start
-        return times
+                    round_trips[name] = self._clock.now() - start
+            except DeviceError as error:
+                failures[name] = str(error)
+                if isinstance(error, HandshakeFailed):
+                    self._unknown[name] = (
+                        "its handshake failed, and may have gone to another device as pulses"
+                    )
+        identities = {name: self._drivers[name].identity for name in self._connected if name not in failures}
+        return Connected(identities, failures, tuple(self._unknown), round_trips, None)
 
-    def arm(self, dose: Dose) -> None:
-        site, drive = self._rig.sites[dose.site], self._rig.drive(dose.site)
+    def arm(self, dose: Dose, meanwhile: Callable[[], None]) -> None:
+        site = self._rig.sites[dose.site]
         if site.control:
-            with blaming(site.control):
+            with self._waiting_for(site.control, meanwhile):
                 self._drivers[site.control].set_power(int(dose.power))
                 self._drivers[site.control].arm()
-        elif drive is Drive.CURRENT_SOURCE:
-            with blaming(site.device):
+        elif self._rig.drive(dose.site) is Drive.CURRENT_SOURCE:
+            with self._waiting_for(site.device, meanwhile):
                 self._drivers[site.device].arm()
 
+    def preset(self, cues: Iterable[Cue], meanwhile: Callable[[], None]) -> None:
+        wanted: defaultdict[str, dict[Pulse, None]] = defaultdict(dict)
+        for cue in dict.fromkeys(cues):
+            for name, pulses in pulses_of(cue, self._rig).items():
+                wanted[name].update(dict.fromkeys(pulses))
+        for name, distinct in wanted.items():
+            with self._waiting_for(name, meanwhile):
+                self._drivers[name].preset(list(distinct))
+
     def script(self, cue: Cue) -> list[TimedWrite]:
+        sites = [self._rig.sites[dose.site] for dose in cue.doses]
+        dose_starts = {(site.device, -site.delay) for site in sites}
         writes = []
         for name, pulses in pulses_of(cue, self._rig).items():
             driver, first = self._drivers[name], min(pulse.at for pulse in pulses)
             writes += [
-                TimedWrite(at, driver.send, data, name, at < first) for at, data in driver.script(pulses)
+                TimedWrite(at, driver.send, data, name, at < first, (name, at) in dose_starts)
+                for at, data in driver.script(pulses)
             ]
         return sorted(writes, key=lambda write: write.at)
 
+    def note_sent(self, write: TimedWrite, time: float) -> None:
+        self._unanswered[write.device].append(Unanswered(time, write))
+
+    def unanswered(self) -> list[Unanswered]:
+        """As of the last poll. A device that never answers has none, once its bytes have left."""
+        return [write for writes in self._unanswered.values() for write in writes]
+
     def poll(self) -> list[Pressed]:
         presses = []
-        for name, driver in self._drivers.items():
+        for name in self._connected:
+            if name == self._occupied:
+                continue
+            driver, waiting = self._drivers[name], self._unanswered[name]
             with blaming(name):
                 events = driver.poll()
+                while waiting and len(waiting) > driver.unanswered:
+                    waiting.popleft()
             if self._rig.buttons and name == self._rig.buttons.device:
                 presses += [Pressed(event.key, event.time) for event in events if event.pressed]
         return presses
 
     def require_ready(self, cue: Cue) -> None:
         """A TMS unit that is still charging ignores its trigger, and the trial would pass for delivered."""
-        for dose in cue.doses:
-            control = self._rig.sites[dose.site].control
-            if control and not getattr(self._drivers[control], "ready", True):
+        for control in self._controls(cue):
+            if not getattr(self._drivers[control], "ready", True):
                 raise DeviceError(f"{control}: it has not recharged in time. Lengthen the interval")
+
+    def ask_units(self, cue: Cue) -> None:
+        """A TMS unit is fired by another device, so only its own next answer shows that it was armed."""
+        for control in self._controls(cue):
+            with blaming(control):
+                self._drivers[control].confirm()
+
+    def silent_units(self, cue: Cue) -> list[str]:
+        return [control for control in self._controls(cue) if self._drivers[control].unanswered]
 
     def rest(self) -> None:
         for name in self._held_first():
@@ -92,18 +165,32 @@ class Outputs:
         """Tries every device, whatever fails. Returns those that could not be made safe."""
         names, self._connected = self._held_first(), []
         errors = _all_at_once({name: self._drivers[name].close for name in names}, self._in_parallel)
-        return _dangerous(self._rig, errors)
+        return self._unknown | _dangerous(self._rig, errors)
+
+    @contextlib.contextmanager
+    def _waiting_for(self, name: str, meanwhile: Callable[[], None]) -> Iterator[None]:
+        self._occupied, self._clock.meanwhile = name, meanwhile
+        try:
+            with blaming(name):
+                yield
+        finally:
+            self._occupied = self._clock.meanwhile = None
+
+    def _controls(self, cue: Cue) -> list[str]:
+        return [control for dose in cue.doses if (control := self._rig.sites[dose.site].control)]
 
     def _held_first(self) -> list[str]:
         return sorted(self._connected, key=lambda name: self._drivers[name].capabilities.self_clearing)
 
 
-def rescue(rig: Rig) -> dict[str, str]:
+def rescue(rig: Rig, clock: Clock | None = None, ports: Mapping[str, Port] | None = None) -> dict[str, str]:
     """Makes the devices safe after their owner was killed. Returns those that could not be."""
-    return _dangerous(rig, _all_at_once({name: d.build().rescue for name, d in rig.devices.items()}, True))
+    drivers = {name: device.build((ports or {}).get(name), clock) for name, device in rig.devices.items()}
+    actions = {name: driver.rescue for name, driver in drivers.items()}
+    return _dangerous(rig, _all_at_once(actions, not isinstance(clock, VirtualClock)))
 
 
-def _all_at_once(actions: dict[str, Callable[[], None]], in_parallel: bool) -> dict[str, str | None]:
+def _all_at_once(actions: Mapping[str, Callable[[], None]], in_parallel: bool) -> dict[str, str | None]:
     """In threads, since waiting for a silent device must not keep another's valve open."""
     if not (in_parallel and len(actions) > 1):
         return {name: _attempt(action) for name, action in actions.items()}
@@ -125,9 +212,15 @@ def _dangerous(rig: Rig, errors: dict[str, str | None]) -> dict[str, str]:
     return {name: error for name, error in errors.items() if error and name in acting}
 
 
+class DeviceFault(DeviceError):
+    """It names its device."""
+
+
 @contextlib.contextmanager
 def blaming(device: str) -> Iterator[None]:
     try:
         yield
+    except DeviceFault:
+        raise
     except DeviceError as error:
-        raise DeviceError(f"{device}: {error}") from error
+        raise DeviceFault(f"{device}: {error}") from error

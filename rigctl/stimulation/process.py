@@ -6,19 +6,24 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Protocol
 
 from rigctl import system
+from rigctl.protocol.limits import Given
 from rigctl.protocol.rig import Rig
 from rigctl_drivers.clock import SystemClock
 
-from .executor import Executor
-from .messages import WATCHDOG, Arm, Armed, Beat, Command, Connected, Ended, Report, Stop, alarm_text
+from .account import Account
+from .executor import Executor, ParticipantStopped
+from .messages import WATCHDOG, Beat, Command, Connected, Ended, Report, Stop, alarm_text
 from .outputs import Outputs, rescue
 
 _BEAT_PERIOD = 0.1
-# Starting, connecting and arming block for seconds, and deliver nothing.
+# Starting and connecting block for seconds, with nothing armed.
 _SLOW_ANSWER = 60.0
 
 
@@ -30,35 +35,38 @@ class Stimulation(Protocol):
 
 
 class StimulationProcess:
-    """`last_words` is called in that process, with all made safe, if the session dies or hangs."""
+    """`last_words` is called in that process, with all made safe, if the session dies or hangs.
+
+    `stop_key` is set by the participant's screen.
+    """
 
     def __init__(
         self,
         rig: Rig,
+        account: Path,
         *,
-        given: Mapping[str, int] | None = None,
+        given: Given | None = None,
+        stop_key: system.Flag | None = None,
         last_words: Callable[[Ended], None] | None = None,
         real_time: bool = True,
     ) -> None:
         self._rig = rig
         self._process, self._pipe = system.spawn(
-            _serve, rig, given or {}, last_words, real_time, name="stimulation"
+            _serve, rig, account, given or Given(), stop_key, last_words, real_time, name="stimulation"
         )
         self.pid = self._process.pid
         self._last_beat = 0.0
         self._answer_by: float | None = time.perf_counter() + _SLOW_ANSWER
         self._busy = True
-        self._ended = False
+        self._stopping = self._ended = False
         # Through a thread, so that a full pipe to a frozen process cannot block its watcher.
         self._outbox: queue.SimpleQueue[Command] = queue.SimpleQueue()
         threading.Thread(target=self._forward, name="commands", daemon=True).start()
 
     def send(self, command: Command) -> None:
-        if isinstance(command, Arm):
-            self._busy, self._answer_by = True, time.perf_counter() + _SLOW_ANSWER
-        elif isinstance(command, Stop):
+        if isinstance(command, Stop):
             soon = time.perf_counter() + WATCHDOG
-            self._busy, self._answer_by = True, min(self._answer_by or soon, soon)
+            self._stopping, self._answer_by = True, min(self._answer_by or soon, soon)
         self._outbox.put(command)
 
     def receive(self, timeout: float) -> list[Report]:
@@ -79,7 +87,7 @@ class StimulationProcess:
         return [report for report in reports if not isinstance(report, Beat)]
 
     def _heard(self, report: Report) -> Report:
-        self._busy = self._busy and not isinstance(report, Connected | Armed)
+        self._busy = self._stopping or (self._busy and not isinstance(report, Connected))
         if not self._busy:
             self._answer_by = None
         if isinstance(report, Ended):
@@ -107,26 +115,69 @@ class _Orphaned(Exception):
     pass
 
 
+class _StopWanted(Exception):
+    """With a fault as its text, or with none if the session asked."""
+
+
+class _Inbox:
+    """Answers the session's signs of life, and hears a stop at once, also while a stimulator is arming."""
+
+    def __init__(self, pipe: system.Pipe, stop_key: system.Flag | None) -> None:
+        self._pipe, self._stop_key = pipe, stop_key
+        self.signals: list[str] = []
+        self.commands: deque[Command] = deque()
+        self.heard = time.perf_counter()
+
+    def attend(self, is_live: bool) -> None:
+        if self.signals:
+            raise _StopWanted("the stimulation process was told to terminate")
+        if self._stop_key and self._stop_key.is_set():
+            raise ParticipantStopped("the participant pressed the stop key")
+        now = time.perf_counter()
+        while self._pipe.poll():
+            command, self.heard = self._pipe.recv(), time.perf_counter()
+            if isinstance(command, Stop):
+                raise _StopWanted
+            if isinstance(command, Beat):
+                self._pipe.send(command)
+            else:
+                self.commands.append(command)
+        if is_live and now - self.heard > WATCHDOG:
+            raise _Orphaned("the session process stopped answering")
+
+
 def _serve(
     pipe: system.Pipe,
     rig: Rig,
-    given: Mapping[str, int],
+    account: Path,
+    given: Given,
+    stop_key: system.Flag | None,
     last_words: Callable[[Ended], None] | None,
     real_time: bool,
 ) -> None:
-    outputs = Outputs(rig, {name: device.build() for name, device in rig.devices.items()})
-    executor = Executor(rig, outputs, SystemClock(), pipe.send, given)
-    signals: list[str] = []
+    clock, inbox = SystemClock(), _Inbox(pipe, stop_key)
+    outputs = Outputs(rig, clock)
+    executor: Executor = Executor(
+        rig,
+        outputs,
+        clock,
+        report=pipe.send,
+        enter=Account(account).append,
+        given=given,
+        attend=lambda: inbox.attend(executor.live),
+        uptime=system.uptime,
+    )
     fault: BaseException | str | None = None
     orphaned = False
-    with system.stop_signals(signals.append, interrupt=False):
+    with system.stop_signals(inbox.signals.append, interrupt=False):
         try:
-            identities, round_trips = outputs.connect(), outputs.round_trips()
+            connected = outputs.connect()
             cure = system.take_real_time() if real_time else "It was switched off."
             gc.disable()  # a collection takes milliseconds, and this process makes no cycles while it runs
-            pipe.send(Connected(identities, round_trips, cure))
-            _work(pipe, executor, signals)
-            fault = "the stimulation process was told to terminate" if signals else None
+            pipe.send(replace(connected, priority_cure=cure))
+            _work(inbox, executor)
+        except _StopWanted as stop:
+            fault = str(stop) or None
         except _Orphaned as error:
             fault, orphaned = str(error), True
         except (EOFError, ConnectionError):
@@ -134,39 +185,36 @@ def _serve(
         except BaseException as error:
             fault = error
         ended = executor.end(fault)
-        with contextlib.suppress(OSError):
+        try:
             pipe.send(ended)
+        except OSError:
+            orphaned = True
         if orphaned:
             _speak_for_the_session(ended, last_words)
 
 
-def _work(pipe: system.Pipe, executor: Executor, signals: list[str]) -> None:
-    heard = time.perf_counter()
-    while not signals:
-        if not pipe.poll():
-            # Not the pipe's own time-out, which on Windows has steps of 16 ms.
-            time.sleep(executor.patience())
-        if pipe.poll():
-            command = pipe.recv()
-            if isinstance(command, Stop):
-                return
-            executor.obey(command)
-            heard = time.perf_counter()
-            if pipe.poll():
-                continue  # a Stop or Pause may be waiting behind it
-        elif executor.live and time.perf_counter() - heard > WATCHDOG:
-            raise _Orphaned("the session process stopped answering")
-        if not signals:
-            executor.step()
+def _work(inbox: _Inbox, executor: Executor) -> None:
+    while True:
+        # Not the pipe's own time-out, which on Windows has steps of 16 ms.
+        time.sleep(executor.patience())
+        inbox.attend(executor.live)
+        while inbox.commands:
+            executor.obey(inbox.commands.popleft())
+        executor.step()
 
 
 def _speak_for_the_session(ended: Ended, last_words: Callable[[Ended], None] | None) -> None:
     outcome = alarm_text(ended.unreached) if ended.unreached else "All outputs were made safe."
-    text = f"Stimulation stopped: {ended.fault}. {outcome}"
-    with contextlib.suppress(OSError):
-        print(f"\n{text}", file=sys.stderr, flush=True)
+    text = f"Stimulation stopped: {ended.fault or 'the session process died'}. {outcome}"
+    # In a thread, so that neither a blocked terminal nor a slow disk keeps the other waiting.
+    threading.Thread(target=_print, args=(text,)).start()
     try:
         if last_words:
             last_words(ended)
     finally:
         system.alert(text)
+
+
+def _print(text: str) -> None:
+    with contextlib.suppress(OSError):
+        print(f"\n{text}", file=sys.stderr, flush=True)

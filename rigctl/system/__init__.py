@@ -1,11 +1,12 @@
 """The one seam for calls that differ between operating systems."""
 
 from .console import alert, has_keyboard, single_keys
-from .files import draft_folder, holding, replace
-from .processes import Pipe, spawn, stop_signals
-from .scheduling import awake, give_way, take_real_time
+from .files import draft_folder, holding, memory_folder, replace
+from .processes import Flag, Pipe, spawn, stop_signals
+from .scheduling import awake, give_way, take_real_time, uptime
 
 __all__ = [
+    "Flag",
     "Pipe",
     "alert",
     "awake",
@@ -13,9 +14,11 @@ __all__ = [
     "give_way",
     "has_keyboard",
     "holding",
+    "memory_folder",
     "replace",
     "single_keys",
     "spawn",
     "stop_signals",
     "take_real_time",
+    "uptime",
 ]

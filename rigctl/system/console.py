@@ -39,27 +39,53 @@ def single_keys() -> Iterator[Callable[[float], str | None]]:
             time.sleep(timeout)
             return None
 
-        yield read_console
+        with _without_quick_edit():
+            yield read_console
     else:
         import select
         import termios
-        import tty
 
         def read_terminal(timeout: float) -> str | None:
             try:
-                ready, _, _ = select.select([terminal], [], [], timeout)
-                return os.read(terminal, 64).decode(errors="ignore") if ready else None
-            except OSError:
+                # A shell resets the terminal at Ctrl-Z, and nothing tells us when another program does.
+                if termios.tcgetattr(terminal) != key_by_key:
+                    termios.tcsetattr(terminal, termios.TCSANOW, key_by_key)
+                if not select.select([terminal], [], [], timeout)[0]:
+                    return None
+                typed = os.read(terminal, 64)
+            except (OSError, termios.error):
                 return ""
+            return (typed.decode(errors="ignore") or None) if typed else ""
 
         terminal = sys.stdin.fileno()
-        before = termios.tcgetattr(terminal)
-        tty.setcbreak(terminal)
+        before, key_by_key = termios.tcgetattr(terminal), termios.tcgetattr(terminal)
+        input_modes, local_modes, characters = 0, 3, 6
+        key_by_key[input_modes] &= ~termios.IXON  # or Ctrl-S would freeze the screen
+        key_by_key[local_modes] &= ~(termios.ECHO | termios.ICANON)
+        key_by_key[characters][termios.VMIN], key_by_key[characters][termios.VTIME] = 1, 0
+        termios.tcsetattr(terminal, termios.TCSAFLUSH, key_by_key)  # which drops what was typed ahead
         try:
             yield read_terminal
         finally:
             with contextlib.suppress(termios.error):
                 termios.tcsetattr(terminal, termios.TCSANOW, before)
+
+
+@contextlib.contextmanager
+def _without_quick_edit() -> Iterator[None]:
+    """A click in a Windows console would start a selection, which freezes it and takes the next key."""
+    if sys.platform == "win32":
+        kernel, standard_input, quick_edit, extended = ctypes.windll.kernel32, -10, 0x40, 0x80
+        kernel.GetStdHandle.restype = ctypes.c_void_p
+        handle, mode = ctypes.c_void_p(kernel.GetStdHandle(standard_input)), ctypes.c_uint32()
+        if kernel.GetConsoleMode(handle, ctypes.byref(mode)):
+            kernel.SetConsoleMode(handle, mode.value & ~quick_edit | extended)
+            try:
+                yield
+            finally:
+                kernel.SetConsoleMode(handle, mode.value | extended)
+            return
+    yield
 
 
 def alert(text: str) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
@@ -41,6 +42,12 @@ def holding(folder: Path) -> Iterator[None]:
             yield
         finally:
             os.close(handle)
+
+
+def memory_folder() -> Path:
+    """For files that outlive any process and never wait for a session's disk, which may be a network's."""
+    shared = Path("/dev/shm")
+    return shared if sys.platform == "linux" and os.access(shared, os.W_OK) else Path(tempfile.gettempdir())
 
 
 def replace(draft: Path, path: Path) -> None:

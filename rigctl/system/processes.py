@@ -28,6 +28,19 @@ class Pipe(Protocol):
     def poll(self, timeout: float | None = 0.0) -> bool: ...
 
 
+class Flag:
+    """Shared with the processes that get it as they are spawned. It has no lock that a crash could hold."""
+
+    def __init__(self) -> None:
+        self._value = multiprocessing.get_context("spawn").RawValue(ctypes.c_bool)
+
+    def set(self) -> None:
+        self._value.value = True
+
+    def is_set(self) -> bool:
+        return bool(self._value.value)
+
+
 def spawn(target: Callable[..., None], *arguments: object, name: str) -> tuple[BaseProcess, Pipe]:
     """Runs `target(pipe, *arguments)` in a new process, which the terminal's signals do not reach."""
     context = multiprocessing.get_context("spawn")

@@ -5,6 +5,7 @@ import ctypes
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 
 _REAL_TIME_PRIORITY = 50
@@ -38,6 +39,15 @@ def take_real_time(*, below_stimulation: bool = False) -> str | None:
     except OSError:
         return 'Add the line "YOUR_USER - rtprio 90" to /etc/security/limits.conf, and log in again.'
     return None
+
+
+def uptime() -> float:
+    """Seconds on a steady clock that runs on while the computer sleeps, as `perf_counter` may not."""
+    if sys.platform == "linux":
+        return time.clock_gettime(time.CLOCK_BOOTTIME)
+    if sys.platform == "darwin":
+        return time.clock_gettime(time.CLOCK_MONOTONIC)
+    return time.perf_counter()
 
 
 def give_way() -> None:

@@ -8,6 +8,7 @@ from rigctl.errors import Refusal
 from rigctl.protocol.block_order import is_counterbalanced
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.doubts import doubts_about
+from rigctl.protocol.pain import Pain, found_earlier
 from rigctl.protocol.plan import Plan, require_provided
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
@@ -41,6 +42,9 @@ def plan_lines(plan: Plan, *, has_rig: bool, subject: str | None) -> Iterator[st
         yield f"  {name}: code {cue.code}; {doses}"
     yield "Dose"
     yield from _dose_lines(plan)
+    if painful := list(_pain_lines(plan, subject)):
+        yield "Pain"
+        yield from painful
     if notes := list(_notes(plan, has_rig, subject)):
         yield "Notes"
         yield from (f"  {note}" for note in notes)
@@ -60,6 +64,7 @@ def analysis_lines(protocol: Protocol) -> Iterator[str]:
 
 
 def rig_lines(rig: Rig) -> Iterator[str]:
+    rig.require_stop_button()
     for name, site in rig.sites.items():
         lines = f"line{'s' * (len(site.lines) > 1)} {', '.join(map(str, site.lines))}"
         yield f"{name}: {rig.drive(name).value}; {site.device}, {lines}; delay {show_time(site.delay)}"
@@ -91,6 +96,15 @@ def _dose_lines(plan: Plan) -> Iterator[str]:
             yield f"  {site}: {count} pulses, valves open for {show_time(amount)} in all"
         else:
             yield f"  {site}: {count} pulses" + (f", {show_charge(amount)} in all" if amount > 0 else "")
+
+
+def _pain_lines(plan: Plan, subject: str | None) -> Iterator[str]:
+    known = plan.thresholds
+    pain = Pain([known, found_earlier(subject or (known.subject if known else None), simulated=False)])
+    for name, cue in plan.cues.items():
+        for dose in () if name in plan.provisional else cue.doses:
+            if warning := pain.warning(dose):
+                yield f"  {name}: {warning} A session gives it only if you type pain."
 
 
 def _notes(plan: Plan, has_rig: bool, subject: str | None) -> Iterator[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from rigctl.protocol.units import show_time
 from rigctl.session.analysis.results import Condition
 from rigctl.session.control.operator import Status
+from rigctl.session.control.states import Phase
 from rigctl_analysis.dipole import Dipole
 from rigctl_analysis.quick import Check
 
@@ -54,7 +55,7 @@ def progress_words(status: Status) -> str:
     trials = f", trial {progress.trial} of {progress.trials}" if progress.trials else ""
     left = (
         f", {show_time(round(progress.time_left))} left"
-        if progress.time_left >= 1 and status.phase != "saving"
+        if progress.time_left >= 1 and status.phase != Phase.SAVING
         else ""
     )
     block = f"block {progress.block_number} of {progress.blocks} ({progress.block})"

@@ -1,6 +1,6 @@
 """`make soak`: twenty minutes of 306 channels at 5 kHz, while thirty other sessions are killed at random.
 
-It needs 8 GB in the temporary folder. An argument gives other minutes.
+It needs 8 GB in the temporary folder. An argument gives other minutes. `make soak` plays the stories too.
 """
 
 import random

@@ -1,8 +1,10 @@
+import contextlib
+
 import pytest
 import tomlkit
 
 from rigctl.protocol.cues import Cue, Dose, pulses_of
-from rigctl.protocol.limits import Ledger, OverLimit
+from rigctl.protocol.limits import Given, Ledger, OverLimit
 from rigctl.protocol.plan import make_plan, require_provided
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
@@ -217,3 +219,82 @@ def test_the_ledger_counts_nothing_that_it_refuses(current, time):
     with pytest.raises(OverLimit):
         ledger.admit(cue(current), time)
     assert ledger.given == {"left-wrist": 1}
+
+
+def test_the_ledger_counts_and_spaces_the_pulses_within_one_cue():
+    dose, ledger = Dose(site="left-wrist", kind="electric", length=2e-4, current=0.005), Ledger(lab())
+    with pytest.raises(OverLimit, match="above the 20 Hz"):
+        ledger.admit(Cue(doses=(dose, dose)), 1)
+    assert not ledger.given
+
+
+def two_sites(driver, keys, lines):
+    site = '[sites.{}]\ndevice = "out"\nlines = [{}]\ndelay = "0 ms"\n{}\n'
+    sites = "".join(
+        site.format(*pair, keys) for pair in zip(("left-wrist", "left-ankle"), lines, strict=True)
+    )
+    return Rig.parse(f'format = 1\n[devices.out]\ndriver = "{driver}"\nport = "a"\n{sites}', "lab.toml")
+
+
+COIL = two_sites("triggerbox", 'kind = "tms"\nmax_power = "70 %"\nstimulator = "coil"', (8, 8))
+CHANNELS = two_sites("rehamove3", 'kind = "electric"\nmax_current = "20 mA"', (1, 2))
+
+
+@pytest.mark.parametrize(
+    ("rig", "dose", "ceiling"),
+    [(COIL, {"kind": "tms", "power": 60}, 1000), (CHANNELS, {"kind": "electric", "length": 2e-4}, 30_000)],
+)
+def test_one_stimulator_under_two_names_has_one_ceiling(rig, dose, ceiling):
+    ledger, cue = (
+        Ledger(rig, Given({"left-wrist": ceiling - 1})),
+        Cue(doses=(Dose(site="left-ankle", **dose),)),
+    )
+    ledger.admit(cue, 0)
+    with pytest.raises(
+        OverLimit, match=f"{ceiling + 1} pulses is above the {ceiling} .* from one stimulator"
+    ):
+        ledger.admit(cue, 9)
+
+
+def test_sites_that_take_turns_on_one_output_share_its_rest():
+    wrist, ankle = (Cue(doses=(Dose(site=name, kind="tms", power=60),)) for name in COIL.sites)
+    ledger = Ledger(COIL)
+    ledger.admit(wrist, 5)
+    assert ledger.rested_at([ankle]) == 6
+    with pytest.raises(OverLimit, match="2 Hz is above the 1 Hz"):
+        ledger.admit(ankle, 5.5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "order", "cause"),
+    [
+        ("wrist,22 ms\nankle,9978 ms\n", "listed", None),
+        ("wrist,22 ms\nankle,22 ms\n", "listed", "22.73 Hz"),
+        ("wrist,22 ms\nankle,9978 ms\n", "shuffled", "45.45 Hz"),  # two wrists may follow one another
+        ("wrist,10 s\nankle,50 ms\n", "shuffled", None),
+    ],
+)
+def test_a_sites_rate_is_that_of_its_own_pulses(tmp_path, rows, order, cause):
+    (tmp_path / "trials.csv").write_text("stimulus,interval\n" + rows)
+    stimuli = {
+        name: SHOCK | {"code": code, "sites": [f"left-{name}"], "current": "5 mA"}
+        for code, name in enumerate(("wrist", "ankle"), 1)
+    }
+    block = {"name": "a", "table": "trials.csv", "repeats": 5, "order": order}
+    protocol = Protocol.parse(
+        tomlkit.dumps({"format": 1, "stimuli": stimuli, "blocks": [block]}), "p", tmp_path
+    )
+    for seed in range(10):
+        with refused(cause) if cause else contextlib.nullcontext():
+            assert (
+                len(make_plan(protocol, CHANNELS, make_schedule(protocol, seed=seed)).blocks[0].steps) == 10
+            )
+
+
+def test_a_ds5s_test_pulse_counts_in_the_plan():
+    keys = 'kind = "electric"\nmax_current = "10 mA"\nmax_pulses = 10\n'
+    keys += 'ds5 = { input = "10 V", output = "10 mA" }'
+    rig = two_sites("pulsepal", keys, (1, 2))
+    assert len(plan(SHOCK, rig=rig, trials=9).blocks[0].steps) == 9
+    with refused("11 pulses is above the 10"):
+        plan(SHOCK, rig=rig)

@@ -13,7 +13,8 @@ from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.errors import Failure, Refusal
 from rigctl.session.analysis.offline import analyse
 from rigctl.session.analysis.stored import open_stored
-from rigctl.session.control.operator import Action, Edit, Note
+from rigctl.session.control.operator import Edit, Note
+from rigctl.session.control.states import Action
 from rigctl.session.run.order import Order
 from rigctl.session.run.resume import order_to_resume
 from rigctl.session.run.running import run_session
@@ -21,6 +22,7 @@ from rigctl.sim.faults import Fault
 from rigctl.stimulation.messages import Pressed
 from tests.support.commands import rigctl
 from tests.support.files import (
+    PAD,
     STREAM,
     electric_protocol,
     electric_rig,
@@ -37,7 +39,6 @@ SECOND_BLOCK = (
     '[[blocks]]\nname = "two"\ntrials = 5\ninterval = "250 ms"\nmix = { standard = 1.0 }\nprompt = "Move '
     'the clip."'
 )
-PAD = '[devices.pad]\ndriver = "cedrus"\nport = "pad"\nlines = 0\n[buttons]\ndevice = "pad"\nstop = 4\n'
 
 
 def once_at(trial, *requests):
@@ -378,6 +379,15 @@ class TestParticipantSide:
         ]
         assert len(events_of(tmp_path / "s")) == 10
 
+    @pytest.mark.parametrize(("limit", "clicks"), [(14, 6), (11, 3), (8, 0)])
+    def test_its_clicks_count_and_leave_room_for_the_plan(self, tmp_path, limit, clicks):
+        self.RIG = self.RIG.replace('sensor = "PRESSURE"', f"max_pulses = {limit}")
+        steps = iter(["+", ""])
+        finished, lab = self.run(
+            tmp_path, self.presenter(), lambda text: next(steps) if "hear" in text else ""
+        )
+        assert (finished.ending.how, lab.world._stimuli) == ("completed", 10 + clicks)
+
     def test_no_sound_card_is_a_refusal(self, tmp_path):
         presenter = self.presenter()
         type(presenter).ready = mock.PropertyMock(side_effect=Failure("No audio device was found."))
@@ -433,7 +443,7 @@ def test_a_refused_session_removes_only_its_own_files(tmp_path):
 
     with pytest.raises(Refusal, match="Nobody is there"):
         simulate(
-            plan_of(touch_protocol(block='prompt = "Ready?"'), RIG),
+            plan_of(touch_protocol(block='prompt = "Ready?"'), touch_rig()),
             tmp_path,
             operator=ScriptedOperator(acts=acts),
             yes=False,
@@ -471,3 +481,27 @@ def test_a_trial_with_an_electrode_error_is_not_averaged(tmp_path):
     results = run_session(order, lab, desk_for(ScriptedOperator(acts=acts))).results
     assert [row["outcome"] for row in events_of(tmp_path)] == ["accepted"] * 3 + ["unconfirmed"]
     assert_same_averages(results, tmp_path)
+
+
+def test_a_trial_that_a_device_held_back_is_not_averaged(tmp_path):
+    protocol = electric_protocol(trials=6, interval="1 s") + '[analysis]\nepoch = ["-20 ms", "50 ms"]'
+    order = Order(plan=plan_of(protocol, electric_rig("rehamove3", more=STREAM)), subject="s", out=tmp_path)
+    lab, stalls = lab_for(order), [1.1]
+
+    def acts(status):
+        if status.progress and status.progress.trial == 3 and stalls:
+            lab.world.emulators["stimulator"].stall(lab.clock.now() + stalls.pop())
+
+    results = run_session(order, lab, desk_for(ScriptedOperator(acts=acts))).results
+    assert [row["outcome"] for row in events_of(tmp_path)] == ["accepted"] * 3 + ["mistimed"] + [
+        "accepted"
+    ] * 2
+    assert_same_averages(results, tmp_path)
+
+
+def test_the_session_ends_while_there_is_room_for_its_results(tmp_path):
+    lab = lab_for(order := Order(plan=plan_of(touch_protocol(100), RIG), subject="s", out=tmp_path))
+    lab.free_space = lambda _: 49e6 if lab.clock.now() > 4 else 1e12
+    finished = run_session(order, lab, desk_for())
+    assert (finished.ending.why, len(finished.rows) < 20) == ("the disk is full", True)
+    assert (tmp_path / "results.json").exists()

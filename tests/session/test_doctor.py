@@ -91,3 +91,7 @@ def test_a_device_that_answers_is_identified_and_timed():
     assert any(
         "RehaMove3" in finding.text and "confirms a command in" in finding.text for finding in findings
     )
+
+
+def test_the_foot_of_a_ramp_is_its_onset():
+    assert onset_of(np.clip((np.arange(500) - 132.5) / 20, 0, 1), 100) == pytest.approx(132.5)

@@ -192,3 +192,20 @@ def test_thresholds_of_another_day_are_asked_about_even_with_yes():
     with pytest.raises(Refusal, match="another day"):
         confirm_old_thresholds(old, Supervisor(lab_of(electric_rig()), desk_for(operator, yes=True)))
     assert "left-wrist (2020-01-01)" in operator.asked[0]
+
+
+def test_a_staircase_halves_its_step_and_averages_its_last_four_reversals():
+    search, levels = Search(Method.STAIRCASE, 1, 1, 0.05), []
+    while search.threshold is None:
+        levels.append(search.level)
+        search.answer(search.level > 2.7)
+    assert levels == [1, 2, 3, 2, 2.5, 3, 2.5, 3, 2.5]
+    assert search.threshold == 2.75
+
+
+def test_thresholds_belong_to_the_stimulator_that_the_site_names():
+    stored = Thresholds.parse(STORED.replace("rehamove3", "ds7a-1"), "t.toml")
+    same, other = (electric_rig(site=f'stimulator = "{name}"') for name in ("ds7a-1", "ds7a-2"))
+    assert vet_thresholds(plan_of(BY_THRESHOLD, same, thresholds=stored), "s1") == []
+    with pytest.raises(Refusal, match='the rig has "ds7a-2"'):
+        vet_thresholds(plan_of(BY_THRESHOLD, other, thresholds=stored), "s1")

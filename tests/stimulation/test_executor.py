@@ -6,34 +6,19 @@ import numpy as np
 import pytest
 
 from rigctl.protocol.cues import Cue, Dose
-from rigctl.protocol.limits import OverLimit
+from rigctl.protocol.limits import Given, OverLimit
 from rigctl.protocol.rig import Rig
-from rigctl.stimulation.executor import Executor, Stalled
-from rigctl.stimulation.messages import Arm, Delivered, Pause, Rested, Run
+from rigctl.stimulation.account import Settled
+from rigctl.stimulation.executor import Executor, ParticipantStopped, Stalled
+from rigctl.stimulation.messages import Arm, Pause, Rested, Run
 from rigctl.stimulation.outputs import Outputs
 from rigctl_drivers.clock import VirtualClock
 from rigctl_drivers.emulator import EmulatedPort
 from rigctl_drivers.errors import DeviceError
-from tests.support.files import electric_rig, touch_rig
+from tests.support.files import PAD, TMS_RIG, electric_rig, touch_rig
 
 TOUCH = Cue(doses=(Dose(site="left-index-1", kind="touch", length=0.025),), code=2)
 SHOCK = Dose(site="left-wrist", kind="electric", length=0.0002, current=0.005)
-TMS_RIG = """
-format = 1
-[devices.box]
-driver = "triggerbox"
-port = "a"
-[devices.unit]
-driver = "magstim"
-port = "b"
-[sites.right-si]
-kind = "tms"
-device = "box"
-lines = [8]
-delay = "0 ms"
-control = "unit"
-max_power = "60 %"
-"""
 
 
 class StallingClock(VirtualClock):
@@ -54,11 +39,17 @@ class Bench:
         self.rig, self.clock, self.reports = Rig.parse(rig_text, "lab.toml"), clock or StallingClock(), []
         self.emulators = {name: device.build().emulator() for name, device in self.rig.devices.items()}
         self.ports = {name: EmulatedPort(emulator, self.clock) for name, emulator in self.emulators.items()}
-        outputs = Outputs(
-            self.rig, {n: d.build(self.ports[n], self.clock) for n, d in self.rig.devices.items()}
+        self.entries = []
+        outputs = Outputs(self.rig, self.clock, self.ports)
+        assert not outputs.connect().failures
+        self.executor = Executor(
+            self.rig,
+            outputs,
+            self.clock,
+            report=self.reports.append,
+            enter=self.entries.append,
+            given=Given(given or {}),
         )
-        outputs.connect()
-        self.executor = Executor(self.rig, outputs, self.clock, self.reports.append, given or {})
 
     def run(self, cues, interval, until=lambda: False):
         self.executor.obey(Run(tuple((n * interval, cue) for n, cue in enumerate(cues)), lead=1.0))
@@ -73,7 +64,7 @@ class Bench:
         return np.array([c.time for c in self.emulators[device].changes if (c.level != 0) == high])
 
     def delivered(self):
-        return [report for report in self.reports if isinstance(report, Delivered)]
+        return [entry for entry in self.entries if isinstance(entry, Settled)]
 
 
 def test_a_twelve_minute_block_has_no_error_and_the_code_marks_the_touch():
@@ -108,10 +99,11 @@ def test_a_little_lateness_does_not_move_the_later_trials():
     np.testing.assert_allclose(bench.edges("box"), [101, 101.203, 101.4, 101.6], atol=1e-9)
 
 
-def test_a_stall_inside_a_trial_is_reported_as_slip():
+def test_a_stall_inside_a_trial_makes_it_mistimed():
     bench = Bench(touch_rig(), StallingClock(at=100.9999, by=0.02))
     bench.run([TOUCH] * 2, 0.5)
-    assert [report.slip for report in bench.delivered()] == pytest.approx([0.02, 0], abs=1e-9)
+    assert [entry.status for entry in bench.delivered()] == ["mistimed", "delivered"]
+    np.testing.assert_allclose(bench.edges("box") - bench.edges("valves"), [0.052, 0.032], atol=2e-4)
 
 
 def test_a_computer_that_slept_does_not_fire_on_waking():
@@ -221,3 +213,93 @@ def test_a_commanded_stimulator_gives_no_wider_pulse_than_it_was_armed_for():
     bench.executor.obey(Arm((SHOCK,)))
     with pytest.raises(OverLimit, match="was armed for"):
         bench.run([Cue(doses=(replace(SHOCK, current=0.004, length=0.0005),))], 1)
+
+
+@pytest.mark.parametrize(
+    ("driver", "site"),
+    [
+        ('"rehamove3"', ""),
+        ('"pulsepal"', 'ds5 = { input = "10 V", output = "25 mA" }'),
+        ('"bpod-valves"', ""),
+        ('"firmata"\npins = [2]', ""),
+        ('"cedrus"\nlines = 8', ""),
+        ('"triggerbox"', ""),
+    ],
+)
+def test_a_stalled_device_gets_no_queue_of_pulses(driver, site):
+    bench = Bench(electric_rig("DRIVER", site=site).replace('"DRIVER"', driver))
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(SHOCK,))] * 12, 0.06, until=lambda: len(bench.delivered()) == 3)
+    bench.emulators["stimulator"].stall(bench.clock.now() + 0.4)
+    bench.work()
+    shocks = [change.time for change in bench.emulators["stimulator"].changes if change.level > 1e-3]
+    assert (len(shocks), np.diff(shocks).min() >= 0.05) == (12, True)
+    assert [entry.status for entry in bench.delivered()] == ["delivered"] * 3 + ["mistimed"] + [
+        "delivered"
+    ] * 8
+
+
+@pytest.mark.parametrize(("stall", "status"), [(0.02, "delivered"), (0.03, "mistimed")])
+def test_the_rest_after_a_slow_answer_counts_from_the_answer(stall, status):
+    bench = Bench(electric_rig("rehamove3"))
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(SHOCK,))] * 3, 0.05, until=lambda: len(bench.delivered()) == 1)
+    bench.emulators["stimulator"].stall(bench.delivered()[0].sent + 0.05 + stall)
+    bench.work()
+    assert np.diff(bench.edges("stimulator")[::2]) == pytest.approx([0.05 + stall, 0.05], abs=0.002)
+    assert np.diff(bench.edges("stimulator")[::2]).min() >= 0.05
+    assert bench.delivered()[1].status == status
+
+
+def test_a_stall_too_short_to_be_seen_shortens_the_rest_by_no_more_than_itself():
+    bench = Bench(electric_rig("rehamove3"))
+    bench.executor.obey(Arm((SHOCK,)))
+    bench.run([Cue(doses=(SHOCK,))] * 3, 0.05, until=lambda: len(bench.delivered()) == 1)
+    bench.emulators["stimulator"].stall(bench.delivered()[0].sent + 0.054)
+    bench.work()
+    assert np.diff(bench.edges("stimulator")[::2]) == pytest.approx([0.054, 0.046])
+
+
+def test_the_second_pulse_of_a_trial_is_not_sent_behind_an_unanswered_first():
+    ankle = electric_rig().partition("[sites.left-wrist]")[2].partition("[trigger]")[0]
+    more = "[sites.left-ankle]" + ankle.replace("[1]", "[2]").replace("0 ms", "22 ms")
+    bench, other = Bench(electric_rig("rehamove3", more=more)), replace(SHOCK, site="left-ankle")
+    bench.executor.obey(Arm((SHOCK, other)))
+    bench.run([Cue(doses=(SHOCK, other))] * 2, 1, until=bench.delivered)
+    bench.emulators["stimulator"].stall(bench.clock.now() + 1.3)
+    with pytest.raises(DeviceError, match="in time for the next") as fault:
+        bench.work()
+    bench.executor.end(fault.value)
+    assert [change.line for change in bench.emulators["stimulator"].changes if change.level > 0] == [2, 1, 2]
+    assert [entry.status for entry in bench.delivered()] == ["delivered", "unconfirmed"]
+
+
+@pytest.mark.parametrize("fault", ["silent", "disarm"])
+def test_a_magnetic_pulse_is_confirmed_by_the_unit_and_not_by_the_line_that_fires_it(fault):
+    bench, dose = Bench(TMS_RIG), Dose(site="right-si", kind="tms", power=45)
+    bench.executor.obey(Arm((dose,)))
+    bench.run([Cue(doses=(dose,))] * 3, 1.0, until=bench.delivered)
+    bench.work(until=lambda: bench.clock.now() > bench.delivered()[0].sent + 0.85)
+    bench.clock.wait_until(bench.delivered()[0].sent + 0.995)
+    bench.emulators["unit"].fail(fault)
+    with pytest.raises(DeviceError) as error:
+        bench.work()
+    bench.executor.end(error.value)
+    assert len(bench.edges("box")) == 2
+    assert [entry.status for entry in bench.delivered()] == ["delivered", "unconfirmed"]
+
+
+def test_a_stop_while_a_magstim_charges_keeps_it_from_arming():
+    bench = Bench(TMS_RIG + PAD)
+    bench.emulators["pad"].press(4, bench.clock.now() + 0.2)  # its power settles for 0.45 s
+    with pytest.raises(ParticipantStopped) as stop:
+        bench.executor.obey(Arm((Dose(site="right-si", kind="tms", power=45),)))
+    assert not bench.emulators["unit"].armed
+    assert bench.executor.end(stop.value).by_participant
+
+
+def test_a_pulse_is_in_the_account_before_it_is_written():
+    bench, seen = Bench(touch_rig()), []
+    bench.executor._enter = lambda entry: seen.append((type(entry).__name__, len(bench.edges("valves"))))
+    bench.run([TOUCH] * 2, 0.5)
+    assert seen == [("Begun", 0), ("Settled", 1), ("Begun", 1), ("Settled", 2)]

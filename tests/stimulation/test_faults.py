@@ -59,8 +59,8 @@ def test_all_goes_low_nothing_more_fires_and_the_session_says_why(tmp_path, faul
     ended = json_of(run.out, "session.json")["ended"]
     assert (ended["how"], ended["unsafe"]) == (how, None)
     assert why in ended["why"]
+    assert [row["status"] for row in events_of(run.out)] == ["unconfirmed"]  # it was cut short
     if fault != "SIGKILL to the session":
-        assert len(events_of(run.out)) == 1
         assert (run.out / "report.html").exists()
 
 
@@ -103,13 +103,14 @@ def test_a_pause_from_the_keyboard_disarms_and_resuming_asks_again(tmp_path):
         wait_for(lambda: run.rises() == 4)
 
 
-def test_an_exception_in_the_stimulation_process_closes_the_valve():
+def test_an_exception_in_the_stimulation_process_closes_the_valve(tmp_path):
     emulators = {
         name: find_driver(driver)("unused").emulator()
         for name, driver in (("valves", "triggerbox"), ("box", "biosemi"))
     }
     with EmulatorServer(emulators) as server:
-        process, reports = StimulationProcess(Rig.parse(touch_rig(**server.ports), "lab.toml")), []
+        (account := tmp_path / "account").touch()
+        process, reports = StimulationProcess(Rig.parse(touch_rig(**server.ports), "lab.toml"), account), []
 
         def heard(kind):
             reports.extend(process.receive(0.01))

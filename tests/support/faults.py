@@ -53,12 +53,16 @@ _DRIVERS = {"valves": "triggerbox", "box": "biosemi", "stimulator": "rehamove3"}
 class Terminal:
     """rigctl on a terminal of its own, as an operator starts it."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, command=RIGCTL, cwd=None, env=None):
         self._end, theirs = pty.openpty()
         # setsid -c makes it the controlling terminal, so that Ctrl-C and a hang-up are the real ones.
-        command = ["setsid", "-c", *RIGCTL, *map(str, arguments)]
         self.process = subprocess.Popen(
-            command, stdin=theirs, stdout=theirs, stderr=theirs, env={**os.environ, "TERM": "dumb"}
+            ["setsid", "-c", *command, *map(str, arguments)],
+            stdin=theirs,
+            stdout=theirs,
+            stderr=theirs,
+            cwd=cwd,
+            env={**os.environ, "TERM": "dumb", **(env or {})},
         )
         os.close(theirs)
         os.set_blocking(self._end, False)
@@ -78,7 +82,7 @@ class Terminal:
         wait_for(lambda: self.text.count(text) >= count, timeout=1)
 
     def type(self, keys):
-        os.write(self._end, keys.encode())
+        os.write(self._end, keys if isinstance(keys, bytes) else keys.encode())
 
     def answer(self, question, text, count=1):
         self.expect(question, count)

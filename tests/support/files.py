@@ -69,6 +69,23 @@ channel = "STI101"
 {more}"""
 
 
+PAD = '[devices.pad]\ndriver = "cedrus"\nport = "pad"\nlines = 0\n[buttons]\ndevice = "pad"\nstop = 4\n'
+TMS_RIG = """
+format = 1
+[devices.box]
+driver = "triggerbox"
+port = "a"
+[devices.unit]
+driver = "magstim"
+port = "b"
+[sites.right-si]
+kind = "tms"
+device = "box"
+lines = [8]
+delay = "0 ms"
+control = "unit"
+max_power = "60 %"
+"""
 STREAM = '[streams.eeg]\nname = "Amplifier"\n'
 
 
@@ -122,8 +139,8 @@ def write(folder, name, text):
     return folder / name
 
 
-def events_of(folder):
-    with (folder / "events.tsv").open(encoding="utf-8") as file:
+def events_of(folder, name="events.tsv"):
+    with (folder / name).open(encoding="utf-8") as file:
         return list(csv.DictReader(file, delimiter="\t"))
 
 

@@ -1,12 +1,23 @@
+import contextlib
 import io
+import queue
+import threading
+import time
+from dataclasses import replace
 
+import pytest
 from rich.console import Console
 
+from rigctl import system
 from rigctl.session.analysis.results import Alarm, Condition
-from rigctl.session.control.operator import Action, Answer, Progress, Question, Status
+from rigctl.session.control.operator import Answer, Progress, Question, Status
+from rigctl.session.control.states import Action
+from rigctl.views.terminal import operator
 from rigctl.views.terminal.dashboard import dashboard
-from rigctl.views.terminal.keyboard import Keyboard
+from rigctl.views.terminal.keyboard import KEYS, Keyboard
 from rigctl.views.terminal.lines import Lines
+from rigctl_drivers import VirtualClock
+from tests.support.commands import wait_for
 
 STATUS = Status(
     title="[red]Touch\x1b[2J",
@@ -46,6 +57,60 @@ def test_keys_act_unless_an_answer_is_being_typed():
     assert keyboard.take("pR\x1b[A\n", None) == [Action.PAUSE, Action.RESUME]
     assert keyboard.take("arp\x7fm\n", question) == [Answer(7, "arm")]
     assert keyboard.take("\x1b", question) == [Action.ABORT]
+    assert keyboard.take("p q", question) == [Action.PAUSE, Action.PAUSE, Action.ABORT]  # it is answered
+
+
+def typed_slowly(keys, question=None, gap=0.15):
+    clock, requests = VirtualClock(), []
+    keyboard = Keyboard(clock.now)
+    for key in [*keys, *[""] * 20]:
+        requests += keyboard.take(key, question)
+        clock.sleep(gap)
+    return requests
+
+
+@pytest.mark.parametrize("word", ["arm\n", "again\n", "screened\n", "Arm", "5mA"])
+@pytest.mark.parametrize("question", [None, Question(1, "Start block two?")])
+def test_a_word_typed_at_the_wrong_moment_neither_repeats_nor_resumes_nor_skips(word, question):
+    assert typed_slowly(word, question) == []
+
+
+@pytest.mark.parametrize(("key", "action"), KEYS.items())
+def test_each_key_acts_on_its_own(key, action):
+    assert typed_slowly(key) == typed_slowly(key.upper() + "\n") == [action]
+
+
+def test_the_stop_keys_act_in_the_middle_of_a_word():
+    assert typed_slowly("xpx xqx") == [Action.PAUSE, Action.PAUSE, Action.ABORT]
+
+
+def test_a_frozen_screen_does_not_make_the_stop_keys_an_answer(monkeypatch):
+    keys, is_frozen = queue.SimpleQueue(), threading.Event()
+
+    def read(timeout):
+        with contextlib.suppress(queue.Empty):
+            return keys.get(timeout=timeout)
+
+    def show(line, flush):
+        while is_frozen.is_set():
+            time.sleep(0.01)
+
+    monkeypatch.setattr(system, "has_keyboard", lambda: True)
+    monkeypatch.setattr(system, "single_keys", lambda: contextlib.nullcontext(read))
+    monkeypatch.setattr(operator, "print", show, raising=False)
+    with operator.TerminalOperator() as terminal:
+        terminal.show(asking := replace(STATUS, question=Question(1, "Type arm.", typed=True)))
+        wait_for(lambda: terminal._shown is asking)
+        is_frozen.set()
+        terminal.say("Somebody has answered in the window.")
+        terminal.show(STATUS)
+        keys.put("p")
+        assert wait_for(terminal.requests, 10) == [Action.PAUSE]
+        terminal.show(replace(STATUS, question=Question(2, "Type arm.", typed=True)))
+        keys.put("off\n")  # for a question that nobody can see
+        keys.put("")  # the keyboard is lost
+        assert wait_for(terminal.requests, 10) == [Action.ABORT]
+        is_frozen.clear()
 
 
 def test_what_was_typed_for_one_question_does_not_answer_the_next():

@@ -11,7 +11,8 @@ from dataclasses import replace
 import pytest
 
 from rigctl import system
-from rigctl.session.control.operator import Action, Status
+from rigctl.session.control.operator import Status
+from rigctl.session.control.states import Action
 from rigctl.views.window import WindowOperator, has_display
 from rigctl.views.window.messages import Gone, Opened, Update
 from tests.support.commands import wait_for

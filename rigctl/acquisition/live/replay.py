@@ -8,7 +8,7 @@ import numpy as np
 
 from ..aligned.source import Source
 from ..description import describe
-from ..header import Header
+from ..header import Header, node
 from . import lsl
 from .outlet import open_outlet
 
@@ -20,7 +20,9 @@ _GAP = 1.0  # in the stamps, where the recording has one
 def replay(source: Source, name: str, speed: float, say: Callable[[str], None]) -> None:
     """Stamps keep the recording's own rate at any speed, so that a listener's analysis is the same."""
     # No source id: a listener then sees the stream end, instead of waiting for its return.
-    signal = open_outlet(describe(source.info, name, format="double64"))
+    header = describe(source.info, name, format="double64")
+    node(header.desc.find("rigctl"), "replayed", by="rigctl")
+    signal = open_outlet(header)
     theirs = open_outlet(Header(name=f"{name}-markers", type="Markers", channels=1, sfreq=0, format="string"))
     ours = open_outlet(source.legend.header(name)) if source.legend else theirs
     say(f'Stream "{name}" is waiting for a listener.')

@@ -10,8 +10,7 @@ import mne
 from rigctl.acquisition.description import is_simulated
 
 from ..contrasts import FILES as STUDY_FILES
-from ..files.folder import FORMAT
-from ..files.text import write_json
+from ..files.text import FORMAT, write_json
 from ..methods import FILES as METHOD_FILES
 from .results import Results
 

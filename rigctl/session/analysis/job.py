@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rigctl.acquisition.aligned.joining import Joined
+from rigctl.acquisition.aligned.joining import Joined, SentTrial
 from rigctl.acquisition.aligned.recordings import open_recordings
 from rigctl.acquisition.aligned.source import Reading, Source
 from rigctl.errors import Refusal
@@ -32,7 +32,7 @@ class Job:
             return open_recordings(self.recordings, reading)
         return Joined(
             lambda: open_recordings(self.recordings, reading),
-            [row.as_sent(n) for n, row in enumerate(self.sent, 1)],
+            [_as_sent(row, number) for number, row in enumerate(self.sent, 1)],
         )
 
     def settings(self) -> Settings:
@@ -58,6 +58,10 @@ class Job:
         bad = (*analysis.bad_channels, *self.edits.get("bad_channels", ()))
         changes: dict[str, Any] = {**edits, **filters, "bad_channels": bad}
         return replace(settings, **changes)
+
+
+def _as_sent(row: Row, number: int) -> SentTrial:
+    return SentTrial(row.planned if row.sent is None else row.sent, row.value, row.marker(number))
 
 
 def reading_of(rig: Rig, stream: Stream | None) -> Reading:

@@ -23,6 +23,8 @@ def analyse_stored(stored: Stored, out: Path, progress: Progress) -> Iterator[tu
     folders = [out, *(out / key for key in stored.others)]
     if taken := [path for folder in folders for pattern in PATTERNS for path in folder.glob(pattern)]:
         raise Refusal(f"{taken[0]} exists already, and results are never overwritten. Choose another --out.")
+    if (out / "session.json").exists() and not (stored.folder and out.samefile(stored.folder.path)):
+        raise Refusal(f"{out} is the folder of another session. Choose another --out.")
     results = analyse(stored.job, progress)
     if not stored.folder:
         _require_events(results, stored.job)

@@ -13,7 +13,7 @@ from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
 
 from ..files.folder import SessionFolder
-from ..files.trial_log import Row, doubtful, read_rows
+from ..files.trial_log import Row, doubtful, read_trials
 from .job import Job, reading_of
 
 
@@ -60,7 +60,7 @@ def _session(
     chosen: dict[str, Any],
 ) -> Stored:
     manifest, rig = folder.manifest, Rig.load(folder.path / "rig.toml")
-    rows = read_rows(events) if (events := folder.path / "events.tsv").exists() else []
+    rows = read_trials(folder.path)
     edits = edits_that_hold(manifest["edits"], protocol)
     job = Job(
         protocol=protocol or Protocol.load(folder.path / "protocol.toml"),

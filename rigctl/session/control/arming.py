@@ -1,17 +1,20 @@
 """What an operator must confirm before a stimulator may fire. Each answer is logged."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from rigctl.errors import Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.pain import Pain
 from rigctl.protocol.plan import Setting
 from rigctl.protocol.rig import Drive, Rig
 from rigctl.protocol.units import show_current, show_time
 
+from .states import Phase
 from .supervisor import Supervisor
 
+SWITCH_OFF_FIRST = "Switch off the stimulator's output before you take off the electrodes or the coil."
 _WORST_RANGE_ERROR = 50
 _LARGEST_TEST_CURRENT = 1e-3
 _READING_TOLERANCE = 0.3
@@ -20,10 +23,13 @@ _READING_TOLERANCE = 0.3
 class Arming:
     """`--yes` stands in for the operator only where the stimulator is simulated."""
 
-    def __init__(self, supervisor: Supervisor) -> None:
+    def __init__(self, supervisor: Supervisor, pain: Pain | None = None) -> None:
         self._supervisor, self._desk, self._lab = supervisor, supervisor.desk, supervisor.lab
         self._rig: Rig = supervisor.lab.rig
+        self.pain = pain or Pain()
         self._checked: set[str] = set()
+        self._painful: set[Dose] = set()  # that the operator has confirmed as such
+        self._leads: dict[str, str] = {}  # the site that each stimulator was last confirmed for
 
     def require_operator(self) -> None:
         if self._rig.stimulators() and not (self._lab.simulated or self._desk.present):
@@ -39,16 +45,43 @@ class Arming:
                 f"Switch off the output of the stimulator at {', '.join(sites)}. Type off when it is.", "off"
             )
 
+    def confirm_pain(self, doses: Iterable[Dose]) -> None:
+        """Once for each dose that is known to hurt."""
+        for dose in (replace(dose, polarity=1) for dose in doses):
+            if dose not in self._painful and (warning := self.pain.warning(dose)):
+                self._confirm(f"{warning} Type pain to give it all the same, or press Esc.", "pain")
+                self._painful.add(dose)
+                self._desk.warn(f"pain: {dose.site}, {dose}", f"{warning} This was confirmed.")
+
+    def confirm_leads_may_move(self, sites: Iterable[str]) -> None:
+        """Before anybody is told to take a stimulator from one site to another."""
+        for site in sites:
+            stimulator = self._rig.stimulator_of(site)
+            if (last := self._leads.get(stimulator, site)) != site:
+                part = "coil" if self._rig.sites[site].kind == "tms" else "leads"
+                self._confirm(
+                    f"Switch off the output of {stimulator}, and only then move its {part} from {last} to "
+                    f"{site}. Type off when it is off.",
+                    "off",
+                )
+            self._leads[stimulator] = site
+
+    def confirm_skipped(self, text: str) -> None:
+        """A block may have been skipped because it hurt."""
+        if self._rig.stimulators():
+            self._confirm(f"{text} Type again to go back into it, or press Esc.", "again")
+        self._desk.say(f"{text} The session goes back into it.")
+
     def arm(self, settings: Sequence[Setting]) -> None:
-        self._desk.show(phase="arming")
-        for setting in settings:
-            self.confirm(setting)
+        """Once each has been confirmed."""
         self._supervisor.arm([setting.dose for setting in settings])
         for setting in settings:
             self._desk.log(f"armed: {setting.dose.site}, {setting.dose}")
 
     def confirm(self, setting: Setting, *, rising: bool = False) -> None:
         dose, drive = setting.dose, self._rig.drive(setting.dose.site)
+        self._desk.enter(Phase.ARMING)
+        self.confirm_leads_may_move([dose.site])
         if dose.site not in self._checked:
             if dose.kind == "tms":
                 self._confirm(
@@ -60,15 +93,15 @@ class Arming:
         if drive is Drive.HAND_SET:
             self._confirm_dial(setting)
         else:
-            reach = "rising pulses, at most " if rising else "up to " * (dose.kind != "tms")
+            reach = "rising pulses, at most " if rising else "" if dose.kind == "tms" else "up to "
             self._confirm(f"{dose.site} will get {reach}{dose}. Type arm to arm.", "arm")
         self._lab.dial_was_set(dose)
 
     def _confirm_dial(self, setting: Setting) -> None:
         dose = setting.dose
-        polarity = (
-            ", polarity alternating" if setting.alternating else ", polarity negative" * (dose.polarity < 0)
-        )
+        polarity = ", polarity negative" if dose.polarity < 0 else ""
+        if setting.alternating:
+            polarity = ", polarity alternating"
         value, unit = (dose.power, "%") if dose.kind == "tms" else (dose.current * 1e3, "mA")
         self._confirm(
             f"Set the stimulator at {dose.site} to {dose}{polarity}, and switch its output on. "
@@ -89,6 +122,7 @@ class Arming:
         # So small that the worst wrong range still keeps it within the site's limit.
         current = min(dose.current, site.limit("max_current") / _WORST_RANGE_ERROR, _LARGEST_TEST_CURRENT)
         test = replace(dose, current=current)
+        self.confirm_pain([test])
         self._confirm(
             "Switch the DS5's output on. "
             f"Type test to give one pulse of {show_current(current)} for {show_time(dose.length)}.",
@@ -96,11 +130,10 @@ class Arming:
         )
         self._supervisor.arm([test])
         self._supervisor.run([(0.0, Cue(doses=(test,)))])
+        self._desk.enter(Phase.ARMING)
         self._desk.log(f"test pulse: {dose.site}, {test}")
         if self._is_asked:
-            shown = _number(
-                self._supervisor.ask("What peak current does the DS5 show, in mA?", typed=True) or "", "mA"
-            )
+            shown = _number(self._supervisor.ask_person("What peak current does the DS5 show, in mA?"), "mA")
             if not math.isclose(shown / 1e3, current, rel_tol=_READING_TOLERANCE):
                 raise Stopped(
                     f"the DS5 showed {shown:g} mA for a test pulse of {show_current(current)}: "
@@ -117,7 +150,7 @@ class Arming:
             return
         prefix = ""
         while True:
-            answer = (self._supervisor.ask(prefix + text, typed=True) or "").strip()
+            answer = self._supervisor.ask_person(prefix + text)
             if answer.casefold() == expected if isinstance(expected, str) else expected(answer):
                 return
             prefix = f'"{answer}" does not match, so nothing is armed. '

@@ -9,7 +9,8 @@ from typing import Any
 from rigctl.errors import Refusal, Stopped
 
 from ..analysis.results import Alarm
-from .operator import Action, Answer, Edit, Note, Operator, Question, Status
+from .operator import Answer, Edit, Note, Operator, Question, Status
+from .states import STATES, Action, Phase, require_transition
 
 _SAME_INTERRUPTION = 2.0  # seconds; people press Ctrl-C twice, and a closed terminal signals twice
 
@@ -18,6 +19,7 @@ class Desk:
     def __init__(self, operator: Operator, status: Status, *, assume_yes: bool) -> None:
         self._operator, self.status, self.assume_yes = operator, status, assume_yes
         self._numbers = itertools.count(1)
+        self._phase = status.phase
         self._answer: Answer | None = None
         self._interruption: str | None = None
         self._interrupted_at = 0.0
@@ -41,6 +43,11 @@ class Desk:
         if not self.guarding:
             raise Stopped(reason)
 
+    def enter(self, phase: Phase) -> None:
+        require_transition(self._phase, phase)
+        self._phase = phase
+        self.show(phase=phase)
+
     def show(self, **changes: Any) -> None:
         self.status = replace(self.status, **changes)
         self._operator.show(self.status)
@@ -50,9 +57,13 @@ class Desk:
         self.log(text)
 
     def warn(self, kind: str, text: str) -> None:
-        """Said once, and kept among the session's warnings."""
+        """Said, and kept among the session's warnings."""
         self.warnings[kind] = text
         self.say(text)
+
+    def warn_once(self, kind: str, text: str) -> None:
+        if kind not in self.warnings:
+            self.warn(kind, text)
 
     def remind(self, text: str) -> None:
         self._operator.say(text)
@@ -88,10 +99,11 @@ class Desk:
             match request:
                 case Action.ABORT:
                     raise Stopped("the operator aborted")
-                case Action():
+                case Action() if request in STATES[self._phase].heeds:
                     self.action = request
                 case Answer(number, _) if self.status.question and number == self.status.question.number:
-                    self._answer = request
+                    if self._answer is None or self._answer.piped:  # a person's first answer stands
+                        self._answer = request
                 case Edit():
                     self.edits.append(request)
                 case Note(text):
@@ -104,13 +116,29 @@ class Desk:
         return action
 
     def ask(
-        self, text: str, turn: Callable[[], None], *, typed: bool = False, unless: tuple[Action, ...] = ()
+        self,
+        text: str,
+        turn: Callable[[], None],
+        *,
+        typed: bool = False,
+        personal: bool = False,
+        unless: tuple[Action, ...] = (),
     ) -> str | None:
-        """Keeps calling `turn` until the answer comes. None if one of `unless` came first."""
+        """Keeps calling `turn` until the answer comes. None if one of `unless` came first.
+
+        Only a person at the terminal or the window can answer a `personal` question.
+        """
+        if not STATES[self._phase].may_ask:
+            raise RuntimeError(f"nothing may be asked while the session is {self._phase}")
         self._answer = None
         self.show(question=Question(next(self._numbers), text, typed))
         try:
-            while (answer := self._answer) is None:
+            while (answer := self._answer) is None or (personal and answer.piped):
+                if answer:
+                    self._answer = None
+                    self.say(f'"{answer.text}" was piped in, and only a person can answer this.')
+                if personal and not self.present:
+                    raise Refusal(f'Nobody is there to answer "{text}" Only a person can.')
                 turn()
                 if self.action in unless:
                     return None

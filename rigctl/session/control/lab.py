@@ -1,15 +1,19 @@
 """What a session runs on. The simulator offers the same, so a rehearsal takes the path of a real session."""
 
+import functools
 import shutil
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from rigctl import system
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.inlet import Inlet, find_inlets
 from rigctl.acquisition.live.recorder import LslRecorder, Recorder
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
+from rigctl.protocol.limits import Given
 from rigctl.protocol.presentation import Masking, Screen
 from rigctl.protocol.rig import Rig
 from rigctl.stimulation.messages import Ended
@@ -20,11 +24,12 @@ from ..analysis.job import Job
 from ..analysis.live import AnalysisProcess, LiveAnalysis
 from .presenter import Presenter
 
-PresenterFactory = Callable[[Screen | None, Masking | None, set[str]], Presenter]
+PresenterFactory = Callable[[Screen | None, Masking | None, set[str], system.Flag], Presenter]
 
 
 class Lab:
     simulated = False
+    is_virtual = False  # its clock stands still while the computer works, so files need no threads
     tick = 0.01  # the longest that the session looks away from its operator and its stimulation
 
     def __init__(
@@ -36,6 +41,15 @@ class Lab:
         self._real_time = real_time
         self._inlets: list[Inlet] = []
 
+    @functools.cached_property
+    def _stop_key(self) -> system.Flag:
+        """From the participant's screen straight to the stimulation process."""
+        return system.Flag()
+
+    def epoch(self) -> float:
+        """The Unix time at which the clock read zero."""
+        return time.time() - self.clock.now()
+
     def find_streams(self, *, companions: bool = False, needs_markers: bool = False) -> list[Header]:
         self._inlets = find_inlets(
             list(self.rig.streams.values()), companions=companions, needs_markers=needs_markers
@@ -46,15 +60,24 @@ class Lab:
         return LslRecorder(self._inlets, markers)
 
     def stimulation(
-        self, given: Mapping[str, int], last_words: Callable[[Ended], None] | None
+        self, account: Path, given: Given, last_words: Callable[[Ended], None] | None
     ) -> Stimulation:
-        return StimulationProcess(self.rig, given=given, last_words=last_words, real_time=self._real_time)
+        return StimulationProcess(
+            self.rig,
+            account,
+            given=given,
+            stop_key=self._stop_key,
+            last_words=last_words,
+            real_time=self._real_time,
+        )
 
     def analysis(self, job: Job) -> LiveAnalysis:
         return AnalysisProcess(job)
 
     def presenter(self, needs: set[str]) -> Presenter | None:
-        return self._presenters(self.rig.screen, self.rig.masking, needs) if self._presenters else None
+        if self._presenters is None:
+            return None
+        return self._presenters(self.rig.screen, self.rig.masking, needs, self._stop_key)
 
     def free_space(self, path: Path) -> float:
         return shutil.disk_usage(
@@ -66,6 +89,9 @@ class Lab:
 
     def participant_was_told(self, block: Block) -> None:
         """In a real lab they have heard the block's task."""
+
+    def press_was_asked_for(self, key: int) -> None:
+        """In a real lab somebody goes to the pad."""
 
     def participant_reports(self) -> set[str] | None:
         """The thresholds that the last pulse passed. None where the operator has to ask a person."""

@@ -12,10 +12,11 @@ from ..analysis.files import write_results
 from ..analysis.offline import analyse_others
 from ..analysis.results import Results
 from ..analysis.stored import open_stored
-from ..files.folder import FORMAT, Ending, SessionFolder
-from ..files.text import write_json
+from ..files.folder import Ending, SessionFolder
+from ..files.text import FORMAT, write_json
 from ..files.trial_log import Row
 from .monitor import Monitor
+from .states import Phase
 from .supervisor import Supervisor
 
 
@@ -56,7 +57,7 @@ def conclude(
     ending: Ending, supervisor: Supervisor, monitor: Monitor, folder: SessionFolder, **facts: object
 ) -> Finished:
     desk, finished = supervisor.desk, Finished(folder=folder, ending=ending)
-    desk.show(phase="saving", question=None)
+    desk.enter(Phase.SAVING)
     try:
         supervisor.lab.clock.sleep(0.2)  # for samples that are on their way
         with contextlib.suppress(OSError):  # a disk that failed has already ended the session

@@ -73,12 +73,6 @@ class Monitor:
             self._take_edits(self._analysis)
             self._take_news(self._analysis)
 
-    def doubt(self, row: int) -> None:
-        """The live analysis has taken that trial for good, so the results are made anew."""
-        if self.job:
-            self.job = replace(self.job, doubtful=self.job.doubtful | {row})
-            self.close()
-
     def results(self) -> Results | None:
         """Once the recorder is closed."""
         if not (self.job and self.job.recordings):
@@ -110,7 +104,7 @@ class Monitor:
                 self._desk.say(f"That change was not made: {problem}")
                 continue
             self.job = edited
-            self._folder.update(edits=edited.edits)
+            self._folder.update_soon(edits=edited.edits)
             self._desk.log(f"edit: {changes}")
             analysis.edit(edited.edits)
 

@@ -1,7 +1,6 @@
 """All that passes between a session and whoever operates it, at a terminal or a window."""
 
 from dataclasses import dataclass, field
-from enum import Enum
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -10,14 +9,7 @@ import mne
 from rigctl.acquisition.aligned.source import Reading
 
 from ..analysis.results import Alarm, Condition, Overview
-
-
-class Action(Enum):
-    PAUSE = "pause"
-    RESUME = "resume"
-    SKIP = "skip"
-    REPEAT = "repeat"
-    ABORT = "abort"
+from .states import Action, Phase
 
 
 class Question(NamedTuple):
@@ -29,6 +21,7 @@ class Question(NamedTuple):
 class Answer(NamedTuple):
     question: int
     text: str | None  # None if nobody is there to answer
+    piped: bool = False  # it was read from a pipe or a file, and nobody need have seen the question
 
 
 class Edit(NamedTuple):
@@ -60,7 +53,7 @@ class Status:
     subject: str | None = None
     simulated: bool = False
     stimulates: bool = True
-    phase: str = "preparing"
+    phase: Phase = Phase.PREPARING
     progress: Progress | None = None
     question: Question | None = None
     alarms: tuple[Alarm, ...] = ()  # the session's own; those of the analysis are in the overview

@@ -32,6 +32,18 @@ def preflight(job: Job, headers: Sequence[Header]) -> Pass | None:
     return empty
 
 
+def rehearsal_stream(headers: Sequence[Header]) -> str | None:
+    """What is wrong, if one of a real lab's streams is not an amplifier's."""
+    for header in headers:
+        if header.is_simulated or header.is_replayed:
+            what = "a replay of a recording" if header.is_replayed else "simulated"
+            return (
+                f'The stream "{header.name}" is {what}, so the participant would not be recorded. '
+                "End the program that sends it, and start the amplifier's."
+            )
+    return None
+
+
 def data_rate(headers: Sequence[Header]) -> float:
     """Bytes a second."""
     signals = [header for header in headers if header.is_signal]

@@ -3,18 +3,20 @@
 Whatever the session waits for, it keeps watching the stimulation and the operator.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections import deque
+from collections.abc import Callable, Sequence
 
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.limits import Given
+from rigctl.stimulation.account import Account, Begun, Entry, TrialLabel
 from rigctl.stimulation.messages import (
     Arm,
     Armed,
-    Begun,
     Connected,
     Ended,
     Pause,
-    Pressed,
     Report,
     Rested,
     Run,
@@ -25,18 +27,23 @@ from rigctl.stimulation.process import Stimulation
 
 from .desk import Desk
 from .lab import Lab
-from .operator import Action
+from .states import Action, Phase
 
 
 class Supervisor:
+    """Close it when the account of pulses is no longer needed."""
+
     def __init__(self, lab: Lab, desk: Desk) -> None:
         self.lab, self.desk = lab, desk
         self.watchers: list[Callable[[], None]] = []  # called at every turn
-        self.listeners: list[Callable[[Report], None]] = []
+        self.listeners: list[Callable[[Report | Entry], None]] = []
+        self.account: Account | None = None
+        self.keeps_account = False  # while it holds something that the session's folder lacks
         self.ended: Ended | None = None
         self.has_stimulated = False
         self._stimulation: Stimulation | None = None
         self._latest: dict[type, Report] = {}
+        self._untold: deque[Report | Entry] = deque()
 
     def turn(self) -> None:
         """Raises `Stopped` or `Failure` when the session must end."""
@@ -44,6 +51,8 @@ class Supervisor:
             self._receive(self._stimulation)
         else:
             self.lab.clock.sleep(self.lab.tick)
+        if self.ended and self.ended.by_participant:
+            raise Stopped(self.ended.fault)
         if self.ended:
             raise Failure(self.ended.fault or "the stimulation process ended")
         self.desk.listen()
@@ -61,35 +70,53 @@ class Supervisor:
     def ask(self, text: str, *, typed: bool = False, unless: tuple[Action, ...] = ()) -> str | None:
         return self.desk.ask(text, self.turn, typed=typed, unless=unless)
 
-    def confirms(self, word: str, text: str) -> bool:
-        """Whether the operator answers by typing this word."""
-        return (self.ask(text, typed=True) or "").strip().casefold() == word
+    def ask_person(self, text: str) -> str:
+        """For a typed answer that lets a pulse go out. Only in a simulation may it be piped in."""
+        return (self.desk.ask(text, self.turn, typed=True, personal=not self.lab.simulated) or "").strip()
 
     def connect(
-        self, given: Mapping[str, int] | None = None, last_words: Callable[[Ended], None] | None = None
+        self,
+        given: Given | None = None,
+        last_words: Callable[[Ended], None] | None = None,
+        *,
+        needs_all: bool = True,
     ) -> Connected:
-        """Opens the ports, which delivers nothing."""
+        """Opens the ports, which delivers nothing if each has the device behind it that the rig says."""
         self.desk.guarding = True
-        self._stimulation = self.lab.stimulation(given or {}, last_words)
-        try:
-            self.wait(lambda: Connected in self._latest)
-        except Failure as error:
-            raise Refusal(f"{self.lab.rig.file}, devices: {str(error).rstrip('.')}.") from None
-        connected = self._latest[Connected]
+        self.account = Account.create(self.lab.epoch())
+        self._stimulation = self.lab.stimulation(self.account.path, given or Given(), last_words)
+        while Connected not in self._latest and not self.ended:
+            self._receive(self._stimulation)
+            self.desk.listen()
+        connected = self._latest.get(Connected)
+        if not isinstance(connected, Connected):
+            self.turn()
         assert isinstance(connected, Connected)
+        if connected.failures and needs_all:
+            causes = "; ".join(f"{name}: {why.rstrip('.')}" for name, why in connected.failures.items())
+            raise Refusal(f"{self.lab.rig.file}, devices: {causes}.")
         return connected
 
     def arm(self, doses: Sequence[Dose]) -> None:
+        """A `run` must follow."""
+        self.desk.enter(Phase.ARMED)
         if doses:
             self._command(Arm(tuple(doses)), Armed)
 
     def run(
-        self, cues: Sequence[tuple[float, Cue]], lead: float = 0.0, *, unless: Callable[[], object] = bool
+        self,
+        cues: Sequence[tuple[float, Cue]],
+        lead: float = 0.0,
+        *,
+        labels: Sequence[TrialLabel] = (),
+        unless: Callable[[], object] = bool,
     ) -> None:
         """Returns with all low and disarmed: at the end, or soon after `unless` holds."""
-        self._command(Run(tuple(cues), lead), Rested, unless)
+        self.desk.enter(Phase.RUNNING)
+        self._command(Run(()) if unless() else Run(tuple(cues), lead, tuple(labels)), Rested, unless)
         if Rested not in self._latest:
             self._command(Pause(), Rested)
+        self.desk.enter(Phase.DISARMED)
 
     def stop(self) -> str | None:
         """Makes all safe and closes the ports. Returns what the operator must do where that failed."""
@@ -97,16 +124,21 @@ class Supervisor:
             return None
         if not self.ended:
             self._stimulation.send(Stop())
-        while not self.ended:
-            try:
+        while not self.ended or self._untold:
+            # A listener's failure, as on a full disk, must not end the wait.
+            with contextlib.suppress(Stopped, Exception):
                 self._receive(self._stimulation)
-            except (Stopped, Exception):  # a listener's failure, as on a full disk, must not end the wait
-                continue
         return alarm_text(self.ended.unreached) if self.ended.unreached else None
 
-    def tell(self, report: Report) -> None:
+    def close(self) -> None:
+        if self.account:
+            self.account.close()
+            if not self.keeps_account:
+                self.account.remove()
+
+    def tell(self, news: Report | Entry) -> None:
         for listen in self.listeners:
-            listen(report)
+            listen(news)
 
     def _command(self, command: Arm | Run | Pause, reply: type, unless: Callable[[], object] = bool) -> None:
         assert self._stimulation
@@ -115,15 +147,17 @@ class Supervisor:
         self.wait(lambda: reply in self._latest or unless())
 
     def _receive(self, stimulation: Stimulation) -> None:
-        reports = stimulation.receive(self.lab.tick)
-        # State first, so that a listener that raises cannot hide the end.
-        for report in reports:
-            self._latest[type(report)] = report
-            self.has_stimulated |= isinstance(report, Begun)
-            if isinstance(report, Ended):
-                self.ended = report
-        for report in reports:
-            self.tell(report)
-        buttons = self.lab.rig.buttons
-        if buttons and any(isinstance(report, Pressed) and report.key == buttons.stop for report in reports):
-            raise Stopped("the participant pressed the stop button")
+        assert self.account
+        if not self.ended:
+            reports = stimulation.receive(self.lab.tick)
+            # State first, so that a listener that raises cannot hide the end.
+            for report in reports:
+                self._latest[type(report)] = report
+                if isinstance(report, Ended):
+                    self.ended = report
+            # Read second and told first, the account holds all that came before those reports.
+            entries = self.account.news()
+            self.has_stimulated |= any(isinstance(entry, Begun) for entry in entries)
+            self._untold += (*entries, *reports)
+        while self._untold:
+            self.tell(self._untold.popleft())

@@ -1,5 +1,6 @@
 """Sends test pulses through a rig, and reads them back from the amplifier."""
 
+import contextlib
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +21,8 @@ from rigctl.protocol.limits import Ledger, OverLimit
 from rigctl.protocol.plan import span_of
 from rigctl.protocol.spelling import nearest
 from rigctl.protocol.units import show_time
-from rigctl.stimulation.messages import Delivered, Report
+from rigctl.stimulation.account import Entry, Settled
+from rigctl.stimulation.messages import Connected, Pressed, Report
 from rigctl_drivers.errors import Unsupported
 
 from ..analysis.job import reading_of
@@ -29,6 +31,8 @@ from ..control.desk import Desk
 from ..control.lab import Lab
 from ..control.lifecycle import carry_out
 from ..control.monitor import await_samples
+from ..control.preflight import rehearsal_stream
+from ..control.states import Phase
 from ..control.supervisor import Supervisor
 from ..files.folder import Ending
 from .readings import Finding, echo_of, judge_line, onset_of
@@ -37,6 +41,7 @@ _INTERVAL = 0.3
 _ROUNDS = 2
 _PUFFS, _PUFF, _PUFF_INTERVAL = 10, 0.025, 0.6
 _DELAY_TOLERANCE = 0.002
+_PRESS_PATIENCE, _UNATTENDED_PRESS_PATIENCE = 30.0, 5.0
 _MARKERS = Header(name="rigctl-doctor", type="Markers", channels=1, sfreq=0, format="string")
 
 
@@ -63,6 +68,7 @@ class Examination:
     def run(self) -> Ending:
         arming = Arming(self._supervisor)
         puff = self._puff(self._site) if self._site else None
+        self._rig.require_stop_button()
         arming.require_operator()
         try:
             self._headers = self._lab.find_streams()
@@ -72,13 +78,34 @@ class Examination:
             self._tell(
                 Finding(True, f'Stream "{header.name}": {header.channels} channels at {header.sfreq:g} Hz.')
             )
+        if not self._lab.simulated and (problem := rehearsal_stream(self._headers)):
+            self._tell(Finding(False, problem))
         arming.confirm_outputs_off()
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, contextlib.closing(self._supervisor):
             return carry_out(lambda: self._examine(Path(folder, "test.xdf"), puff), self._supervisor)
 
-    def _examine(self, path: Path, puff: Cue | None) -> None:
-        connected = self._supervisor.connect()
-        self._supervisor.desk.show(phase="testing")
+    def _examine(self, path: Path, puff: Cue | None) -> str | None:
+        connected = self._supervisor.connect(needs_all=False)
+        self._supervisor.desk.enter(Phase.TESTING)
+        self._tell_of_devices(connected)
+        if connected.failures:
+            self._tell(Finding(True, "No line was walked, since the ports may be mixed up."))
+        else:
+            self._test_lines(path, puff)
+        if connected.unknown:  # the alarm must not wait for a press
+            return f"the handshake with {', '.join(connected.unknown)} failed"
+        if (buttons := self._rig.buttons) and buttons.stop and buttons.device in connected.identities:
+            self._tell(self._test_stop_button(buttons.device, buttons.stop))
+        if self._rig.screen and self._rig.screen.stop:
+            self._tell(Finding(True, "The screen's stop key was not tested. Try it in a short session."))
+        return None
+
+    def _tell_of_devices(self, connected: Connected) -> None:
+        for name, why in connected.failures.items():
+            device = self._rig.devices[name]
+            self._tell(
+                Finding(False, f"Device {name} ({device.driver}) on {device.port}: {why.rstrip('.')}.")
+            )
         for name, identity in connected.identities.items():
             device = self._rig.devices[name]
             says = f"it says that it is {identity}" if identity else "it cannot say what it is"
@@ -94,6 +121,28 @@ class Examination:
                 else "Real-time priority is allowed.",
             )
         )
+
+    def _test_stop_button(self, device: str, stop: int) -> Finding:
+        supervisor, clock, keys = self._supervisor, self._lab.clock, list[int]()
+        supervisor.listeners.append(lambda news: keys.append(news.key) if isinstance(news, Pressed) else None)
+        is_attended = supervisor.desk.present
+        patience = _PRESS_PATIENCE if is_attended else _UNATTENDED_PRESS_PATIENCE
+        supervisor.desk.say(f"Press the participant's stop button now: key {stop} of {device}.")
+        self._lab.press_was_asked_for(stop)
+        end = clock.now() + patience
+        try:
+            supervisor.wait(lambda: keys or clock.now() > end)
+        except Stopped:
+            if not (supervisor.ended and supervisor.ended.by_participant):
+                raise
+            return Finding(True, "The stop button stops the stimulation.")
+        if keys:
+            return Finding(False, f"That was key {keys[0]}, and the rig has stop = {stop} under [buttons].")
+        if is_attended:
+            return Finding(False, f"No press of the stop button arrived in {show_time(patience)}.")
+        return Finding(True, "Nobody is at the terminal, so the stop button was not tested.")
+
+    def _test_lines(self, path: Path, puff: Cue | None) -> None:
         if not any(header.is_signal for header in self._headers):
             self._tell(
                 Finding(True, "With no stream to read them back from, the trigger lines were not walked.")
@@ -105,7 +154,7 @@ class Examination:
                 f"Open a valve of {self._site} {_PUFFS} times, with the pressure sensor in the clip? "
                 "Type yes."
             )
-            if not self._supervisor.confirms("yes", text):
+            if (self._supervisor.ask(text, typed=True) or "").strip().casefold() != "yes":
                 raise Stopped("the operator did not want the valve opened")
         self._record(path, [(walk, _INTERVAL), ([puff] * _PUFFS if puff else [], _PUFF_INTERVAL)])
         for finding in self._read_back(path, walk):
@@ -130,9 +179,9 @@ class Examination:
     def _record(self, path: Path, series: Sequence[tuple[Sequence[Cue], float]]) -> None:
         supervisor, recorder = self._supervisor, self._lab.recorder(_MARKERS)
 
-        def mark(report: Report) -> None:
-            if isinstance(report, Delivered):
-                recorder.mark("test", report.sent)
+        def mark(news: Report | Entry) -> None:
+            if isinstance(news, Settled):
+                recorder.mark("test", news.sent)
 
         supervisor.listeners.append(mark)
         recorder.start(path)
@@ -140,6 +189,7 @@ class Examination:
             await_samples(supervisor, recorder)
             for cues, interval in series:
                 supervisor.run([(number * interval, cue) for number, cue in enumerate(cues)], lead=0.5)
+                supervisor.desk.enter(Phase.TESTING)
             supervisor.sleep(1.2)
         finally:
             recorder.close()

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import json
 import platform
 from collections.abc import Collection
@@ -10,11 +11,16 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 from rigctl.errors import Refusal
+from rigctl.protocol.fields import file_name
 from rigctl.stimulation.messages import Ended, alarm_text
 
-from .text import append_log, file_name, now, write_json
+from .background import BackgroundWriter
+from .log import Log
+from .pulses import PULSES, complete_accounts
+from .text import FORMAT, next_numbered, now, numbered_paths, require_known_format, write_json
+from .trial_log import EVENTS, read_trials, store_rows
 
-FORMAT = 1
+_RECORDING = "recording.xdf"
 _PACKAGES = ("rigctl", "mne", "numpy", "scipy", "numba", "pylsl", "pyserial")
 
 
@@ -27,6 +33,15 @@ class Ending(NamedTuple):
 class SessionFolder:
     def __init__(self, path: Path, manifest: dict[str, Any], given: Collection[str] = ()) -> None:
         self.path, self.manifest, self._given = path, manifest, given
+
+    # Both only once they are needed, since a folder that is only read may be sent to a cluster's workers.
+    @functools.cached_property
+    def _log(self) -> Log:
+        return Log(self.path / "log.tsv")
+
+    @functools.cached_property
+    def _writer(self) -> BackgroundWriter:
+        return BackgroundWriter(self._save, inline=True)
 
     @classmethod
     def create(cls, path: Path, texts: dict[str, str], **facts: object) -> Self:
@@ -86,53 +101,51 @@ class SessionFolder:
 
     def recordings(self) -> list[Path]:
         """The first, then one for each time the session was resumed."""
-        paths: list[Path] = []
-        while (path := self._recording(len(paths) + 1)).exists():
-            paths.append(path)
-        return paths
+        return numbered_paths(self.path / _RECORDING)
 
     def next_recording(self) -> Path:
-        return self._recording(len(self.recordings()) + 1)
+        return next_numbered(self.path / _RECORDING)
+
+    def write_in_background(self) -> None:
+        """From now until the end, neither `log` nor `update_soon` waits for the disk."""
+        self._log = Log(self._log.path, inline=False)
+        self._writer = BackgroundWriter(self._save, inline=False)
 
     def update(self, **facts: object) -> None:
-        self.manifest.update(facts)
-        write_json(self.path / "session.json", self.manifest)
+        self.manifest = self.manifest | facts
+        self._save()
+
+    def update_soon(self, **facts: object) -> None:
+        self.manifest = self.manifest | facts
+        self._writer.note_change()
 
     def end(self, ending: Ending, **facts: object) -> None:
+        why = f": {ending.why}" if ending.why else ""
+        self.log(f"session {ending.how}{why}. {ending.unsafe or ''}")
+        self.finish_writing()
         self.update(ended={"time": now(), **ending._asdict()}, **facts)
-        self.log(f"session {ending.how}{f': {ending.why}' * bool(ending.why)}. {ending.unsafe or ''}")
+
+    def finish_writing(self) -> None:
+        self._writer.finish()
+        self._log.finish()
 
     def log(self, text: str) -> None:
-        append_log(self.path / "log.tsv", text)
+        self._log.add(text)
 
     def entries(self) -> list[tuple[str, str]]:
-        path = self.path / "log.tsv"
-        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()[1:] if path.exists() else []
-        return [line.partition("\t")[::2] for line in lines]
+        return Log(self.path / "log.tsv").entries()
 
     def discard(self) -> None:
-        """Frees the name of a session that was refused before its first block."""
+        """Frees the name of a session that was refused before it gave a pulse or recorded a sample."""
+        self.finish_writing()
+        ours = ("session.json", "log.tsv", EVENTS, PULSES, "sensors.fif", _RECORDING)
         with contextlib.suppress(OSError):
-            for name in (
-                *self._given,
-                "session.json",
-                "log.tsv",
-                "events.tsv",
-                "sensors.fif",
-                "recording.xdf",
-            ):
+            for name in (*self._given, *ours):
                 (self.path / name).unlink(missing_ok=True)
             self.path.rmdir()  # unless somebody has put something else there
 
-    def _recording(self, number: int) -> Path:
-        return self.path / ("recording.xdf" if number == 1 else f"recording-{number}.xdf")
-
-
-def require_known_format(found: object, file: Path) -> None:
-    if isinstance(found, int) and found > FORMAT:
-        raise Refusal(f"{file}, format: {found} is newer than this rigctl reads ({FORMAT}). Upgrade rigctl.")
-    if found != FORMAT:
-        raise Refusal(f"{file}, format: {found!r} is not known.")
+    def _save(self) -> None:
+        write_json(self.path / "session.json", self.manifest)
 
 
 def require_free(path: Path) -> None:
@@ -150,8 +163,11 @@ def default_path(subject: str, protocol_file: str) -> Path:
 
 
 def end_for_a_lost_session(path: Path, ended: Ended) -> None:
-    """The stimulation process says why the session ended, when the session no longer can."""
+    """The stimulation process stores its last pulses and why the session ended, when that no longer can."""
     if (path / "session.json").exists() and (folder := SessionFolder.open(path)).manifest["ended"] is None:
-        folder.end(
-            Ending("failed", ended.fault or "", alarm_text(ended.unreached) if ended.unreached else None)
-        )
+        with contextlib.suppress(OSError, Refusal):  # whoever opens the folder next tries again
+            complete_accounts(path)
+            store_rows(path, read_trials(path))
+        how: Literal["stopped", "failed"] = "stopped" if ended.by_participant else "failed"
+        unsafe = alarm_text(ended.unreached) if ended.unreached else None
+        folder.end(Ending(how, ended.fault or "the session process died", unsafe))

@@ -1,17 +1,43 @@
 """Writes text files, so that a crash leaves none half written."""
 
 import datetime
+import itertools
 import json
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from rigctl import system
+from rigctl.errors import Refusal
+
+FORMAT = 1
 
 
-def append_log(path: Path, text: str) -> None:
-    with path.open("a", encoding="utf-8") as file:
-        file.write("time\tentry\n" * (file.tell() == 0) + f"{now()}\t{cell(text)}\n")
+def require_known_format(found: object, file: Path) -> None:
+    if isinstance(found, int) and found > FORMAT:
+        raise Refusal(f"{file}, format: {found} is newer than this rigctl reads ({FORMAT}). Upgrade rigctl.")
+    if found != FORMAT:
+        raise Refusal(f"{file}, format: {found!r} is not known.")
+
+
+def numbered_paths(first: Path) -> list[Path]:
+    """Those that exist of NAME, NAME-2, NAME-3 and so on."""
+    return list(itertools.takewhile(Path.exists, _numbered(first)))
+
+
+def next_numbered(first: Path) -> Path:
+    return next(path for path in _numbered(first) if not path.exists())
+
+
+def _numbered(first: Path) -> Iterator[Path]:
+    yield first
+    yield from (first.with_stem(f"{first.stem}-{number}") for number in itertools.count(2))
+
+
+def unsaved_path(path: Path) -> Path:
+    """Where its content goes while another program has it locked."""
+    return path.with_stem(f"{path.stem}-unsaved")
 
 
 def write_json(path: Path, content: object) -> None:
@@ -39,8 +65,3 @@ def cell(text: str) -> str:
 
 def now() -> str:
     return datetime.datetime.now().astimezone().isoformat(timespec="milliseconds")
-
-
-def file_name(text: str) -> str:
-    """A user's text as part of a name, which cannot lead to another folder."""
-    return re.sub(r"[^\w-]+", "-", text).strip("-")[:40] or "x"

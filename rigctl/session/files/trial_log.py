@@ -1,24 +1,27 @@
 """events.tsv: a row per stimulus, written as it happens, and completed when the session ends."""
 
-import contextlib
 import csv
 import io
-import os
-import threading
-from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass, fields
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from rigctl.acquisition.aligned.joining import SentTrial
 from rigctl.acquisition.markers import TrialMarker
 from rigctl.errors import Refusal
-from rigctl_analysis.averaging import Outcome
+from rigctl.protocol.cues import Dose
+from rigctl.stimulation.account import Begun, Settled
 
+from .background import BackgroundWriter
+from .pulses import deliveries_in, read_accounts
 from .tables import as_bids_asks
-from .text import replace_text
+from .text import replace_text, unsaved_path
 
-DELIVERED = "delivered"
-_SYNC_DELAY = 0.5
+if TYPE_CHECKING:  # the stimulation process imports this module, and must start quickly
+    from rigctl_analysis.averaging import Outcome
+
+EVENTS = "events.tsv"
+DELIVERED, UNCONFIRMED = "delivered", "unconfirmed"
 
 
 @dataclass(kw_only=True)
@@ -47,54 +50,90 @@ class Row:
             self.block, self.trial_type, None if self.status == DELIVERED else self.status, number
         )
 
-    def as_sent(self, number: int) -> SentTrial:
-        return SentTrial(self.planned if self.sent is None else self.sent, self.value, self.marker(number))
+
+_COLUMNS = [field.name for field in fields(Row)]
+_HEADER = "\t".join(_COLUMNS) + "\n"
 
 
-_HEADER = "\t".join(field.name for field in fields(Row)) + "\n"
+def row_of(begun: Begun, settled: Settled | None, zero: float) -> Row:
+    """From the account of pulses, whose clock read `zero` at the first sample."""
+    assert begun.label
+    sent = settled.sent - zero if settled and settled.status != UNCONFIRMED else None
+    return Row(
+        onset=begun.planned - zero if sent is None else sent,
+        duration=max(dose.length for dose in begun.doses),
+        trial_type=begun.label.stimulus,
+        value=begun.label.code,
+        block=begun.label.block,
+        block_number=begun.label.block_number,
+        trial=begun.label.trial,
+        planned=begun.planned - zero,
+        sent=sent,
+        status=settled.status if settled else UNCONFIRMED,
+        dose="; ".join(map(_dose_text, begun.doses)),
+    )
+
+
+def _dose_text(dose: Dose) -> str:
+    return f"{dose.site}: {dose}, negative" if dose.polarity < 0 else f"{dose.site}: {dose}"
 
 
 class TrialLog:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self.rows = read_rows(path) if path.exists() else []
-        self._last_at: int | None = None
-        self._syncing: threading.Timer | None = None
-        self.save()
+    """The rows are in the account too, so a file that is locked or slow loses none and stops nothing."""
+
+    def __init__(self, folder: Path, rows: Iterable[Row], *, inline: bool) -> None:
+        self._path, self.rows = folder / EVENTS, list(rows)
+        self._earlier = len(self.rows)
+        self._last: tuple[int, int] = (0, 0)  # the row that may still change, and where the file has it
+        self._size: int | None = None
+        self._writer = BackgroundWriter(self._write, inline=inline)
+        self._writer.note_change()
+
+    @property
+    def last(self) -> Row | None:
+        """Unless it is of an earlier part of the session."""
+        return self.rows[-1] if len(self.rows) > self._earlier else None
+
+    @property
+    def error(self) -> OSError | None:
+        return self._writer.error
 
     def append(self, row: Row) -> None:
         self.rows.append(row)
-        self._last_at = self._path.stat().st_size
         self.amend_last()
 
     def amend_last(self) -> None:
-        """Writes the last row as it now is."""
-        if self._last_at is None:  # it is of an earlier part of the session
-            return
-        with self._path.open("r+b") as file:
-            file.seek(self._last_at)
-            file.write(_line(self.rows[-1]).encode())
-            file.truncate()
-        if not (self._syncing and self._syncing.is_alive()):
-            self._syncing = threading.Timer(_SYNC_DELAY, self._sync)
-            self._syncing.daemon = True
-            self._syncing.start()
+        self._writer.note_change()
 
-    def save(self) -> None:
-        self._last_at = None
-        if self._syncing:
-            self._syncing.cancel()
-            self._syncing.join()
-        write_rows(self._path, self.rows)
+    def finish(self) -> None:
+        self._writer.finish()
 
-    def _sync(self) -> None:
-        """Against a power cut. In a thread, as it can take longer than the watchdog allows."""
-        with contextlib.suppress(OSError), self._path.open("ab") as file:
-            os.fsync(file.fileno())
+    def save(self) -> Path:
+        """All rows as they now are. Returns where they went."""
+        self.finish()
+        return store_rows(self._path.parent, self.rows)
+
+    def _write(self) -> None:
+        size, self._size = self._size, None
+        first, at = self._last
+        if size is None or not self._path.exists() or self._path.stat().st_size != size:
+            # At the start, after a failure, and when another program has saved the file.
+            lines = [_line(row) for row in self.rows[:]]
+            replace_text(self._path, text := _HEADER + "".join(lines))
+            first, size = 0, len(text.encode())
+            unsaved_path(self._path).unlink(missing_ok=True)
+        else:
+            lines = [_line(row) for row in self.rows[first:]]
+            with self._path.open("r+b") as file:
+                file.seek(at)
+                file.write("".join(lines).encode())
+                size = file.truncate()
+        self._last = (first + len(lines) - 1, size - len(lines[-1].encode())) if lines else (0, size)
+        self._size = size
 
 
 def complete(
-    rows: list[Row], outcomes: Iterable[Outcome], lags: Mapping[int, float] | None, sfreq: float
+    rows: list[Row], outcomes: Iterable["Outcome"], lags: Mapping[int, float] | None, sfreq: float
 ) -> None:
     """Adds what the recording shows. An event's key is the place of its row."""
     for event, reason, channel in outcomes:
@@ -108,12 +147,54 @@ def complete(
 
 
 def doubtful(rows: Iterable[Row]) -> frozenset[int]:
-    """The places of the unconfirmed. A device can report its fault after the trial's marker has gone out."""
-    return frozenset(place for place, row in enumerate(rows) if row.status == "unconfirmed")
+    """The places of the unconfirmed, which may have no marker that says so."""
+    return frozenset(place for place, row in enumerate(rows) if row.status == UNCONFIRMED)
+
+
+def store_rows(folder: Path, rows: Sequence[Row]) -> Path:
+    """In events.tsv or, while that is locked, beside it. Returns which."""
+    path, aside = folder / EVENTS, unsaved_path(folder / EVENTS)
+    try:
+        write_rows(path, rows)
+    except OSError:
+        write_rows(aside, rows)
+        return aside
+    aside.unlink(missing_ok=True)
+    return path
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:
     replace_text(path, _HEADER + "".join(map(_line, rows)))
+
+
+def read_trials(folder: Path) -> list[Row]:
+    """A session's trials: those of its account of pulses, with whatever events.tsv adds to them."""
+    accounted = {
+        row: row_of(begun, settled, started.zero)
+        for entries in read_accounts(folder)
+        for begun, settled, started, row in deliveries_in(entries)
+        if started and row is not None
+    }
+    path = next((path for path in (unsaved_path(folder / EVENTS), folder / EVENTS) if path.exists()), None)
+    try:
+        rows = read_rows(path) if path else []
+    except Refusal:  # a spreadsheet has saved it in its own way
+        if 0 not in accounted:
+            raise
+        rows = []
+    for place, row in accounted.items():
+        if place > len(rows):
+            raise Refusal(f"{folder / EVENTS} lacks rows {len(rows) + 1} to {place}. Restore the file.")
+        if place == len(rows):
+            rows.append(row)
+        elif not _is_same_trial(rows[place], row):
+            rows[place] = row
+    return rows
+
+
+def _is_same_trial(listed: Row, accounted: Row) -> bool:
+    places = {(row.block_number, row.trial, row.trial_type) for row in (listed, accounted)}
+    return len(places) == 1 and accounted.status in (DELIVERED, listed.status)
 
 
 def read_rows(path: Path) -> list[Row]:
@@ -133,4 +214,4 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def _line(row: Row) -> str:
-    return "\t".join(map(as_bids_asks, astuple(row))) + "\n"
+    return "\t".join(as_bids_asks(getattr(row, name)) for name in _COLUMNS) + "\n"

@@ -8,8 +8,7 @@ from rigctl.protocol.methods.anatomy import Head
 from rigctl.protocol.methods.participant import Participant
 from rigctl_analysis.errors import AnalysisError
 
-from ..files.folder import FORMAT, require_known_format
-from ..files.text import write_json
+from ..files.text import FORMAT, require_known_format, write_json
 
 HEAD_FILE = "sources/head.json"
 _PATHS = ("bem", "trans", "freesurfer")

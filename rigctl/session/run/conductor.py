@@ -1,22 +1,25 @@
 """Takes a session through its blocks."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rigctl.errors import Failure, Stopped
 from rigctl.protocol.block import StopRule
 from rigctl.protocol.plan import Plan, PlannedBlock, Step
-from rigctl.stimulation.messages import Begun, Delivered, Ended, Pressed, Report
+from rigctl.stimulation.account import Begun, Entry, Halted, Left, Settled, Started
+from rigctl.stimulation.messages import Ended, Pressed, Report
 from rigctl_analysis.quick import Check
 
-from ..control.arming import Arming
+from ..control.arming import SWITCH_OFF_FIRST, Arming
 from ..control.monitor import Monitor
-from ..control.operator import Action, Progress
+from ..control.operator import Progress
+from ..control.states import Action, Phase
 from ..control.supervisor import Supervisor
-from ..files.trial_log import DELIVERED, Row, TrialLog
+from ..files.pulses import MOST_BEHIND, AccountCopy
+from ..files.trial_log import Row, TrialLog, row_of
+from .order import label_of
 from .participant_side import ParticipantSide
 
-_MISTIMED = 0.005  # between the writes of one trial; the code then no longer marks the touch
 _UNATTENDED_STALL = 30.0
 _LEAVING = (Action.SKIP, Action.REPEAT)
 
@@ -28,11 +31,12 @@ class Conductor:
         supervisor: Supervisor,
         monitor: Monitor,
         log: TrialLog,
+        account: AccountCopy,
         arming: Arming,
         side: ParticipantSide,
     ) -> None:
         self._plan, self._supervisor, self._monitor = plan, supervisor, monitor
-        self._log, self._arming, self._side = log, arming, side
+        self._log, self._account, self._arming, self._side = log, account, arming, side
         self._desk, self._clock = supervisor.desk, supervisor.lab.clock
         epoch = plan.protocol.analysis.epoch if plan.protocol.analysis else (0.0, 0.0)
         # Time for the first baseline and the last epoch, with the filters' margins.
@@ -58,8 +62,10 @@ class Conductor:
             self._steps, trial = deque(planned.steps[trial:]), 0
             self._show_progress()
             if (action := self._introduce(planned)) is Action.REPEAT:
-                self._number = max(self._number - 1, 0)  # between blocks, it is the one just ended
+                self._go_back()
                 continue
+            if action:
+                self._leave(action)
             action = action or self._perform(planned)
             if action:
                 self._tell_of(action, planned)
@@ -67,19 +73,31 @@ class Conductor:
                 raise Stopped("the operator skipped the last block")  # so that a slip can be resumed
             self._number += action is not Action.REPEAT
 
+    def _go_back(self) -> None:
+        """Between blocks, the one to repeat is that just ended."""
+        if self._number:
+            self._number -= 1
+            name = self._plan.blocks[self._number].block.name
+            text = f"The operator went back to block {self._number + 1} ({name}), to give it again."
+            self._desk.warn(f"back at row {len(self._log.rows)} to block {self._number}", text)
+
+    def _leave(self, action: Action | None) -> None:
+        if action is not Action.REPEAT:
+            self._account.add(Left(block_number=self._number + 1, skipped=action is Action.SKIP))
+
     def _tell_of(self, action: Action, planned: PlannedBlock) -> None:
-        given = f"after {len(planned.steps) - len(self._steps)} of its {len(planned.steps)} trials"
+        done, trials = len(planned.steps) - len(self._steps), len(planned.steps)
+        given = f" after {done} of its {trials} trials" if trials else ""
         how = "skipped" if action is Action.SKIP else "started again"
-        text = (
-            f"Block {self._number + 1} ({planned.block.name}) was {how}{f' {given}' * bool(planned.steps)}."
-        )
+        text = f"Block {self._number + 1} ({planned.block.name}) was {how}{given}."
         self._desk.warn(f"{action.value} at row {len(self._log.rows)} of block {self._number}", text)
 
     def _introduce(self, planned: PlannedBlock) -> Action | None:
         block = planned.block
         self._desk.take_action(among=_LEAVING)  # those were meant for the block before; a pause still holds
-        self._desk.show(phase="waiting")
+        self._desk.enter(Phase.WAITING)
         self._side.introduce(block)
+        self._arming.confirm_leads_may_move(setting.dose.site for setting in planned.settings)
         if self._desk.assume_yes or not (self._desk.present or block.prompt):
             if block.prompt:
                 self._desk.say(block.prompt)
@@ -95,6 +113,7 @@ class Conductor:
         self._side.begin(planned.block)
         self._mark(f"block {name} start")
         action = self._stimulate(planned) if planned.steps else self._rest(planned)
+        self._leave(action)
         self._supervisor.sleep(self._tail)
         self._mark(f"block {name} end")
         self._side.rest()
@@ -103,7 +122,7 @@ class Conductor:
         return action
 
     def _rest(self, planned: PlannedBlock) -> Action | None:
-        self._desk.show(phase="resting")
+        self._desk.enter(Phase.RESTING)
         end = self._clock.now() + planned.duration
         while (left := end - self._clock.now()) > 0:
             self._show_progress(left)
@@ -115,48 +134,67 @@ class Conductor:
     def _stimulate(self, planned: PlannedBlock) -> Action | None:
         def interrupted() -> bool:
             wanted = self._desk.action in (Action.PAUSE, *_LEAVING)
-            return wanted or self._stream_is_down() or self._has_enough(planned)
+            return wanted or bool(self._obstacle()) or self._has_enough(planned)
 
         while self._steps:
             if not interrupted():
-                self._arming.arm(planned.settings)
-                self._desk.show(phase="running")
-                self._supervisor.run(
-                    [(s.trial.onset, s.cue) for s in self._steps], self._lead, unless=interrupted
-                )
+                self._run(planned, interrupted)
             if self._steps and self._has_enough(planned):
                 self._desk.say(f"Block {planned.block.name} ends early: its stop rule is met.")
                 return None
             action = self._desk.take_action() if self._steps else self._desk.take_action(among=_LEAVING)
             if self._steps and action not in _LEAVING:
-                action = self._pause(by_operator=action is Action.PAUSE)
+                action = self._pause(planned, by_operator=action is Action.PAUSE)
             if action in _LEAVING:
                 return action
         return None
 
-    def _pause(self, *, by_operator: bool) -> Action | None:
+    def _run(self, planned: PlannedBlock, interrupted: Callable[[], bool]) -> None:
+        self._desk.enter(Phase.ARMING)
+        self._arming.confirm_pain(planned.doses())
+        for setting in planned.settings:
+            self._arming.confirm(setting)
+        number, first = self._number + 1, self._steps[0].trial.number
+        row, now = len(self._log.rows), self._clock.now()
+        self._account.add(Started(block_number=number, trial=first, row=row, time=now, zero=self._zero))
+        # On the disk first, or after a power cut nothing would show that these pulses may have been given.
+        self._supervisor.wait(lambda: self._account.behind is None or interrupted())
+        if self._account.behind is None and not interrupted():
+            self._arming.arm(planned.settings)
+            cues = [(step.trial.onset, step.cue) for step in self._steps]
+            labels = [label_of(step.trial, number) for step in self._steps]
+            self._supervisor.run(cues, self._lead, labels=labels, unless=interrupted)
+        self._account.add(Halted())
+
+    def _pause(self, planned: PlannedBlock, *, by_operator: bool) -> Action | None:
         self._mark("pause")
-        self._desk.say("Paused and disarmed" + ("." if by_operator else ", because the stream has stalled."))
-        self._desk.show(phase="paused")
+        cause = "" if by_operator else f", because {self._obstacle() or 'the recording was held up'}"
+        self._desk.say(f"Paused and disarmed{cause}.")
+        if planned.settings:
+            self._desk.remind(SWITCH_OFF_FIRST)
+        self._desk.enter(Phase.PAUSED)
         unattended = not by_operator and (self._desk.assume_yes or not self._desk.present)
         since = self._clock.now()
         while True:
             self._supervisor.turn()
-            action, is_down = self._desk.take_action(), self._stream_is_down()
+            action, obstacle = self._desk.take_action(), self._obstacle()
             unattended &= action is not Action.PAUSE
-            if action in _LEAVING or (not is_down and (unattended or action is Action.RESUME)):
+            if action in _LEAVING or (not obstacle and (unattended or action is Action.RESUME)):
                 self._mark("resume")
                 self._desk.log("resumed")
                 return action
             if action is Action.RESUME:
-                self._desk.say("The stream is still stalled, so the session stays paused.")
+                self._desk.say(f"The session stays paused, because {obstacle}.")
             if unattended and self._clock.now() - since > _UNATTENDED_STALL:
-                raise Failure("the stream stalled and did not come back")
+                raise Failure(f"{obstacle} and did not come back")
 
-    def _stream_is_down(self) -> bool:
+    def _obstacle(self) -> str | None:
+        """Why no pulse may be given for now."""
         if lost := self._monitor.health.lost:
             raise Failure(f"the stream {', '.join(lost)} has gone")
-        return bool(self._monitor.health.stalled)
+        if self._monitor.health.stalled:
+            return "the stream has stalled"
+        return "the disk has stalled" if (self._account.behind or 0.0) > MOST_BEHIND else None
 
     def _has_enough(self, planned: PlannedBlock) -> bool:
         if (rule := planned.block.stop_at) is None:
@@ -183,57 +221,48 @@ class Conductor:
             {"block": block.name, "stimulus": block.count, "given": given, "reported": reported}
         )
 
-    def _hear(self, report: Report) -> None:
-        match report:
-            case Begun() if self._desk.status.phase == "running":
-                self._begun = report
-            case Delivered(planned, sent, slip) if self._begun:
-                self._record(planned, sent, "mistimed" if slip > _MISTIMED else DELIVERED)
-                self._desk.show(onset_errors=(*self._desk.status.onset_errors[-499:], sent - planned))
+    def _hear(self, news: Report | Entry) -> None:
+        match news:
+            case Begun():
+                self._account.note_change()
+                self._begun = news if news.label else None
+            case Settled():
+                self._account.note_change()
+                if self._begun:
+                    self._record(self._begun, news)
             case Pressed(key, time):
                 self._mark(f"button {key}", time)
                 if self._begun and time >= self._begun.planned:
-                    self._early_presses.append(report)  # its trial has no row until the stimulus ends
+                    self._early_presses.append(news)  # its trial has no row until the stimulus ends
                 else:
-                    self._credit(report)
+                    self._credit(news)
             case Ended() if self._begun:
-                self._record(self._begun.planned, None, "unconfirmed")
-            case Ended(doubt=True) if self._log.rows:
-                self._log.rows[-1].status = "unconfirmed"
-                self._monitor.doubt(len(self._log.rows) - 1)
-                self._log.amend_last()
+                self._record(self._begun, None)
 
     def _credit(self, press: Pressed) -> None:
-        row = self._log.rows[-1] if self._log.rows else None
-        if row and row.sent is not None and row.button is None and self._elapsed(press.time) >= row.sent:
-            row.button, row.response_time = press.key, self._elapsed(press.time) - row.sent
+        row, time = self._log.last, press.time - self._zero
+        if row and row.sent is not None and row.button is None and time >= row.sent:
+            row.button, row.response_time = press.key, time - row.sent
             self._log.amend_last()
 
-    def _record(self, planned: float, sent: float | None, status: str) -> None:
-        trial, cue = self._steps.popleft()
+    def _record(self, begun: Begun, settled: Settled | None) -> None:
+        self._steps.popleft()
         self._begun = None
-        time = planned if sent is None else sent
-        row = Row(
-            onset=self._elapsed(time),
-            duration=max(dose.length for dose in cue.doses),
-            trial_type=trial.stimulus,
-            value=trial.code,
-            block=trial.block,
-            block_number=self._number + 1,
-            trial=trial.number,
-            planned=self._elapsed(planned),
-            sent=None if sent is None else self._elapsed(sent),
-            status=status,
-            dose="; ".join(f"{dose.site}: {dose}{', negative' * (dose.polarity < 0)}" for dose in cue.doses),
-        )
-        self._mark(str(row.marker(len(self._log.rows) + 1)), time)
-        self._log.append(row)
+        self._log.append(row := row_of(begun, settled, self._zero))
+        self._mark(str(row.marker(len(self._log.rows))), row.onset + self._zero)
         while self._early_presses:
             self._credit(self._early_presses.pop(0))
+        if row.sent is not None:
+            self._desk.show(onset_errors=(*self._desk.status.onset_errors[-499:], row.sent - row.planned))
+        if row.status == "mistimed":
+            text = "A device or the computer stalled during a trial. It is marked mistimed, and not averaged."
+            self._desk.warn_once("mistimed", text)
         self._show_progress()
 
-    def _elapsed(self, time: float) -> float:
-        return float(time - self._monitor.recorder.origin + self.earlier)
+    @property
+    def _zero(self) -> float:
+        """The time from which events.tsv counts."""
+        return float(self._monitor.recorder.origin - self.earlier)
 
     def _mark(self, text: str, time: float | None = None) -> None:
         self._monitor.recorder.mark(text, self._clock.now() if time is None else time)

@@ -1,11 +1,14 @@
 """What the participant sees and hears as the session goes on."""
 
+from collections.abc import Callable, Sequence
+
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Cue
 from rigctl.protocol.plan import Plan
 
 from ..control.presenter import Presenter, ScreenName, set_masking_level
+from ..control.states import Phase
 from ..control.supervisor import Supervisor
 
 _CLICKS = 3
@@ -40,7 +43,7 @@ class ParticipantSide:
                 raise Refusal(str(failure)) from None
             self._supervisor.watchers.append(lambda: self._poll(presenter))
 
-    def set_level(self) -> None:
+    def set_level(self, has_room_for: Callable[[Sequence[Cue]], bool]) -> None:
         desk = self._supervisor.desk
         if not (self._presenter and self._masks):
             return
@@ -48,12 +51,17 @@ class ParticipantSide:
             desk.say(f"The masking noise stays at the rig's {self._presenter.level_db:g} dBFS.")
             return
         clicks = self._clicks()
-        self._supervisor.ask(
-            "Set the masking noise with the participant?" + " The clip will pulse." * bool(clicks)
-        )
+        question = "Set the masking noise with the participant?"
+        self._supervisor.ask(f"{question} The clip will pulse." if clicks else question)
+        wanted: list[Cue] = []
 
         def ask(text: str) -> str:
-            self._supervisor.run(clicks, lead=0.5)
+            wanted.extend(cue for _, cue in clicks)
+            if has_room_for(wanted):
+                self._supervisor.run(clicks, lead=0.5)
+                desk.enter(Phase.PREPARING)
+            else:
+                desk.say("The clip does not pulse, since the session needs all that max_pulses allows.")
             return self._supervisor.ask(text, typed=True) or ""
 
         set_masking_level(self._presenter, ask, desk.log)

@@ -14,12 +14,12 @@ from ..analysis.job import Job, reading_of
 from ..analysis.pipeline import Pass
 from ..control.arming import Arming
 from ..control.lab import Lab
-from ..control.preflight import data_rate, preflight, require_space
+from ..control.preflight import data_rate, preflight, rehearsal_stream, require_space
 from ..control.supervisor import Supervisor
 from ..files.folder import require_free
 from ..files.trial_log import doubtful
 from .order import Order
-from .resume import Start, seconds_before, start_of
+from .resume import Start, require_same_streams, seconds_before, start_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +36,16 @@ def prepare(order: Order, supervisor: Supervisor, arming: Arming) -> Prepared:
     plan, lab, start = order.plan, supervisor.lab, start_of(order)
     _check_order(order, supervisor, arming)
     headers = lab.find_streams()
+    if not lab.simulated and (problem := rehearsal_stream(headers)):
+        raise Refusal(problem)
+    if order.resumes:
+        require_same_streams(order.resumes, headers)
     signal = next((header for header in headers if header.is_signal), None)
     markers = Legend.of(plan).header(signal.name if signal else None, f"rigctl-{uuid.uuid4()}")
     job, empty = _check_streams(order, lab, [*headers, markers], signal)
     rate = data_rate(headers)
     require_space(lab, order.out, rate, sum(planned.duration for planned in plan.blocks[start.block :]))
+    _confirm_what_is_left(order, start, arming)
     return Prepared(
         start=start,
         job=replace(job, doubtful=doubtful(start.rows)),
@@ -62,14 +67,25 @@ def _check_order(order: Order, supervisor: Supervisor, arming: Arming) -> None:
         confirm_old_thresholds(old, supervisor)
 
 
+def _confirm_what_is_left(order: Order, start: Start, arming: Arming) -> None:
+    blocks = order.plan.blocks
+    for number in sorted(start.skipped):
+        if number >= start.block:
+            arming.confirm_skipped(f"Block {number + 1} ({blocks[number].block.name}) was skipped.")
+    arming.confirm_pain(dose for planned in blocks[start.block :] for dose in planned.doses())
+
+
 def confirm_old_thresholds(old: list[str], supervisor: Supervisor) -> None:
     if not old:
         return
     text = (
         f"The thresholds at {', '.join(old)} are not from today, and thresholds change with the electrodes."
     )
-    if not supervisor.confirms("use", f"{text} Type use to go on with them."):
-        raise Refusal("The thresholds are from another day. Measure them again with rigctl threshold.")
+    if supervisor.ask_person(f"{text} Type use to go on with them.").casefold() != "use":
+        raise Refusal(
+            "The thresholds are from another day. Measure them again with rigctl threshold, "
+            "and give that file as --thresholds."
+        )
 
 
 def _check_streams(

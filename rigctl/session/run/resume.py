@@ -1,72 +1,282 @@
-"""Picks a session up where it stopped."""
+"""Picks a session up where its account of pulses ends, once nothing is found to have changed."""
 
+import contextlib
+import math
 from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from rigctl.acquisition.aligned.recordings import open_recordings
 from rigctl.acquisition.aligned.source import Reading
+from rigctl.acquisition.aligned.xdf_source import survey
+from rigctl.acquisition.description import channel_labels, channel_units
+from rigctl.acquisition.header import Header
 from rigctl.errors import Refusal
-from rigctl.protocol.plan import make_plan
+from rigctl.protocol.limits import Given, LastPulse, Ledger, OverLimit
+from rigctl.protocol.pain import Pain, found_earlier
+from rigctl.protocol.plan import Plan, ds5_test_pulses, make_plan
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
 from rigctl.protocol.thresholds import Thresholds
+from rigctl.protocol.units import show_rate
+from rigctl.stimulation.account import Begun, Closing, Entry, Halted, Left, Opening, Started
+from rigctl.stimulation.messages import WATCHDOG
 
 from ..files.folder import SessionFolder
-from ..files.trial_log import Row, read_rows
-from .order import Order
+from ..files.pulses import MOST_BEHIND, add_to_last_account, complete_accounts, deliveries_in, read_accounts
+from ..files.text import next_numbered, numbered_paths, replace_text
+from ..files.trial_log import UNCONFIRMED, Row, read_trials, store_rows
+from .order import Order, label_of, plan_facts
 
+_THRESHOLDS = "thresholds.toml"
 _UNRECORDED_BREAK = 10.0
+# The longest that stimulation can have gone on beyond the copy of its account.
+_UNSAVED = MOST_BEHIND + 2 * WATCHDOG
 
 
-class Start(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Start:
     """Where a session begins. Blocks and trials count from 0."""
 
     block: int = 0
     trial: int = 0
-    given: Counter[str] | None = None  # pulses by site, which count against the limits
+    given: Given = field(default_factory=Given)  # with Unix times, and infinity where one is not known
     rows: tuple[Row, ...] = ()
+    skipped: frozenset[int] = frozenset()
+
+    def given_on(self, epoch: float, now: float) -> Given:
+        """On a clock that read zero at the Unix time `epoch`."""
+        last = {
+            site: LastPulse(min(time - epoch, now), dose) for site, (time, dose) in self.given.last.items()
+        }
+        return Given(self.given.pulses, last)
 
 
-def order_to_resume(path: Path) -> Order:
+def order_to_resume(path: Path, new_thresholds: Path | None = None) -> Order:
     folder = SessionFolder.open(path)
     manifest = folder.manifest
     if "seed" not in manifest:
         raise Refusal(f"{path} was recorded by watch, and has no plan to resume.")
     if manifest["ended"] and manifest["ended"]["how"] == "completed":
         raise Refusal(f"The session in {path} was completed, so there is nothing to resume.")
-    protocol = Protocol.load(path / "protocol.toml")
-    thresholds = Thresholds.load(file) if (file := path / "thresholds.toml").exists() else None
+    protocol, subject = Protocol.load(path / "protocol.toml"), manifest["subject"]
+    stored = {file.name: Thresholds.load(file) for file in numbered_paths(path / _THRESHOLDS)}
+    if new_thresholds:
+        thresholds: Thresholds | None = Thresholds.load(new_thresholds)
+    else:
+        thresholds = stored.get(manifest.get("thresholds_file", _THRESHOLDS))
+        _require_same_thresholds(folder, thresholds)
     schedule = make_schedule(
-        protocol, seed=manifest["seed"], subject=manifest["subject"], most_trials=manifest["most_trials"]
+        protocol, seed=manifest["seed"], subject=subject, most_trials=manifest["most_trials"]
     )
+    plan = make_plan(protocol, Rig.load(path / "rig.toml"), schedule, thresholds)
+    _require_same_plan(folder, plan, has_new_thresholds=bool(new_thresholds))
+    # A search since then has added to the file that the session was given, and not to the folder's copy.
+    source = Path(manifest.get("thresholds_source") or "")
+    latest = Thresholds.load(source) if source.is_file() else None
+    own = latest if latest and latest.subject == subject else None
     return Order(
-        plan=make_plan(protocol, Rig.load(path / "rig.toml"), schedule, thresholds),
-        subject=manifest["subject"],
+        plan=plan,
+        subject=subject,
         out=path,
         sensors=str(sensors) if (sensors := path / "sensors.fif").exists() else None,
         resumes=folder,
+        thresholds_source=new_thresholds,
+        pain=Pain([thresholds, own, found_earlier(subject, folder.simulated), *stored.values()]),
     )
 
 
+def _require_same_thresholds(folder: SessionFolder, thresholds: Thresholds | None) -> None:
+    def undated(sites: dict[str, Any] | None) -> dict[str, Any]:
+        return {name: site | {"date": None} for name, site in (sites or {}).items()}
+
+    if undated(thresholds.as_json() if thresholds else None) != undated(folder.manifest["thresholds"]):
+        raise Refusal(
+            f"The thresholds in {folder.path} are no longer those that the session began with. "
+            "To go on with other thresholds, give their file as --thresholds."
+        )
+
+
+def _require_same_plan(folder: SessionFolder, plan: Plan, *, has_new_thresholds: bool) -> None:
+    then, now = folder.manifest, plan_facts(plan)
+    free = {name for name, s in plan.protocol.stimuli.items() if has_new_thresholds and s.follows_thresholds}
+    pairs = [
+        (f"stimuli.{name}", *(" and ".join(facts["doses"].get(name, ["nothing"])) for facts in (then, now)))
+        for name in {**then["doses"], **now["doses"]}
+        if name not in free
+    ]
+    design = then.get("design", now["design"])  # the first release did not store it
+    pairs += [
+        (key, design.get(key, "nothing"), now["design"].get(key, "nothing")) for key in design | now["design"]
+    ]
+    for key, old, new in pairs:
+        if old != new:
+            raise Refusal(
+                f"{folder.path / 'protocol.toml'}, {key}: the session began with {old}, and this is now "
+                f"{new}. Put it back, or start a new session."
+            )
+
+
+def take_new_thresholds(order: Order, rows: int) -> list[str]:
+    """Stores them beside the old ones, and returns what they change."""
+    folder, thresholds = order.resumes, order.plan.thresholds
+    if not (folder and thresholds and order.thresholds_source):
+        return []
+    then, now = folder.manifest, plan_facts(order.plan)
+    changes = [
+        f"From trial {rows + 1} of the session on, new thresholds make {name} {' and '.join(doses)}. "
+        f"Until then it was {' and '.join(then['doses'][name])}."
+        for name, doses in now["doses"].items()
+        if doses != then["doses"][name]
+    ]
+    replace_text(file := next_numbered(folder.path / _THRESHOLDS), thresholds.text)
+    earlier = {"until_row": rows, "doses": then["doses"], "thresholds": then["thresholds"]}
+    folder.update(
+        **now,
+        thresholds_file=file.name,
+        thresholds_source=str(order.thresholds_source.absolute()),
+        earlier_doses=[*then.get("earlier_doses", []), earlier],
+        warnings=[*then["warnings"], *changes],
+    )
+    return changes
+
+
 def start_of(order: Order) -> Start:
-    rows = read_rows(events) if order.resumes and (events := order.out / "events.tsv").exists() else []
-    if not rows:
+    """The folder must be held, since this completes its account."""
+    if not order.resumes:
         return Start()
-    blocks, last = order.plan.blocks, rows[-1]
+    plan, path = order.plan, order.out
+    complete_accounts(path)
+    if (accounts := read_accounts(path)) and accounts[-1] and Closing() not in accounts[-1]:
+        unsaved = [*_possible_test_pulses(accounts[-1], plan), *_possible_trials(accounts[-1], plan)]
+        add_to_last_account(path, [*unsaved, Closing()])
+        accounts = read_accounts(path)
+    rows = read_trials(path)
     for row in rows:
-        steps = blocks[row.block_number - 1].steps if row.block_number <= len(blocks) else ()
+        steps = plan.blocks[row.block_number - 1].steps if row.block_number <= len(plan.blocks) else ()
         if row.trial > len(steps) or steps[row.trial - 1].trial.stimulus != row.trial_type:
             raise Refusal(
-                f"{order.out} cannot be resumed: its events do not follow the plan of its protocol and seed."
+                f"{path} cannot be resumed: its events do not follow the plan of its protocol and seed."
             )
-    given = Counter(dose.site for row in rows for dose in order.plan.cues[row.trial_type].doses)
-    if last.trial < len(blocks[last.block_number - 1].steps):
-        return Start(last.block_number - 1, last.trial, given, tuple(rows))
-    if last.block_number == len(blocks):
-        raise Refusal(f"{order.out} has had all its trials, so there is nothing to resume.")
-    return Start(last.block_number, 0, given, tuple(rows))
+    with contextlib.suppress(OSError):  # now, in case there is nothing left to resume
+        store_rows(path, rows)
+    entries = [entry for account in accounts for entry in account]
+    # The first release kept no account, so its rows and its warnings are all that there is.
+    unaccounted = rows[: next((entry.row for entry in entries if isinstance(entry, Started)), len(rows))]
+    block, trial, skipped = _place_after(unaccounted, order.resumes, entries, plan)
+    if block >= len(plan.blocks):
+        raise Refusal(f"{path} has had all its trials, so there is nothing to resume.")
+    given = _given(unaccounted, accounts, plan)
+    _require_room(plan, block, trial, given)
+    return Start(block=block, trial=trial, given=given, rows=tuple(rows), skipped=frozenset(skipped))
+
+
+def _possible_test_pulses(account: list[Entry], plan: Plan) -> Iterator[Begun]:
+    """Those of each DS5 that a power cut may have kept from the disk, at the most that they can have been."""
+    tested = {dose.site for entry in account if isinstance(entry, Begun) for dose in entry.doses}
+    doses = {setting.dose.site: setting.dose for planned in plan.blocks for setting in planned.settings}
+    for site in sorted(ds5_test_pulses(plan.rig, plan.blocks).keys() - tested):
+        yield Begun(planned=0.0, doses=(doses[site],))
+
+
+def _possible_trials(account: list[Entry], plan: Plan) -> Iterator[Begun]:
+    """Trials that a power cut may have kept from the disk. They count as given, and are not repeated."""
+    marks = [place for place, entry in enumerate(account) if isinstance(entry, Started | Halted)]
+    if not (marks and isinstance(started := account[marks[-1]], Started)):
+        return
+    given = [entry for entry in account[marks[-1] :] if isinstance(entry, Begun) and entry.label]
+    steps = plan.blocks[started.block_number - 1].steps[started.trial - 1 :]
+    origin = (
+        given[-1].planned - steps[len(given) - 1].trial.onset
+        if given
+        else started.time - steps[0].trial.onset
+    )
+    later = steps[len(given) :]
+    for step in later:
+        if step.trial.onset - later[0].trial.onset <= _UNSAVED:
+            label = label_of(step.trial, started.block_number)
+            yield Begun(planned=origin + step.trial.onset, doses=step.cue.doses, label=label)
+
+
+def _place_after(
+    rows: Sequence[Row], folder: SessionFolder, entries: Sequence[Entry], plan: Plan
+) -> tuple[int, int, set[int]]:
+    block, trial = (rows[-1].block_number - 1, rows[-1].trial) if rows else (0, 0)
+    skipped = set()
+    if rows and any(
+        f"Block {block + 1} ({rows[-1].block}) was skipped" in text for text in folder.warnings()
+    ):
+        entries = [Left(block_number=block + 1, skipped=True), *entries]
+    for entry in entries:
+        match entry:
+            case Started():
+                block, trial = entry.block_number - 1, entry.trial - 1
+                skipped.discard(block)
+            case Begun(label=label) if label:
+                block, trial = label.block_number - 1, label.trial
+            case Left(block_number=number, skipped=True) if number == len(plan.blocks):
+                # There is no block after it, and the key may have been a slip.
+                block, trial = number - 1, trial if block == number - 1 else 0
+                skipped.add(block)
+            case Left():
+                block, trial = entry.block_number, 0
+                if entry.skipped:
+                    skipped.add(block - 1)
+    if block < len(plan.blocks) and 0 < len(plan.blocks[block].steps) <= trial:
+        block, trial = block + 1, 0
+    return block, trial, skipped
+
+
+def _given(unaccounted: Sequence[Row], accounts: Sequence[list[Entry]], plan: Plan) -> Given:
+    pulses = [(math.inf, dose) for row in unaccounted for dose in plan.cues[row.trial_type].doses]
+    for account in accounts:
+        epoch = next((entry.epoch for entry in account if isinstance(entry, Opening)), math.inf)
+        for begun, settled, _, _ in deliveries_in(account):
+            # A device that never answered may have given its pulse at any time since.
+            time = epoch + settled.latest if settled and settled.status != UNCONFIRMED else math.inf
+            pulses += [(time, dose) for dose in begun.doses]
+    known = [LastPulse(time, dose) for time, dose in pulses if dose.site in plan.rig.sites]
+    return Given(Counter(pulse.dose.site for pulse in known), {pulse.dose.site: pulse for pulse in known})
+
+
+def _require_room(plan: Plan, block: int, trial: int, given: Given) -> None:
+    planned = plan.blocks[block]
+    ledger = Ledger(plan.rig, Given(Counter(given.pulses) + ds5_test_pulses(plan.rig, [planned])))
+    try:
+        ledger.admit_all([(step.trial.onset, step.cue) for step in planned.steps[trial:]])
+    except OverLimit as error:
+        raise Refusal(
+            f"With the pulses already given, block {planned.block.name} cannot be finished: {error}"
+        ) from None
+
+
+def require_same_streams(folder: SessionFolder, headers: Sequence[Header]) -> None:
+    """Recordings of different shapes could not be analysed together."""
+    surveys = (survey(path)[0].values() for path in folder.recordings() if path.stat().st_size)
+    earlier = next((signals for found in surveys if (signals := _signals(found))), None)
+    if earlier is None:
+        return
+    now, cure = _signals(headers), "Set the amplifier as it was, or start a new session."
+    if now.keys() != earlier.keys():
+        names = (", ".join(signals) or "no stream" for signals in (earlier, now))
+        raise Refusal("The session recorded {}, and its rig now has {}. ".format(*names) + cure)
+    for name, old in earlier.items():
+        new = now[name]
+        for what, before, after in (
+            ("rate", show_rate(old.sfreq), show_rate(new.sfreq)),
+            ("number of channels", old.channels, new.channels),
+            *(("channel", *pair) for pair in zip(channel_labels(old), channel_labels(new), strict=False)),
+            *(("unit", *pair) for pair in zip(channel_units(old), channel_units(new), strict=False)),
+        ):
+            if before != after:
+                raise Refusal(f'The stream "{name}" has changed its {what} from {before} to {after}. {cure}')
+
+
+def _signals(headers: Any) -> dict[str, Header]:
+    return {header.name: header for header in headers if header.is_signal}
 
 
 def seconds_before(order: Order, start: Start, reading: Reading) -> float:

@@ -2,26 +2,39 @@
 
 import contextlib
 import functools
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import mne
 
 from rigctl import system
-from rigctl.errors import Refusal
+from rigctl.acquisition.aligned.xdf_source import survey
+from rigctl.errors import Failure, Refusal
+from rigctl.protocol.cues import Cue
+from rigctl.protocol.pain import Pain
+from rigctl.stimulation.messages import Connected
 
 from ..analysis.pipeline import Pass
-from ..control.arming import Arming
+from ..control.arming import SWITCH_OFF_FIRST, Arming
 from ..control.desk import Desk
 from ..control.lab import Lab
 from ..control.lifecycle import Finished, carry_out, conclude
 from ..control.monitor import Monitor, start_recording, warn_of_old_sensors
 from ..control.supervisor import Supervisor
 from ..files.folder import Ending, SessionFolder, end_for_a_lost_session
-from ..files.trial_log import TrialLog, complete
+from ..files.pulses import AccountCopy
+from ..files.trial_log import EVENTS, TrialLog, complete
 from .conductor import Conductor
-from .order import Order
+from .order import Order, plan_facts
 from .participant_side import ParticipantSide, needs_of
 from .preparing import prepare
+from .resume import take_new_thresholds
+
+_LEFT_UNSAFE = (
+    "SWITCH OFF THE AIR AND THE STIMULATOR OUTPUT, unless you have. This session ended without making its "
+    "outputs safe, and they stay as they were until their ports are open again."
+)
 
 
 def run_session(order: Order, lab: Lab, desk: Desk) -> Finished:
@@ -35,66 +48,121 @@ class _Session:
 
     def __init__(self, order: Order, lab: Lab, desk: Desk, stack: contextlib.ExitStack) -> None:
         self._order, self._lab, self._desk = order, lab, desk
-        self.supervisor = supervisor = Supervisor(lab, desk)
+        self.supervisor = supervisor = stack.enter_context(contextlib.closing(Supervisor(lab, desk)))
         if order.resumes:
             _hold(order.out, stack)
+            ended = order.resumes.manifest["ended"]
+            if not lab.simulated and (ended is None or ended["unsafe"]):
+                desk.remind(_LEFT_UNSAFE)
         self._side = stack.enter_context(contextlib.closing(ParticipantSide(order.plan, supervisor)))
-        arming = Arming(supervisor)
+        arming = Arming(supervisor, order.pain or Pain([order.plan.thresholds]))
         self._ready = ready = prepare(order, supervisor, arming)
         self._side.open()
         arming.confirm_outputs_off()
         try:
-            last_words = functools.partial(end_for_a_lost_session, order.out)
-            connected = supervisor.connect(ready.start.given, last_words)
+            given = ready.start.given_on(lab.epoch(), lab.clock.now())
+            connected = supervisor.connect(given, functools.partial(end_for_a_lost_session, order.out))
             self._priority_cure = connected.priority_cure
-            self._folder = folder = order.resumes or _create_folder(order, lab, ready.empty)
-            if not order.resumes:
-                _hold(order.out, stack)
-            folder.update(ended=None, devices=connected.identities, real_time=self._priority_cure is None)
-            desk.log_to(folder.log)
-            self._log = TrialLog(folder.path / "events.tsv")
-            self._monitor = Monitor(lab, desk, folder, ready.recorder, ready.job, ready.rate)
-        except BaseException:
+            self._open_folder(connected, stack)
+            self._monitor = Monitor(lab, desk, self._folder, ready.recorder, ready.job, ready.rate)
+        except BaseException as error:
             if unsafe := supervisor.stop():
                 desk.shout(unsafe)
+                if isinstance(error, Refusal):  # which would claim that nothing was delivered
+                    raise Failure(f"{error} {unsafe}") from None
             raise
-        self._conductor = Conductor(order.plan, supervisor, self._monitor, self._log, arming, self._side)
-        self._conductor.earlier, self._conductor.counts = ready.earlier, folder.manifest.get("counts", [])
+        self._conductor = Conductor(
+            order.plan, supervisor, self._monitor, self._log, self._account, arming, self._side
+        )
+        self._conductor.earlier = ready.earlier
+        self._conductor.counts = self._folder.manifest.get("counts", [])
+
+    def _open_folder(self, connected: Connected, stack: contextlib.ExitStack) -> None:
+        order, lab, rows = self._order, self._lab, self._ready.start.rows
+        self._folder = folder = order.resumes or _create_folder(order, lab, self._ready.empty)
+        if not order.resumes:
+            _hold(order.out, stack)
+        folder.update(ended=None, devices=connected.identities, real_time=connected.priority_cure is None)
+        if not lab.is_virtual:
+            folder.write_in_background()
+        stack.callback(folder.finish_writing)
+        self._desk.log_to(folder.log)
+        for change in take_new_thresholds(order, len(rows)):
+            self._desk.say(change)
+        assert self.supervisor.account
+        self._account = AccountCopy(self.supervisor.account, folder.path, inline=lab.is_virtual)
+        self.supervisor.keeps_account = True
+        stack.callback(self._finish_account)
+        self._log = TrialLog(folder.path, rows, inline=lab.is_virtual)
+        stack.callback(self._log.finish)
 
     def work(self) -> None:
-        start = self._ready.start
+        start, blocks = self._ready.start, self._order.plan.blocks
         self._brief()
         start_recording(self.supervisor, self._monitor)
+        self.supervisor.watchers.append(self._watch_events_file)
         self.supervisor.wait(lambda: self._monitor.analysis_ready)
         if self._order.resumes:
             place = f"trial {start.trial + 1} of block {start.block + 1}"
             self._desk.warn("resumed", f"The session had stopped early, and was resumed at {place}.")
-        self._side.set_level()
+        for number in sorted(number for number in start.skipped if number < start.block):
+            self._desk.say(f"Block {number + 1} ({blocks[number].block.name}) was skipped, and stays so.")
+        self._side.set_level(self._has_room_for)
         self._conductor.conduct(start.block, start.trial)
         self.supervisor.sleep(0.8 * bool(self._ready.rate))  # for a stream that comes in large chunks
 
     def wind_down(self, ending: Ending) -> Finished:
         self._side.close()
+        if not self._lab.simulated and self._lab.rig.stimulators():
+            self._desk.remind(SWITCH_OFF_FIRST)
+        if error := self._finish_account():
+            self._desk.shout(f"The account of pulses could not be stored: {error.strerror}.")
+        self._log.finish()
         has_begun = self.supervisor.has_stimulated or self._conductor.has_begun or self._order.resumes
-        if ending.how == "failed" and not (has_begun or ending.unsafe):
-            self._monitor.recorder.close()
+        if ending.how == "failed" and not (has_begun or ending.unsafe or self._has_recorded()):
             self._monitor.close()
             self._folder.discard()
             raise Refusal(f"{ending.why[0].upper()}{ending.why[1:].rstrip('.')}.")
-        if not self._lab.simulated and self._lab.rig.stimulators():
-            self._desk.remind(
-                "Switch off the stimulator's output before you take off the electrodes or the coil."
-            )
         counts = self._conductor.counts
         finished = conclude(ending, self.supervisor, self._monitor, self._folder, counts=counts)
         finished.rows, finished.can_resume = self._log.rows, not self._conductor.is_done
         if results := finished.results:
             complete(finished.rows, results.outcomes, results.lags, results.info["sfreq"])
         try:
-            self._log.save()
+            if (path := self._log.save()).name != EVENTS:
+                self._desk.say(f"{EVENTS} is still locked, so all its rows are in {path.name} beside it.")
         except OSError as error:
-            self._desk.shout(f"events.tsv could not be completed: {error.strerror}.")
+            self._desk.shout(f"{EVENTS} could not be completed: {error.strerror}.")
         return finished
+
+    def _finish_account(self) -> OSError | None:
+        if not self.supervisor.ended:  # so it cannot be said that nothing more is being given
+            return None
+        error = self._account.finish()
+        self.supervisor.keeps_account = bool(error)
+        return error
+
+    def _has_recorded(self) -> bool:
+        with contextlib.suppress(OSError):
+            self._monitor.recorder.close()
+        return any(path.stat().st_size and survey(path)[1] for path in self._folder.recordings())
+
+    def _has_room_for(self, extra: Sequence[Cue]) -> bool:
+        """Whether the limits allow these pulses beside all that the plan has still to give."""
+        start, rig = self._ready.start, self._lab.rig
+        steps = [step for planned in self._order.plan.blocks[start.block :] for step in planned.steps]
+        cues = [*extra, *(step.cue for step in steps[start.trial :])]
+        totals = Counter(start.given.pulses) + Counter(dose.site for cue in cues for dose in cue.doses)
+        sites = {dose.site for cue in extra for dose in cue.doses}
+        return all(totals[site] <= rig.sites[site].limit("max_pulses") for site in sites)
+
+    def _watch_events_file(self) -> None:
+        if error := self._log.error:
+            text = (
+                f"{EVENTS} could not be written ({error.strerror}). No row is lost, and the session goes on. "
+                "Close any program that has the file open."
+            )
+            self._desk.warn_once("events-locked", text)
 
     def _brief(self) -> None:
         lab, desk, plan, empty = self._lab, self._desk, self._order.plan, self._ready.empty
@@ -133,8 +201,8 @@ def _create_folder(order: Order, lab: Lab, empty: Pass | None) -> SessionFolder:
         protocol=plan.protocol.file,
         most_trials=order.most_trials,
         blocks=[planned.block.name for planned in plan.blocks],
-        thresholds=plan.thresholds.as_json() if plan.thresholds else None,
-        doses={name: [f"{dose.site}: {dose}" for dose in cue.doses] for name, cue in plan.cues.items()},
+        **plan_facts(plan),
+        thresholds_source=str(source.absolute()) if (source := order.thresholds_source) else None,
         stream=empty.job.reading.stream if empty else None,
         **order.facts,
     )

@@ -1,5 +1,6 @@
 """Gives one pulse at a time, through the same arming and guard as a session, and asks what it did."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,10 +17,11 @@ from rigctl.protocol.thresholds import THRESHOLD_NAMES
 from rigctl.protocol.units import show_current, show_percent
 from rigctl_drivers.errors import Unsupported
 
-from ..control.arming import Arming
+from ..control.arming import SWITCH_OFF_FIRST, Arming
 from ..control.desk import Desk
 from ..control.lab import Lab
 from ..control.lifecycle import carry_out
+from ..control.states import Phase
 from ..control.supervisor import Supervisor
 from ..files.folder import Ending
 from .search import Method, Search
@@ -68,7 +70,8 @@ def wanted_by(protocol: Protocol) -> list[Wanted]:
 
 def find_thresholds(wanted: Sequence[Wanted], lab: Lab, desk: Desk, store: Store) -> Ending:
     supervisor = Supervisor(lab, desk)
-    arming = Arming(supervisor)
+    arming = Arming(supervisor, store.pain)
+    lab.rig.require_stop_button()
     finders = [_Finder(one, supervisor, arming, store) for one in wanted]
     arming.require_operator()
     desk.log_to(store.log)
@@ -76,11 +79,15 @@ def find_thresholds(wanted: Sequence[Wanted], lab: Lab, desk: Desk, store: Store
 
     def work() -> None:
         supervisor.connect()
-        desk.show(phase="searching")
         for finder in finders:
+            desk.enter(Phase.SEARCHING)
             finder.find_all()
 
-    return carry_out(work, supervisor)
+    with contextlib.closing(supervisor):
+        ending = carry_out(work, supervisor)
+    if not lab.simulated:
+        desk.remind(SWITCH_OFF_FIRST)
+    return ending
 
 
 class _Finder:
@@ -102,8 +109,7 @@ class _Finder:
     def find_all(self) -> None:
         wanted, level = self._wanted, self._start
         if self._rig.drive(wanted.site) is not Drive.HAND_SET:
-            most = self._rig.sites[wanted.site].limit("max_power" if self._kind == "tms" else "max_current")
-            self._arming.confirm(Setting(self._dose(most)), rising=True)
+            self._arming.confirm(Setting(self._dose(self._highest())), rising=True)
         for name in (name for name in THRESHOLD_NAMES if name in wanted.names):
             # Pain is found once, from below, and nothing stronger follows.
             method = Method.ASCENDING if name == "pain" else wanted.method
@@ -111,14 +117,21 @@ class _Finder:
             first = search.level
             while search.threshold is None:
                 search.answer(self._try(name, search))
-            doubt = " It was reported at once, so it may be lower." * (
-                method is Method.ASCENDING and search.threshold == first
-            )
-            level, key = search.threshold, name + "_power" * (self._kind == "tms")
+            is_at_once = method is Method.ASCENDING and search.threshold == first
+            doubt = " It was reported at once, so it may be lower." if is_at_once else ""
+            level, key = search.threshold, f"{name}_power" if self._kind == "tms" else name
             self._store.save(
                 wanted.site, key, level, self._rig.stimulator_identity(wanted.site), wanted.width
             )
             self._supervisor.desk.say(f"{wanted.site}: the {name} threshold is {self._show(level)}.{doubt}")
+
+    def _highest(self) -> float:
+        limit = self._rig.sites[self._wanted.site].limit(
+            "max_power" if self._kind == "tms" else "max_current"
+        )
+        dose = self._dose(limit)
+        pain = self._arming.pain.reached_by(dose)
+        return limit / pain.ratio(dose) if pain else limit
 
     def _problems(self, scale: _Scale) -> Iterator[str]:
         wanted = self._wanted
@@ -126,18 +139,28 @@ class _Finder:
             yield "TMS has only a motor threshold. Give --find motor."
         if self._kind == "electric" and not wanted.width:
             yield "A threshold holds for one pulse width. Give --width, such as 0.2ms, or name the protocol."
-        if not self._grain <= self._step <= max(scale.largest_step, self._grain):
+        if self._grain > scale.largest_step:
+            yield (
+                f"{self._rig.file}, sites.{wanted.site}.step: a step of {self._show(self._grain)} is "
+                f"above the {self._show(scale.largest_step)} by which a search may rise. Check it."
+            )
+        if not self._grain <= self._step <= scale.largest_step:
             yield (
                 f"--step: give {self._show(self._grain)} to {self._show(scale.largest_step)}. "
                 "No step up may be larger."
             )
-        if not self._grain <= self._start <= max(_LARGEST_START[self._kind], self._grain):
+        if not self._grain <= self._start <= _LARGEST_START[self._kind]:
             yield f"--start: give {self._show(self._grain)} to {self._show(_LARGEST_START[self._kind])}."
-        if problem := self._out_of_reach(round_down(self._start, self._grain)):
+        first = min(wanted.names, key=THRESHOLD_NAMES.index, default="")
+        if problem := self._out_of_reach(round_down(self._start, self._grain), first):
             yield f"The first pulse cannot be given: {problem}"
 
-    def _out_of_reach(self, level: float) -> str | None:
-        cue = Cue(doses=(self._dose(level),))
+    def _out_of_reach(self, level: float, name: str) -> str | None:
+        dose, pain = self._dose(level), self._arming.pain
+        cue = Cue(doses=(dose,))
+        # Only a search for pain itself may come up to it again, once that is confirmed.
+        if (warning := pain.warning(dose)) and (name != "pain" or pain.is_passed_by(dose)):
+            return f"{warning} A search never passes that. If it no longer holds, remove it from the file."
         try:
             Ledger(self._rig).check(cue)
             span_of(cue, self._rig)
@@ -152,15 +175,20 @@ class _Finder:
 
     def _try(self, name: str, search: Search) -> bool:
         dose, supervisor = self._dose(search.level), self._supervisor
-        problem = "the answers did not settle." if search.exhausted else self._out_of_reach(search.level)
+        problem = (
+            "the answers did not settle." if search.exhausted else self._out_of_reach(search.level, name)
+        )
         if search.is_below_reach:
             problem = "even the weakest pulse was reported. Check that the question is understood."
         if problem:
             raise Failure(f"no {name} threshold was found at {dose.site}: {problem}")
+        supervisor.desk.enter(Phase.ARMING)
+        self._arming.confirm_pain([dose])
         if self._rig.drive(dose.site) is Drive.HAND_SET:
             self._arming.confirm(Setting(dose))
         supervisor.arm([dose])
         supervisor.run([(0.0, Cue(doses=(dose,)))], _BEFORE_A_PULSE)
+        supervisor.desk.enter(Phase.SEARCHING)
         supervisor.desk.log(f"pulse: {dose.site}, {dose}")
         if (reports := supervisor.lab.participant_reports()) is not None:
             return name in reports
@@ -168,7 +196,8 @@ class _Finder:
         while answer not in ("y", "n", "yes", "no", "h"):
             hurts = "" if name == "pain" else ", or h if it hurt"
             text = f"{dose} at {dose.site}. {_QUESTIONS[name]} Type y or n{hurts}. The next pulse follows."
-            answer = (supervisor.ask(text, typed=True) or "").strip().casefold()
+            answer = supervisor.ask_person(text).casefold()
         if answer == "h" and name != "pain":
+            self._store.save_hurt(dose)
             raise Stopped(f"{dose} hurt, so the search does not go on")
         return not answer.startswith("n")

@@ -4,9 +4,12 @@ import datetime
 from pathlib import Path
 
 from rigctl.errors import Refusal
-from rigctl.protocol.thresholds import SiteThresholds, Thresholds, thresholds_text
+from rigctl.protocol.cues import Dose
+from rigctl.protocol.pain import Pain, found_earlier
+from rigctl.protocol.thresholds import Hurt, SiteThresholds, Thresholds, thresholds_text
 
-from ..files.text import append_log, replace_text
+from ..files.log import Log
+from ..files.text import replace_text
 
 
 class Store:
@@ -14,31 +17,41 @@ class Store:
 
     def __init__(self, path: Path, subject: str, simulated: bool) -> None:
         self.path, self._subject, self._simulated = path, subject, simulated
-        self._sites: dict[str, SiteThresholds] = {}
-        if path.exists():
-            old = Thresholds.load(path)
-            if (old.subject, old.simulated) != (subject, simulated):
-                whose = f'{"simulated" if old.simulated else "real"} thresholds of "{old.subject}"'
-                raise Refusal(f"{path} holds the {whose}, and these would not be. Choose another --out.")
-            self._sites = dict(old.sites)
-        try:
-            self.log(f"{'simulated ' * simulated}threshold search for {subject}")
-        except OSError as error:
-            raise Refusal(f"Cannot write beside {path}: {error.strerror}. Choose another --out.") from None
+        old = Thresholds.load(path) if path.exists() else None
+        if old and (old.subject, old.simulated) != (subject, simulated):
+            whose = f'{"simulated" if old.simulated else "real"} thresholds of "{old.subject}"'
+            raise Refusal(f"{path} holds the {whose}, and these would not be. Choose another --out.")
+        self._sites = dict(old.sites) if old else {}
+        self.pain = Pain([old, found_earlier(subject, simulated)])  # as known before this search
+        self._log = Log(path.with_suffix(".log.tsv"))
+        self.log(f"{'simulated ' if simulated else ''}threshold search for {subject}")
+        if error := self._log.finish():
+            raise Refusal(f"Cannot write beside {path}: {error.strerror}. Choose another --out.")
 
     def log(self, text: str) -> None:
-        append_log(self.path.with_suffix(".log.tsv"), text)
+        self._log.add(text)
 
     def save(self, site: str, key: str, value: float, stimulator: str, width: float | None) -> None:
-        setting = {"date": datetime.date.today(), "stimulator": stimulator, "width": width}
-        old = self._sites.get(site)
-        # Values from another day, stimulator or width would pass for today's.
-        kept = (
-            old
-            if old and all(getattr(old, name) == new for name, new in setting.items())
-            else SiteThresholds()
-        )
-        if old and (kept is not old or getattr(old, key) is not None):
+        today = datetime.date.today()
+        setting = {"date": today, "stimulator": stimulator, "width": width}
+        kept = old = self._sites.get(site, SiteThresholds())
+        if any(getattr(old, name) != new for name, new in setting.items()):
+            # Values from another day, stimulator or width would pass for today's. What hurt today still did.
+            painful = [Hurt.model_construct(date=today, current=old.pain, width=old.width)]
+            hurt = (*old.hurt, *(painful if old.pain and old.date == today else ()))
+            kept = SiteThresholds().model_copy(update={"hurt": hurt})
+        if site in self._sites and (kept is not old or getattr(old, key) is not None):
             self.log(f"replaced: {thresholds_text(self._subject, self._simulated, {site: old})}")
-        self._sites[site] = kept.model_copy(update={**setting, key: value})
+        self._write(site, kept.model_copy(update={**setting, key: value}))
+
+    def save_hurt(self, dose: Dose) -> None:
+        level = (
+            {"power": dose.power} if dose.kind == "tms" else {"current": dose.current, "width": dose.length}
+        )
+        old = self._sites.get(dose.site, SiteThresholds())
+        pulse = Hurt.model_construct(date=datetime.date.today()).model_copy(update=level)
+        self._write(dose.site, old.model_copy(update={"hurt": (*old.hurt, pulse)}))
+
+    def _write(self, site: str, thresholds: SiteThresholds) -> None:
+        self._sites[site] = thresholds
         replace_text(self.path, thresholds_text(self._subject, self._simulated, self._sites))

@@ -10,7 +10,7 @@ from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol
 from rigctl.session.analysis.job import Job
 from rigctl.session.analysis.stored import Stored, edits_that_hold
-from rigctl.session.files.folder import require_known_format
+from rigctl.session.files.text import require_known_format
 
 from .job import BidsJob, entities
 

@@ -20,8 +20,8 @@ from rigctl.acquisition.aligned.raw_source import open_raw
 from rigctl.errors import Refusal
 from rigctl.session.analysis.job import Job
 from rigctl.session.analysis.stored import Stored
-from rigctl.session.files.folder import FORMAT, SessionFolder
-from rigctl.session.files.text import write_json
+from rigctl.session.files.folder import SessionFolder
+from rigctl.session.files.text import FORMAT, write_json
 
 from ..bids import OURS
 from . import formats
@@ -31,7 +31,15 @@ from .draft import draft_of
 from .events import event_table, write_events
 
 Format = Literal["bids", "fif", "brainvision"]
-_ORIGINALS = ("session.json", "rig.toml", "thresholds.toml", "events.tsv", "log.tsv", "truth.json")
+_ORIGINALS = (
+    "session.json",
+    "rig.toml",
+    "thresholds*.toml",
+    "events*.tsv",
+    "log*.tsv",
+    "pulses*.jsonl",
+    "truth.json",
+)
 
 
 class Exported(NamedTuple):
@@ -171,10 +179,11 @@ def _write_ours(stored: Stored, target: Path, further: list[str], anonymize: boo
 
 def _write_sourcedata(stored: Stored, target: Path, anonymous: dict[str, mne.Info] | None) -> None:
     assert stored.folder
-    recordings, others = stored.folder.recordings(), [stored.folder.path / name for name in _ORIGINALS]
+    recordings = stored.folder.recordings()
+    others = [path for pattern in _ORIGINALS for path in stored.folder.path.glob(pattern)]
     target.mkdir(parents=True)
     if anonymous is None:
-        for path in filter(Path.exists, (*recordings, *others)):
+        for path in (*recordings, *others):
             shutil.copyfile(path, target / path.name)
     else:
         for path in recordings:

@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from rigctl.errors import Refusal
+from rigctl.protocol.fields import file_name
 from rigctl.protocol.protocol import Protocol
 from rigctl.session.analysis.stored import Stored, open_stored
 from rigctl.session.files.folder import SessionFolder
-from rigctl.session.files.text import file_name
 
 from ...acquisition.aligned.split_files import without_later_parts
 from ..bids import BidsJob, entities, find_recordings, is_bids, open_recording

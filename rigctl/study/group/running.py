@@ -15,8 +15,7 @@ from rigctl.errors import Refusal
 from rigctl.session.contrasts import StudyFindings
 from rigctl.session.contrasts.lens import GFP
 from rigctl.session.contrasts.pools import Guide
-from rigctl.session.files.folder import FORMAT
-from rigctl.session.files.text import write_json
+from rigctl.session.files.text import FORMAT, write_json
 from rigctl_analysis.group.seeding import Landmark, mean_landmark
 
 from ..parallel import Trouble, Workers

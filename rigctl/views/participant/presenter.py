@@ -9,6 +9,7 @@ from rigctl.errors import Failure, Refusal
 from rigctl.protocol.presentation import QUIETEST_DB, Masking, Screen
 from rigctl.session.control.presenter import ScreenName
 from rigctl.stimulation.messages import Pressed
+from rigctl.system import Flag
 
 from .worker import INSTALL, Device, Worker
 
@@ -26,10 +27,16 @@ class PsychoPyPresenter:
     Calls for a part that is None do nothing.
     """
 
-    def __init__(self, screen: Screen | None, masking: Masking | None, needs: set[str]) -> None:
+    def __init__(
+        self, screen: Screen | None, masking: Masking | None, needs: set[str], stop: Flag | None = None
+    ) -> None:
+        """`stop` is set at a press of the stop key, by the screen's own process."""
+        flags = {screen.stop_button: stop} if screen and screen.stop_button and stop else {}
         video = _video_of(screen) if screen and "video" in needs else None
         self._window = (
-            Worker("the participant's screen", partial(_open_window, screen, video)) if screen else None
+            Worker("the participant's screen", partial(_open_window, screen, video), flags)
+            if screen
+            else None
         )
         self._speaker = (
             Worker("the masking noise", partial(_open_speaker, masking))

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from rigctl.errors import Failure
 from rigctl.stimulation.messages import Beat, Pressed
-from rigctl.system import Pipe, spawn
+from rigctl.system import Flag, Pipe, spawn
 
 INSTALL = 'Install it with pip install ".[psychopy]" in the source folder, under Python 3.11 or 3.12'
 _TIME_TO_OPEN = 90.0  # PsychoPy's first import compiles it, and lists the fonts
@@ -33,11 +33,13 @@ class _Fault:
 
 
 class Worker:
-    """The session's end."""
+    """The session's end. A press of a key in `flags` sets its flag, without waiting for the session."""
 
-    def __init__(self, what: str, open_device: Callable[[], Device]) -> None:
+    def __init__(
+        self, what: str, open_device: Callable[[], Device], flags: dict[int, Flag] | None = None
+    ) -> None:
         self._what = what
-        self._process, self._pipe = spawn(_serve, what, open_device, name=what)
+        self._process, self._pipe = spawn(_serve, what, open_device, flags or {}, name=what)
         self._fault: str | None = None
         self._beat_sent: float | None = None
         self.ready = False
@@ -86,13 +88,13 @@ class Worker:
         self._process.join()
 
 
-def _serve(pipe: Pipe, what: str, open_device: Callable[[], Device]) -> None:
+def _serve(pipe: Pipe, what: str, open_device: Callable[[], Device], flags: dict[int, Flag]) -> None:
     # PsychoPy and the audio libraries chatter, and the terminal belongs to the operator's dashboard.
     for descriptor in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
     try:
         with contextlib.closing(open_device()) as device:
-            _work(pipe, device)
+            _work(pipe, device, flags)
     except Failure as failure:
         pipe.send(_Fault(str(failure)))
     except ImportError as error:
@@ -101,10 +103,12 @@ def _serve(pipe: Pipe, what: str, open_device: Callable[[], Device]) -> None:
         pipe.send(_Fault(f"The process of {what} failed: {error!r}. Check its device and driver."))
 
 
-def _work(pipe: Pipe, device: Device) -> None:
+def _work(pipe: Pipe, device: Device, flags: dict[int, Flag]) -> None:
     """Ends when told to, and by an error on the pipe when the session has died."""
     while True:
         for press in device.turn():
+            if press.key in flags:
+                flags[press.key].set()
             pipe.send(press)
         while pipe.poll():
             match pipe.recv():

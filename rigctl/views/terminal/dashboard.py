@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rigctl.session.control.operator import Status
+from rigctl.session.control.states import Phase
 
 from ..text import plain
 from ..words import check_words, progress_words, snr_words, timing_words, title_words
@@ -15,7 +16,7 @@ from ..words import check_words, progress_words, snr_words, timing_words, title_
 
 def dashboard(status: Status, typed: str) -> RenderableType:
     parts: list[RenderableType] = [
-        Text(progress_words(status), "bold yellow" if status.phase == "paused" else "")
+        Text(progress_words(status), "bold yellow" if status.phase == Phase.PAUSED else "")
     ]
     if status.progress and status.progress.trials:
         bar = ProgressBar(status.progress.trials, status.progress.trial)
@@ -49,9 +50,9 @@ def _conditions(status: Status) -> Table:
 def _keys(status: Status) -> str:
     if status.question and status.question.typed:
         return "Enter answers · Esc aborts"
-    if status.phase == "saving":
+    if status.phase == Phase.SAVING:
         return ""
     if not status.stimulates:
         return "Q or Ctrl-C stops"
-    first = "R resumes" if status.phase == "paused" else "P or Space pauses"
+    first = "R resumes" if status.phase == Phase.PAUSED else "P or Space pauses"
     return f"{first} · N skips the block · A repeats it · Q or Esc aborts"

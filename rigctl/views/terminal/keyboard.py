@@ -3,8 +3,10 @@
 import math
 import re
 import time
+from collections.abc import Callable
 
-from rigctl.session.control.operator import Action, Answer, Question, Request
+from rigctl.session.control.operator import Answer, Question, Request
+from rigctl.session.control.states import Action
 
 KEYS = {
     "p": Action.PAUSE,
@@ -14,35 +16,71 @@ KEYS = {
     "a": Action.REPEAT,
     "q": Action.ABORT,
 }
-_END_OF_A_WORD = 2.0  # seconds
+_STOPPING = (Action.PAUSE, Action.ABORT)
+# In seconds.
+_END_OF_A_WORD = 2.0
+_WITHIN_A_WORD = 1.0
+_ALONE = 0.6
 _ESCAPE_SEQUENCE = re.compile(r"\x1b[\[O][0-9;]*[@-~]")  # an arrow key is not Esc
 
 
 class Keyboard:
-    """Nothing typed before a question was shown can answer it."""
+    """Nothing typed before a question was shown can answer it, and no word passes for a key.
 
-    def __init__(self) -> None:
+    The keys that stop always act, unless an answer is being typed. The others act only on their own: "arm",
+    typed when it is not asked for, neither repeats a block nor resumes one.
+    """
+
+    def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
         self.typed = ""
-        self._stray_at = -math.inf
+        self._now = now
+        self._stray_at = self._letter_at = -math.inf
+        self._repeat_at = math.inf
         self._question: Question | None = None
+        self._answered: Question | None = None
 
     def take(self, keys: str, question: Question | None) -> list[Request]:
+        """Call it often, with no keys too."""
         if question != self._question:
             self._question, self.typed = question, ""
         requests: list[Request] = []
+        if self._now() >= self._repeat_at:
+            requests.append(Action.REPEAT)
+            self._repeat_at = math.inf
         for key in _ESCAPE_SEQUENCE.sub("", keys):
+            asked = None if question == self._answered else question
             if key in "\x1b\x03":
                 requests.append(Action.ABORT)
-            elif question and key in "\r\n":
+            elif asked and key in "\r\n":
                 # Enter at the end of a word such as "no" is not a go-ahead.
-                if question.typed or time.monotonic() - self._stray_at > _END_OF_A_WORD:
-                    requests.append(Answer(question.number, self.typed))
+                if asked.typed or self._now() - self._stray_at > _END_OF_A_WORD:
+                    requests.append(Answer(asked.number, self.typed))
+                    self._answered = asked
                 self.typed = ""
-            elif question and question.typed:
-                self.typed = self.typed[:-1] if key in "\b\x7f" else self.typed + key * key.isprintable()
+            elif asked and asked.typed:
+                if key in "\b\x7f":
+                    self.typed = self.typed[:-1]
+                elif key.isprintable():
+                    self.typed += key
             else:
-                self._stray_at = (
-                    time.monotonic() if question and key.casefold() not in "yes" else self._stray_at
-                )
-                requests += [KEYS[key.casefold()]] if key.casefold() in KEYS else []
+                if asked and key.casefold() not in "yes":
+                    self._stray_at = self._now()
+                requests += self._press(key.casefold())
         return requests
+
+    def _press(self, key: str) -> list[Request]:
+        action, now = KEYS.get(key), self._now()
+        if not key.isprintable():
+            return []
+        self._repeat_at = math.inf
+        if action in _STOPPING:
+            return [action]
+        is_in_a_word = now - self._letter_at < _WITHIN_A_WORD
+        if is_in_a_word or action in (None, Action.REPEAT):
+            self._letter_at = now
+        if is_in_a_word or action is None:
+            return []
+        if action is Action.REPEAT:  # it adds stimuli, so it waits to see whether a word follows
+            self._repeat_at = now + _ALONE
+            return []
+        return [action]

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 
 from rigctl.session.control.operator import Status
+from rigctl.session.control.states import Phase
 
 from ..words import condition_words, progress_words, title_words
 
@@ -21,11 +22,10 @@ class Lines:
         if last is None:
             yield title_words(status)
         yield from messages
-        is_due = (
-            status.phase in ("running", "watching", "resting")
-            and time.monotonic() - self._reported_at > _PERIOD
-        )
-        if is_due or (last and last.phase != status.phase and status.phase in ("running", "paused")):
+        is_going = status.phase in (Phase.RUNNING, Phase.WATCHING, Phase.RESTING)
+        is_due = is_going and time.monotonic() - self._reported_at > _PERIOD
+        is_new = last and last.phase != status.phase and status.phase in (Phase.RUNNING, Phase.PAUSED)
+        if (is_due or is_new) and (status.progress or status.phase == Phase.WATCHING):
             self._reported_at = time.monotonic()
             yield progress_words(status)
             for c in status.conditions.values():

@@ -13,7 +13,8 @@ from rich.live import Live
 from rich.text import Text
 
 from rigctl import system
-from rigctl.session.control.operator import Answer, Request, Status
+from rigctl.session.control.operator import Answer, Question, Request, Status
+from rigctl.session.control.states import Action
 
 from ..text import plain
 from .dashboard import dashboard
@@ -44,11 +45,11 @@ class TerminalOperator:
         self._messages.put(plain(text))
 
     def requests(self) -> list[Request]:
-        question = self._shown.question if self._shown else None
+        question = self._question()
         if question and question.number > self._answered and self._piped:
             text = None if self._piped[0] is None else self._piped.popleft()
             self._answered = self._answered if text is None else question.number
-            self._requests.put(Answer(question.number, text))
+            self._requests.put(Answer(question.number, text, piped=True))
         return [self._requests.get() for _ in range(self._requests.qsize())]
 
     def __enter__(self) -> Self:
@@ -65,6 +66,11 @@ class TerminalOperator:
         self._closing.set()
         for thread in self._threads:
             thread.join(2)
+
+    def _question(self) -> Question | None:
+        """The session's, if it is also the one on the screen, which may be frozen."""
+        shown, current = (status.question if status else None for status in (self._shown, self._status))
+        return shown if shown == current else None
 
     def _draw(self) -> None:
         with contextlib.suppress(OSError, ValueError):
@@ -93,10 +99,13 @@ class TerminalOperator:
         return True
 
     def _read_keys(self) -> None:
-        with system.single_keys() as read:
-            while not self._closing.is_set() and (keys := read(0.05)) != "":
-                for request in self._keyboard.take(keys or "", self._shown.question if self._shown else None):
-                    self._requests.put(request)
+        try:
+            with system.single_keys() as read:
+                while not self._closing.is_set() and (keys := read(0.05)) != "":
+                    for request in self._keyboard.take(keys or "", self._question()):
+                        self._requests.put(request)
+        finally:
+            self._requests.put(Action.ABORT)  # nothing goes on without its stop keys
 
     def _read_lines(self) -> None:
         # Below Python's buffering, whose lock a thread may not hold at exit.

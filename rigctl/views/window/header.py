@@ -7,18 +7,18 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QKeySequence, QShortcut
 from PySide6.QtWidgets import QProgressBar, QPushButton, QWidget
 
-from rigctl.session.control.operator import Action, Request, Status
+from rigctl.session.control.operator import Request, Status
+from rigctl.session.control.states import STATES, Action, Phase
 
 from ..text import capitalised
 from ..words import progress_words, title_words
 from .widgets import Button, Label, column, row
 
-_IN_BLOCKS = ("waiting", "running", "resting", "paused")
-_BUTTONS = {  # with the phases in which the session heeds each
-    Action.PAUSE: ("Pause", ("running",)),
-    Action.RESUME: ("Resume", ("paused",)),
-    Action.REPEAT: ("Repeat block", _IN_BLOCKS),
-    Action.SKIP: ("Skip block", _IN_BLOCKS),
+_BUTTONS = {
+    Action.PAUSE: "Pause",
+    Action.RESUME: "Resume",
+    Action.REPEAT: "Repeat block",
+    Action.SKIP: "Skip block",
 }
 
 
@@ -28,7 +28,7 @@ class Header(QWidget):
         self.title, self.progress = Label(style="title", clip=True), Label(clip=True)
         self.simulated, self.paused = Label("SIMULATED", "badge"), Label("PAUSED", "paused")
         self.bar = QProgressBar(textVisible=False)
-        self.buttons = {action: Button(text, partial(send, action)) for action, (text, _) in _BUTTONS.items()}
+        self.buttons = {action: Button(text, partial(send, action)) for action, text in _BUTTONS.items()}
         self.abort = QPushButton()
         self.abort.setObjectName("abort")
         self.abort.setFixedSize(250, 58)
@@ -45,7 +45,7 @@ class Header(QWidget):
         self.window().setWindowTitle(f"{title_words(status)} · rigctl")
         self.title.setText(" ".join(" · ".join(filter(None, (status.subject, status.title))).split()))
         self.simulated.setVisible(status.simulated)
-        self.paused.setVisible(status.phase == "paused")
+        self.paused.setVisible(status.phase == Phase.PAUSED)
         self.progress.setText(capitalised(progress_words(status)))
         done, trials = (status.progress.trial, status.progress.trials) if status.progress else (0, 0)
         self.bar.setVisible(status.stimulates)
@@ -55,4 +55,6 @@ class Header(QWidget):
         awaits_typing = bool(status.question and status.question.typed)
         for action, button in self.buttons.items():
             button.setVisible(status.stimulates)
-            button.setEnabled(status.phase in _BUTTONS[action][1] and not awaits_typing)
+            # Elsewhere a pause only waits for the next run of pulses, and would seem to do nothing.
+            has_effect = action is not Action.PAUSE or status.phase in (Phase.ARMED, Phase.RUNNING)
+            button.setEnabled(action in STATES[status.phase].heeds and has_effect and not awaits_typing)

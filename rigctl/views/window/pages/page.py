@@ -3,6 +3,7 @@
 from PySide6.QtWidgets import QLayout, QWidget
 
 from rigctl.session.control.operator import Status
+from rigctl.session.control.states import Phase
 
 from ..scene import Scene
 from ..widgets import Slot, boxed, column
@@ -34,6 +35,6 @@ class Page(QWidget):
 def why_no_analysis(status: Status) -> str:
     if status.recording or status.info:
         return "Waiting for the live analysis…"
-    if status.phase == "preparing":
+    if status.phase == Phase.PREPARING:
         return "Preparing the session…"
     return "No signal is analysed in this session.\nThe timing of the stimuli is under Quality."

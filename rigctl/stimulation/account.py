@@ -1,0 +1,148 @@
+"""The account of every pulse: a line of JSON before its first write, and another once its fate is known.
+
+The stimulation process appends to a file in memory, which outlives any process and never waits for a disk.
+The session reads it as it grows, adds where it stands in the plan, and copies it into its folder.
+"""
+
+import contextlib
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, TypeAdapter
+
+from rigctl import system
+from rigctl.protocol.cues import Dose
+from rigctl.protocol.files import FORMAT
+
+Outcome = Literal["delivered", "mistimed", "unconfirmed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialLabel:
+    """A trial's place in its plan, counted from 1."""
+
+    block: str
+    block_number: int
+    trial: int
+    stimulus: str
+    code: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Opening:
+    entry: Literal["opening"] = "opening"
+    format: int = FORMAT
+    name: str  # of the file in memory
+    epoch: float  # the Unix time at which the clock of all later entries read zero
+
+
+@dataclass(frozen=True, kw_only=True)
+class Started:
+    """The session is about to have this trial given, and the rest of its block."""
+
+    entry: Literal["started"] = "started"
+    block_number: int
+    trial: int
+    row: int  # that trial's in events.tsv, from 0
+    time: float
+    zero: float  # the time from which events.tsv counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Begun:
+    entry: Literal["begun"] = "begun"
+    planned: float  # at the skin
+    doses: tuple[Dose, ...]
+    label: TrialLabel | None = None  # a test pulse has none
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settled:
+    """Of the cue that was begun last."""
+
+    entry: Literal["settled"] = "settled"
+    status: Outcome
+    sent: float  # at the skin
+    latest: float  # that it can have got there, by the devices' answers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Halted:
+    """The session knows that nothing is being given."""
+
+    entry: Literal["halted"] = "halted"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Closing:
+    """The account is whole. One that lacks this was cut short by a loss of power."""
+
+    entry: Literal["closing"] = "closing"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Left:
+    """The session is done with this block."""
+
+    entry: Literal["left"] = "left"
+    block_number: int
+    skipped: bool
+
+
+Entry = Opening | Started | Begun | Settled | Halted | Left | Closing
+_ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
+
+
+def as_line(entry: Entry) -> bytes:
+    return _ENTRY.dump_json(entry) + b"\n"
+
+
+def whole_lines(data: bytes) -> bytes:
+    """Without a last line that is still being written, or that a power cut has torn or zeroed."""
+    written = data.partition(b"\0")[0]
+    return written[: written.rfind(b"\n") + 1]
+
+
+def parse_entries(data: bytes) -> list[Entry]:
+    """Raises `ValueError`."""
+    return [_ENTRY.validate_json(line) for line in whole_lines(data).splitlines()]
+
+
+class Account:
+    """One process's handle on the file in memory."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._writing = path.open("ab", buffering=0)
+        self._reading = path.open("rb", buffering=0)
+        self._unread = b""
+
+    @classmethod
+    def create(cls, epoch: float) -> Self:
+        descriptor, name = tempfile.mkstemp(".jsonl", "rigctl-pulses-", system.memory_folder())
+        os.close(descriptor)
+        account = cls(Path(name))
+        account.append(Opening(name=account.path.name, epoch=epoch))
+        return account
+
+    def append(self, entry: Entry) -> None:
+        line = as_line(entry)
+        if self._writing.write(line) != len(line):
+            raise OSError(f"{self.path.parent} is full")
+
+    def news(self) -> list[Entry]:
+        """What either process has appended since the last call."""
+        data = self._unread + self._reading.read()
+        self._unread = data[len(whole_lines(data)) :]
+        return parse_entries(data)
+
+    def close(self) -> None:
+        self._writing.close()
+        self._reading.close()
+
+    def remove(self) -> None:
+        with contextlib.suppress(OSError):  # Windows refuses while the other process has it open
+            self.path.unlink()
