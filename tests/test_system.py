@@ -13,7 +13,7 @@ from unittest.mock import Mock
 import pytest
 
 from rigctl import system
-from rigctl.system import console, files, scheduling
+from rigctl.system import console, filesystem, scheduling
 from tests.support.commands import wait_for
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell and a pseudo-terminal")
@@ -21,7 +21,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell and a 
 
 @pytest.fixture
 def kernel(monkeypatch):
-    for module in (console, files, scheduling):
+    for module in (console, filesystem, scheduling):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setattr(ctypes, "windll", windows := Mock(), raising=False)
     windows.kernel32.GetStdHandle.return_value = 3

@@ -7,7 +7,8 @@ from rigctl_analysis.errors import AnalysisError
 
 if TYPE_CHECKING:
     from rigctl_analysis.api import dipole_cloud, fit_moving_dipole, fit_sources, scan_sources
-    from rigctl_analysis.sources import Source, Step
+
+    from .inverse.steps import Source, Step
 
 __all__ = [
     "AnalysisError",

@@ -7,15 +7,18 @@ from typing import Literal
 import mne
 import numpy as np
 
-from rigctl_analysis.dipole import DipoleFitter
-from rigctl_analysis.dipole.result import as_mne
-from rigctl_analysis.forward import HeadModel, head_sphere
-from rigctl_analysis.scans import eigenmaps, oppelt_scholz
-from rigctl_analysis.scans.oppelt_scholz import SPACING
-from rigctl_analysis.sources import Average, Source, SourceFit, Step, fit_steps, space_of
-from rigctl_analysis.sources.placed import unit
-from rigctl_analysis.sources.steps import Side, Window
-from rigctl_analysis.uncertainty import monte_carlo
+from .arrays import unit
+from .forward.model import SphereForward
+from .forward.sphere import head_sphere
+from .inverse.cloud import monte_carlo
+from .inverse.dipole import as_mne
+from .inverse.eigenmaps import eigenmaps
+from .inverse.oppelt_scholz import SPACING, oppelt_scholz
+from .inverse.sequence import fit_steps
+from .inverse.source_fit import SourceFit
+from .inverse.sphere_fitter import DipoleFitter
+from .inverse.steps import Side, Source, Step, Window
+from .inverse.whitened_forward import Average, space_of
 
 Modality = Literal["meg", "eeg", "both"]
 
@@ -28,7 +31,7 @@ def fit_moving_dipole(
     origin: Sequence[float] | None = None,
 ) -> mne.Dipole:
     """A dipole for each sample of `evoked`."""
-    fitter = DipoleFitter(HeadModel(evoked.info, head_sphere(evoked.info, origin), modality), noise)
+    fitter = DipoleFitter(SphereForward(evoked.info, head_sphere(evoked.info, origin), modality), noise)
     return as_mne(fitter.fit(evoked.data, evoked.times, evoked.nave), evoked.comment)
 
 

@@ -74,10 +74,10 @@ def analyze(
     meg_session: own.MegSession = None,
 ) -> None:
     """Average a recording, fit it, and write the report."""
+    from rigctl.pipeline.fitting import for_participant
+    from rigctl.pipeline.inputs import open_inputs
+    from rigctl.pipeline.offline import analyse_stored
     from rigctl.protocol.bundled import find_protocol
-    from rigctl.session.analysis.offline import analyse_stored
-    from rigctl.session.analysis.stored import open_stored
-    from rigctl.session.fitting import for_participant
     from rigctl.study.bids import is_bids, open_bids
     from rigctl.views.report import write_report
 
@@ -98,7 +98,7 @@ def analyze(
     found = (
         open_bids(source, loaded, **reading)
         if is_bids(source)
-        else {"": open_stored(source, loaded, files, **reading)}
+        else {"": open_inputs(source, loaded, files, **reading)}
     )
     for name, plain in found.items():
         chosen = for_participant(plain.job.protocol, person)
@@ -172,7 +172,7 @@ def fit(
         run_methods(average, protocol, condition, centre, noise, side and side.value, out, as_json, person)
         return
     start, stop = (time_of(text, "--window" if window else "--at") or 0.0 for text in window or (at, at))
-    from rigctl.session.fitting import fit_averages
+    from rigctl.pipeline.fitting import fit_averages
     from rigctl.views.words import dipole_words, volume_words
 
     tell = complain if as_json else say

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from . import analysis, bridge, files, preparation, sessions, streams, study
+from . import analysis, bridge, preparation, sessions, streams, study
+from . import protocols as files
 from .help import Command
 from .output import say
 

@@ -14,16 +14,16 @@ from rigctl.protocol.plan import make_plan
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.session.control.desk import Desk
 from rigctl.session.control.lab import Lab
 from rigctl.session.control.lifecycle import Finished
-from rigctl.session.control.operator import Status
-from rigctl.session.files.folder import Ending, default_path, require_free
-from rigctl.session.run.order import Order
+from rigctl.session.control.messages import Status
+from rigctl.session.control.operator_link import OperatorLink
+from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.faults import Fault
-from rigctl.views.operators import open_operator
-from rigctl.views.participant import PsychoPyPresenter, require_psychopy
+from rigctl.storage.folder import Ending, default_path, require_free
+from rigctl.views.frontends import open_frontend
+from rigctl.views.participant import PsychoPyDisplay, require_psychopy
 
 from . import DONE, FAILED, STOPPED
 from .output import complain, say
@@ -32,7 +32,7 @@ from .results import print_results
 _STOP_RULE_LOOK = 5.0  # virtual seconds
 
 
-def make_order(
+def make_request(
     protocol: str,
     subject: str,
     rig: str | None,
@@ -42,7 +42,7 @@ def make_order(
     trials: int | None,
     thresholds: Path | None,
     sensors: str | None,
-) -> Order:
+) -> SessionRequest:
     if not (subject.strip() and subject.isprintable() and len(subject) <= 100):
         raise Refusal("--subject: give an ID of up to 100 printable characters.")
     loaded = find_protocol(protocol)
@@ -59,7 +59,7 @@ def make_order(
     assert wiring
     plan = make_plan(loaded, wiring, schedule, known)
     require_free(out := out or default_path(subject, loaded.file))
-    return Order(
+    return SessionRequest(
         plan=plan,
         subject=subject,
         out=out,
@@ -72,34 +72,42 @@ def make_order(
 
 
 def launch(
-    order: Order, *, sim: bool, sensors: str | None, faults: list[Fault] | None, yes: bool, window: bool
+    request: SessionRequest,
+    *,
+    sim: bool,
+    sensors: str | None,
+    faults: list[Fault] | None,
+    yes: bool,
+    window: bool,
 ) -> None:
     with contextlib.ExitStack() as stack:
-        desk = stack.enter_context(open_desk(_status(order, sim), yes=yes, window=window))
+        link = stack.enter_context(open_link(_status(request, sim), yes=yes, window=window))
         if sim:
             from rigctl.sim.live import live_lab
             from rigctl.sim.world import Scene
 
-            lab: Lab = stack.enter_context(live_lab(Scene.of(order, sensors, faults)))
+            lab: Lab = stack.enter_context(live_lab(Scene.of(request, sensors, faults)))
         else:
-            if order.plan.rig.screen:
+            if request.plan.rig.screen:
                 require_psychopy()
-            lab = Lab(order.plan.rig, presenters=PsychoPyPresenter)
-        finished = run_session(order, lab, desk)
-        finish_report(finished, desk)
-    conclude(finished)
+            lab = Lab(request.plan.rig, displays=PsychoPyDisplay)
+        finished = run_session(request, lab, link)
+        finish_report(finished, link)
+    print_outcome(finished)
 
 
-def launch_virtual(order: Order, sensors: str | None, faults: list[Fault] | None) -> None:
-    from rigctl.sim.virtual import VirtualLab
+def launch_virtual(request: SessionRequest, sensors: str | None, faults: list[Fault] | None) -> None:
+    from rigctl.sim.virtual_clock import VirtualLab
     from rigctl.sim.world import Scene
 
-    has_stop_rule = any(planned.block.stop_at for planned in order.plan.blocks)
-    lab = VirtualLab(Scene.of(order, sensors, faults), look_every=_STOP_RULE_LOOK if has_stop_rule else None)
-    with open_desk(_status(order, True), yes=True, window=False, listens=False) as desk:
-        finished = run_session(order, lab, desk)
-        finish_report(finished, desk)
-    conclude(finished)
+    has_stop_rule = any(planned.block.stop_at for planned in request.plan.blocks)
+    lab = VirtualLab(
+        Scene.of(request, sensors, faults), look_every=_STOP_RULE_LOOK if has_stop_rule else None
+    )
+    with open_link(_status(request, True), yes=True, window=False, listens=False) as link:
+        finished = run_session(request, lab, link)
+        finish_report(finished, link)
+    print_outcome(finished)
 
 
 def quick_lab(rig: Rig, *, sim: bool, faults: list[Fault] | None = None, person: str | None = None) -> Lab:
@@ -108,16 +116,16 @@ def quick_lab(rig: Rig, *, sim: bool, faults: list[Fault] | None = None, person:
         if faults:
             raise Refusal("--fault is for simulations. Add --sim.")
         return Lab(rig)
-    from rigctl.sim.virtual import VirtualLab
+    from rigctl.sim.virtual_clock import VirtualLab
     from rigctl.sim.world import Scene
 
     return VirtualLab(Scene(rig=rig, seed=0, faults=frozenset(faults or ()), person=person))
 
 
-def search_lab(rig: Rig, desk: Desk) -> contextlib.AbstractContextManager[Lab]:
+def search_lab(rig: Rig, link: OperatorLink) -> contextlib.AbstractContextManager[Lab]:
     """A rehearsal waits for its operator. With nobody to ask, the virtual participant answers at once."""
-    status = desk.status
-    if not (status.simulated and desk.present and not desk.assume_yes):
+    status = link.status
+    if not (status.simulated and link.present and not link.assume_yes):
         return contextlib.nullcontext(quick_lab(rig, sim=status.simulated, person=status.subject))
     from rigctl.sim.live import live_lab
     from rigctl.sim.world import Scene
@@ -126,12 +134,12 @@ def search_lab(rig: Rig, desk: Desk) -> contextlib.AbstractContextManager[Lab]:
 
 
 @contextlib.contextmanager
-def open_desk(status: Status, *, yes: bool, window: bool, listens: bool = True) -> Iterator[Desk]:
-    with open_operator(window=window, listens=listens) as operator:
-        desk = Desk(operator, status, assume_yes=yes)
-        with system.stop_signals(desk.interrupt):
-            desk.show()
-            yield desk
+def open_link(status: Status, *, yes: bool, window: bool, listens: bool = True) -> Iterator[OperatorLink]:
+    with open_frontend(window=window, listens=listens) as operator:
+        link = OperatorLink(operator, status, assume_yes=yes)
+        with system.stop_signals(link.interrupt):
+            link.show()
+            yield link
 
 
 @contextlib.contextmanager
@@ -142,7 +150,7 @@ def nothing_delivered() -> Iterator[None]:
         raise Refusal(f"{refusal} Nothing was delivered.") from None
 
 
-def conclude(finished: Finished) -> None:
+def print_outcome(finished: Finished) -> None:
     """Prints the outcome, and exits."""
     ending, path = finished.ending, finished.folder.path
     if finished.results:
@@ -170,13 +178,15 @@ def exit_with(ending: Ending, what: str) -> None:
     raise typer.Exit({"completed": DONE, "stopped": STOPPED, "failed": FAILED}[ending.how])
 
 
-def _status(order: Order, sim: bool) -> Status:
+def _status(request: SessionRequest, sim: bool) -> Status:
     return Status(
-        title=order.plan.protocol.title or order.plan.protocol.file, subject=order.subject, simulated=sim
+        title=request.plan.protocol.title or request.plan.protocol.file,
+        subject=request.subject,
+        simulated=sim,
     )
 
 
-def finish_report(finished: Finished, desk: Desk) -> None:
+def finish_report(finished: Finished, link: OperatorLink) -> None:
     from rigctl.views.report import write_report
 
     folder = finished.folder
@@ -184,7 +194,7 @@ def finish_report(finished: Finished, desk: Desk) -> None:
         for key, results in {"": finished.results, **finished.others}.items():
             write_report(
                 folder.path / key,
-                desk.status.title,
+                link.status.title,
                 results,
                 session=folder,
                 rows=finished.rows,

@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 
 from rigctl.errors import Failure
+from rigctl.pipeline.fitting import fit_by_protocol, for_participant
+from rigctl.protocol.analysis.methods import SubjectAnatomy
 from rigctl.protocol.bundled import find_protocol
-from rigctl.protocol.methods.participant import Participant
-from rigctl.session.files.folder import require_free
-from rigctl.session.files.text import FORMAT, write_json
-from rigctl.session.fitting import fit_by_protocol, for_participant
+from rigctl.storage.folder import require_free
+from rigctl.storage.writing import FORMAT, write_json
 from rigctl.views.report import write_methods_report
 
 from .output import complain, progress_bars, say
@@ -24,7 +24,7 @@ def run_methods(
     side: str | None,
     out: Path | None,
     as_json: bool,
-    participant: Participant,
+    participant: SubjectAnatomy,
 ) -> None:
     if out:
         require_free(out)

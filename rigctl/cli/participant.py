@@ -11,7 +11,7 @@ from rigctl.errors import Refusal
 from .options import quantity_of
 
 if TYPE_CHECKING:
-    from rigctl.protocol.methods.participant import Participant
+    from rigctl.protocol.analysis.methods import SubjectAnatomy
 
 LOWEST_SKULL, HIGHEST_SKULL = 0.0005, 0.1  # S/m
 
@@ -52,9 +52,9 @@ def participant_of(
     atlas: Path | None,
     atlas_labels: Path | None,
     meg_session: Path | None,
-) -> "Participant":
+) -> "SubjectAnatomy":
     """Refuses what can be seen to be wrong before any data are read."""
-    from rigctl.protocol.methods.participant import Participant
+    from rigctl.protocol.analysis.methods import SubjectAnatomy
 
     paths = {"bem": bem, "trans": trans, "freesurfer": freesurfer, "meg_session": meg_session}
     paths |= {"atlas": atlas, "atlas_labels": atlas_labels}
@@ -63,7 +63,7 @@ def participant_of(
             raise Refusal(f"--{key.replace('_', '-')}: there is no {path}. Check the path.")
     conductivity = quantity_of(skull, "--skull", _conductivity)
     given: dict[str, Any] = {"head": head and head.value, "skull": conductivity, "mni": mni, **paths}
-    person = Participant(**given)
+    person = SubjectAnatomy(**given)
     if bool(person.bem or person.freesurfer) != bool(person.trans):
         raise Refusal("--trans goes with --bem or --freesurfer, and they with it. Give both.")
     if bool(person.atlas and person.atlas.is_file()) != bool(person.atlas_labels):

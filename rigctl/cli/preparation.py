@@ -35,11 +35,10 @@ def doctor(
 ) -> None:
     """List ports and streams, and test a rig."""
     from rigctl.protocol.bundled import find_rig
-    from rigctl.session.control.operator import Status
-    from rigctl.session.doctor.examination import Examination
-    from rigctl.session.doctor.readings import Finding
+    from rigctl.session.control.messages import Status
+    from rigctl.session.doctor import CheckResult, Examination
 
-    from .launch import exit_with, open_desk, quick_lab
+    from .launch import exit_with, open_link, quick_lab
 
     if (sim or measure_delay) and not rig:
         raise Refusal("Give --rig FILE.")
@@ -49,15 +48,15 @@ def doctor(
     if wiring is None:
         return
     lab = quick_lab(wiring, sim=sim, faults=fault)
-    findings: list[Finding] = []
+    findings: list[CheckResult] = []
     status = Status(title=f"Testing {wiring.file}", simulated=sim, stimulates=False)
-    with open_desk(status, yes=yes or sim, window=False) as desk:
+    with open_link(status, yes=yes or sim, window=False) as link:
 
-        def tell(finding: Finding) -> None:
+        def tell(finding: CheckResult) -> None:
             findings.append(finding)
-            desk.say(f"{'ok   ' if finding.good else 'FAULT'} {finding.text}")
+            link.tell_and_log(f"{'ok   ' if finding.good else 'FAULT'} {finding.text}")
 
-        ending = Examination(lab, desk, measure_delay, tell).run()
+        ending = Examination(lab, link, measure_delay, tell).run()
     if ending.how == "completed":
         faults = sum(not finding.good for finding in findings)
         say(f"{faults or 'No'} fault{'s' * (faults != 1)} found{' in the simulation' * sim}.")
@@ -119,13 +118,13 @@ def threshold(
     from rigctl.protocol.bundled import find_protocol, find_rig
     from rigctl.protocol.thresholds import default_file
     from rigctl.protocol.units import parse_current, parse_percent
-    from rigctl.session.control.operator import Status
+    from rigctl.session.control.messages import Status
     from rigctl.session.threshold.finder import Wanted, find_thresholds, wanted_by
     from rigctl.session.threshold.search import Method
     from rigctl.session.threshold.store import Store
     from rigctl.sim.rig import fitted_rig
 
-    from .launch import exit_with, open_desk, search_lab
+    from .launch import exit_with, open_link, search_lab
 
     loaded = find_protocol(protocol) if protocol else None
     wiring = find_rig(rig) if rig else fitted_rig(loaded) if sim and loaded else None
@@ -148,8 +147,8 @@ def threshold(
     asked = [as_asked(known.get(name, Wanted(site=name, names=(), width=None))) for name in site or known]
     store = Store(out or default_file(subject, sim), subject, sim)
     status = Status(title="Thresholds", subject=subject, simulated=sim, stimulates=False)
-    with open_desk(status, yes=yes, window=False) as desk, search_lab(wiring, desk) as lab:
-        ending = find_thresholds(asked, lab, desk, store)
+    with open_link(status, yes=yes, window=False) as link, search_lab(wiring, link) as lab:
+        ending = find_thresholds(asked, lab, link, store)
     if ending.how == "completed":
         kind = "simulated thresholds" if sim else "thresholds"
         say(f"The {kind} are in {store.path}. Give it to run as --thresholds.")

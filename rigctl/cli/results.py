@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from rigctl.session.analysis.results import Results
+from rigctl.pipeline.results import Results
 from rigctl.views.words import condition_words
 
 from .output import say

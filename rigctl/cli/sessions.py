@@ -68,11 +68,11 @@ def run(
         raise Refusal("Give --rig FILE for a real session, or --sim to rehearse.")
     if fault and not sim:
         raise Refusal("--fault is for simulations. Add --sim.")
-    from .launch import launch, make_order, nothing_delivered
+    from .launch import launch, make_request, nothing_delivered
 
     with nothing_delivered():
-        order = make_order(protocol, subject, rig, sim, out, seed, trials, thresholds, sensors)
-        launch(order, sim=sim, sensors=sensors, faults=fault, yes=yes, window=not no_window)
+        request = make_request(protocol, subject, rig, sim, out, seed, trials, thresholds, sensors)
+        launch(request, sim=sim, sensors=sensors, faults=fault, yes=yes, window=not no_window)
 
 
 def resume(
@@ -84,16 +84,21 @@ def resume(
     no_window: NoWindow = False,
 ) -> None:
     """Go on with a stopped session, at its next trial."""
-    from rigctl.session.run.resume import order_to_resume
+    from rigctl.session.run.resume import request_to_resume
 
     from .launch import launch, nothing_delivered
 
     with nothing_delivered():
-        order = order_to_resume(session, thresholds)
-        assert order.resumes
-        sensors = order.resumes.manifest.get("simulated_sensors")
+        request = request_to_resume(session, thresholds)
+        assert request.resumes
+        sensors = request.resumes.manifest.get("simulated_sensors")
         launch(
-            order, sim=order.resumes.simulated, sensors=sensors, faults=None, yes=yes, window=not no_window
+            request,
+            sim=request.resumes.simulated,
+            sensors=sensors,
+            faults=None,
+            yes=yes,
+            window=not no_window,
         )
 
 
@@ -109,8 +114,8 @@ def simulate(
     fault: Faults = None,
 ) -> None:
     """Make the simulated session without the waiting."""
-    from .launch import launch_virtual, make_order
+    from .launch import launch_virtual, make_request
 
     launch_virtual(
-        make_order(protocol, subject, rig, True, out, seed, trials, thresholds, sensors), sensors, fault
+        make_request(protocol, subject, rig, True, out, seed, trials, thresholds, sensors), sensors, fault
     )

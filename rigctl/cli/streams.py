@@ -48,14 +48,14 @@ def watch(
     """Record and average while other software stimulates."""
     from dataclasses import replace
 
+    from rigctl.pipeline.request import AnalysisRequest, reading_of
     from rigctl.protocol.bundled import find_protocol, find_rig
-    from rigctl.session.analysis.job import Job, reading_of
     from rigctl.session.control.lab import Lab
-    from rigctl.session.control.operator import Status
-    from rigctl.session.files.folder import default_path
+    from rigctl.session.control.messages import Status
     from rigctl.session.watch import listening_rig, watch_session
+    from rigctl.storage.folder import default_path
 
-    from .launch import conclude, finish_report, open_desk
+    from .launch import finish_report, open_link, print_outcome
 
     loaded, seconds = find_protocol(protocol), time_of(duration, "--duration")
     if seconds is not None and seconds <= 0:
@@ -72,14 +72,14 @@ def watch(
         reading_of(wiring, next(iter(wiring.streams.values()))),
         **{k: v for k, v in given.items() if v is not None},
     )
-    job = Job(protocol=loaded, recordings=(), reading=reading, delay=time_of(delay, "--delay"))
+    job = AnalysisRequest(protocol=loaded, recordings=(), reading=reading, delay=time_of(delay, "--delay"))
     status = Status(title=loaded.title or loaded.file, subject=subject, stimulates=False)
-    with open_desk(status, yes=True, window=not no_window) as desk:
+    with open_link(status, yes=True, window=not no_window) as link:
         finished = watch_session(
-            job, Lab(wiring), desk, out or default_path(subject or stream, loaded.file), seconds
+            job, Lab(wiring), link, out or default_path(subject or stream, loaded.file), seconds
         )
-        finish_report(finished, desk)
-    conclude(finished)
+        finish_report(finished, link)
+    print_outcome(finished)
 
 
 def replay(
@@ -94,8 +94,8 @@ def replay(
     unit: Unit = None,
 ) -> None:
     """Play a recording onto LSL, once somebody listens."""
+    from rigctl.acquisition.aligned.recording import ReadOptions
     from rigctl.acquisition.aligned.recordings import open_recordings
-    from rigctl.acquisition.aligned.source import Reading
     from rigctl.acquisition.live import lsl
     from rigctl.acquisition.live.replay import replay as play
 
@@ -104,7 +104,7 @@ def replay(
     if not network:
         lsl.keep_on_this_machine()
     source = open_recordings(
-        [file], Reading(stream=stream, source_id=source_id, unit=unit, wants_triggers=False)
+        [file], ReadOptions(stream=stream, source_id=source_id, unit=unit, wants_triggers=False)
     )
     play(source, name or file.stem, speed, say)
     say("Done.")

@@ -43,7 +43,7 @@ def group(
         raise Refusal("--jobs is for this machine, and --scheduler for a cluster. Give one of them.")
     from rigctl.protocol.bundled import find_protocol
     from rigctl.study.group.members import find_members
-    from rigctl.study.group.running import run_group
+    from rigctl.study.group.run import run_group
     from rigctl.study.parallel import open_workers
     from rigctl.views.group_report.page import write_group_report
 
@@ -93,10 +93,10 @@ def export(
         raise Refusal(f"{session} is not a session folder: it has no session.json.")
     if more and not recording:
         raise Refusal("export takes one session. Run it for each, with the same --out.")
-    from rigctl.session.analysis.stored import open_stored
+    from rigctl.pipeline.inputs import open_inputs
     from rigctl.study.export import export_session
 
-    stored = open_stored(session, None, [*(recording or ()), *(more or ())])
+    stored = open_inputs(session, None, [*(recording or ()), *(more or ())])
     with progress_bars() as progress:
         name, notes = export_session(
             stored,

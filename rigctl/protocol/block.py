@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
+from .document import Section
 from .fields import Count, Flag, Name
-from .files import Table
 from .trial_table import Columns, Entry, TrialTable
 from .units import Duration, Volume, scale_of
 
@@ -29,7 +29,7 @@ def _time_unit(unit: str) -> str:
     return unit
 
 
-class StopRule(Table):
+class StopRule(Section):
     """Ends a block once the average is good enough."""
 
     snr: Annotated[float, Field(strict=True, gt=1)] | None = None
@@ -50,7 +50,7 @@ class StopRule(Table):
         )
 
 
-class Block(Table):
+class Block(Section):
     name: Name
     duration: Duration | None = None
     trials: Count | None = None

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from .files import Table
+from .document import Section
 from .units import Time, tidy
 
 Kind = Literal["touch", "electric", "tms"]
@@ -62,7 +62,7 @@ Lines = Annotated[tuple[Count, ...], AfterValidator(distinct)]
 Window = Annotated[tuple[Time, Time], BeforeValidator(_pair), AfterValidator(_ordered)]
 
 
-def check_keys_of_kind(table: Table, kind: str | None, keys: dict[str, tuple[set[str], set[str]]]) -> None:
+def check_keys_of_kind(table: Section, kind: str | None, keys: dict[str, tuple[set[str], set[str]]]) -> None:
     """`keys` holds, for each kind, the keys that it needs and those that it may have."""
     needed, optional = keys[kind] if kind else (set(), set())
     if missing := sorted(needed - table.model_fields_set):

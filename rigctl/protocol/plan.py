@@ -1,5 +1,6 @@
 """The whole list of timed actions, checked before anything is opened."""
 
+import datetime
 import itertools
 import math
 from collections import Counter
@@ -13,8 +14,8 @@ from rigctl_drivers.pulses import Pulse
 from .block import Block
 from .cues import Cue, Dose, pulses_of
 from .doses import DoseResolver
-from .doubts import doubts_about
 from .limits import Given, Ledger, OverLimit
+from .plausibility import doubts_about
 from .protocol import Protocol
 from .rig import Drive, Rig
 from .schedule import Schedule, ScheduledBlock, Trial
@@ -25,12 +26,12 @@ from .units import show_rate, show_time
 _TURNAROUND = 0.005
 
 
-class Step(NamedTuple):
+class PlannedTrial(NamedTuple):
     trial: Trial
     cue: Cue
 
 
-class Setting(NamedTuple):
+class ArmingDose(NamedTuple):
     """What a stimulator must be armed for. The dose has the block's largest current and largest width."""
 
     dose: Dose
@@ -40,9 +41,9 @@ class Setting(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class PlannedBlock:
     block: Block
-    steps: tuple[Step, ...]
+    steps: tuple[PlannedTrial, ...]
     duration: float
-    settings: tuple[Setting, ...]
+    settings: tuple[ArmingDose, ...]
 
     def doses(self) -> list[Dose]:
         """Each once."""
@@ -154,7 +155,7 @@ def _plan_block(
         if protocol.stimuli[trial.stimulus].polarity == "alternating" and seen[trial.stimulus] % 2:
             cue = Cue(doses=tuple(dose.flipped() for dose in cue.doses), code=cue.code)
         seen[trial.stimulus] += 1
-        steps.append(Step(trial, cue))
+        steps.append(PlannedTrial(trial, cue))
     return PlannedBlock(
         block=scheduled.block,
         steps=tuple(steps),
@@ -163,14 +164,14 @@ def _plan_block(
     )
 
 
-def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) -> tuple[Setting, ...]:
+def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) -> tuple[ArmingDose, ...]:
     wanted = [
-        Setting(dose, protocol.stimuli[name].polarity == "alternating")
+        ArmingDose(dose, protocol.stimuli[name].polarity == "alternating")
         for name in block.mix
         for dose in cues[name].doses
         if dose.kind != "touch"
     ]
-    by_stimulator: dict[str, Setting] = {}
+    by_stimulator: dict[str, ArmingDose] = {}
     for second in wanted:
         first = by_stimulator.setdefault(rig.stimulator_of(second.dose.site), second)
         one, other = first.dose, second.dose
@@ -181,7 +182,7 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
                 f"one stimulator would have to give {one} at {one.site} and also {other} at {other.site}, "
                 "and its setting and polarity cannot change within a block. Put them in separate blocks.",
             )
-    largest: dict[str, Setting] = {}
+    largest: dict[str, ArmingDose] = {}
     for setting in wanted:
         dose, known = setting.dose, largest.get(setting.dose.site, setting).dose
         both = replace(dose, current=max(dose.current, known.current), length=max(dose.length, known.length))
@@ -278,3 +279,44 @@ def require_provided(plan: Plan) -> None:
                     f"Add a [{key}] table for rigctl to provide it, "
                     f'or write {key} = "external" below the format line if other equipment does.',
                 )
+
+
+def vet_thresholds(plan: Plan, subject: str | None) -> list[str]:
+    """Refuses those that do not fit. Returns the sites whose thresholds are not from today."""
+    thresholds, old = plan.thresholds, []
+    used = [
+        (site, stimulus)
+        for stimulus in plan.protocol.delivered().values()
+        for site in stimulus.sites
+        if stimulus.follows_thresholds
+    ]
+    if not (thresholds and used):
+        return []
+    again = "Measure them with rigctl threshold."
+    if thresholds.simulated:
+        raise thresholds.refusal(
+            "simulated", f"these come from a simulation, and cannot serve a real session. {again}"
+        )
+    if subject is not None and thresholds.subject != subject:
+        is_slip = thresholds.subject.casefold() == subject.casefold()
+        cure = "Mind the letter case." if is_slip else again
+        raise thresholds.refusal(
+            "subject", f'these belong to "{thresholds.subject}", not to "{subject}". {cure}'
+        )
+    for name, stimulus in used:
+        stored, wired = thresholds.sites[name], plan.rig.stimulator_identity(name)
+        if stored.stimulator != wired:
+            found = f'"{stored.stimulator}"' if stored.stimulator else "a stimulator that is not named"
+            raise thresholds.refusal(
+                f"sites.{name}.stimulator",
+                f'they were found with {found}, and the rig has "{wired}". {again}',
+            )
+        if stimulus.kind == "electric" and not math.isclose(stored.width or 0, stimulus.width):
+            found = show_time(stored.width) if stored.width else "a width that is not given"
+            raise thresholds.refusal(
+                f"sites.{name}.width",
+                f"they were found with {found}, and the protocol has {show_time(stimulus.width)}. {again}",
+            )
+        if stored.date != datetime.date.today():
+            old.append(f"{name} ({stored.date or 'no date'})")
+    return list(dict.fromkeys(old))

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
+from .document import Section
 from .fields import Count, Flag, distinct
-from .files import Table
 from .units import parse
 
 QUIETEST_DB, LOUDEST_DB = -90.0, -18.0  # the noise's peaks are up to 16 dB above its level, and must not clip
@@ -26,7 +26,7 @@ Level = Annotated[float, BeforeValidator(_level)]
 Key = Annotated[str, AfterValidator(str.lower)]
 
 
-class Screen(Table):
+class Screen(Section):
     display: Count = 1
     full_screen: Flag = True
     video: str | None = None
@@ -52,7 +52,7 @@ class Screen(Table):
         return self.buttons[self.stop] if self.stop else None
 
 
-class Masking(Table):
+class Masking(Section):
     device: str | None = None  # part of its name; without it, the system's default
     level: Level = -50.0
     max_level: Level

@@ -8,11 +8,11 @@ from pydantic import Field, PlainValidator
 
 from rigctl.errors import Refusal
 
-from .analysis import Analysis
+from .analysis.averaging import Analysis
 from .block import MOST_TRIALS, Block
 from .block_order import BlockOrder, listed_orders, parse_block_order
+from .document import Document
 from .fields import Name
-from .files import Document
 from .spelling import MOST_OF, nearest
 from .stimulus import Stimulus
 from .trial_table import read_trials

@@ -12,8 +12,8 @@ from rigctl_drivers.port import Port
 from rigctl_drivers.pulses import Capabilities
 from rigctl_drivers.registry import driver_names, find_driver
 
+from .document import Document, Section
 from .fields import Count, Lines, Name, SiteName
-from .files import Document, Table
 from .presentation import Masking, Screen
 from .site import Site
 from .spelling import nearest
@@ -30,7 +30,7 @@ class Drive(Enum):
     REMOTE_TMS = "a TMS unit set over its port and fired by TTL"
 
 
-class Device(Table):
+class Device(Section):
     """Its further keys are options of the driver."""
 
     model_config = ConfigDict(extra="allow")
@@ -70,7 +70,7 @@ class Device(Table):
         return find_driver(self.driver)(port or self.port, clock=clock, **self.options)
 
 
-class Trigger(Table):
+class Trigger(Section):
     device: str | None = None
     width: Duration = 0.0
     lines: Lines | None = None
@@ -85,14 +85,14 @@ class Trigger(Table):
         return self
 
 
-class Stream(Table):
+class Stream(Section):
     name: str
     source_id: str | None = None
     unit: str | None = None
     delay: Time | None = None  # how much later its stamps are than those of the markers, for the same moment
 
 
-class Buttons(Table):
+class Buttons(Section):
     device: str
     stop: Count | None = None  # the key with which the participant ends the session
 

@@ -7,8 +7,8 @@ from pydantic import model_validator
 
 from rigctl_drivers import DS5, Unsupported
 
+from .document import Section
 from .fields import Count, Flag, Kind, Lines, Name, SiteName, check_keys_of_kind
-from .files import Table
 from .units import (
     Charge,
     Current,
@@ -53,7 +53,7 @@ _KEYS_OF_KIND = {
 }
 
 
-class Ranges(Table):
+class Ranges(Section):
     """The panel settings of a DS5."""
 
     input: Voltage
@@ -72,7 +72,7 @@ class Ranges(Table):
         return DS5(self.input, self.output, self.limits)
 
 
-class Site(Table):
+class Site(Section):
     kind: Kind
     device: str
     lines: Lines

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
+from .document import Section
 from .fields import Count, Kind, SiteName, check_keys_of_kind, distinct
-from .files import Table
 from .spelling import nearest, spelt_as
 from .thresholds import THRESHOLD_NAMES
 from .units import Delay, Duration, parse_current, parse_percent
@@ -46,7 +46,7 @@ def _weights(value: dict[str, float]) -> dict[str, float]:
     return weights
 
 
-class Stimulus(Table):
+class Stimulus(Section):
     code: Annotated[Count, Field(lt=2**24)] | None = None
     marker: str | None = None
     delay: Delay | None = None

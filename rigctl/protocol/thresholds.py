@@ -8,14 +8,14 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
+from .document import FORMAT, Document, Section
 from .fields import Flag, SiteName, file_name
-from .files import FORMAT, Document, Table
 from .units import Current, Duration, Percent, show_current, show_percent, show_time
 
 THRESHOLD_NAMES = ("sensory", "motor", "pain")
 
 
-class Hurt(Table):
+class Hurt(Section):
     """A pulse that the participant said was painful."""
 
     date: datetime.date
@@ -30,7 +30,7 @@ class Hurt(Table):
         return self
 
 
-class SiteThresholds(Table):
+class SiteThresholds(Section):
     sensory: Current | None = None
     motor: Current | None = None
     pain: Current | None = None

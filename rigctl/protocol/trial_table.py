@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from rigctl.errors import Refusal
 
-from .files import Table
+from .document import Section
 from .spelling import nearest, spelt_as
 from .tables import Row, Sheet, read_table
 from .units import factor, parse_time, split_quantity
 
 
-class Columns(Table):
+class Columns(Section):
     """The headings of the columns to read."""
 
     stimulus: str = "stimulus"

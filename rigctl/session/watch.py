@@ -7,18 +7,18 @@ import mne
 import tomlkit
 
 from rigctl.errors import Refusal
-from rigctl.protocol.files import FORMAT
+from rigctl.pipeline.request import AnalysisRequest
+from rigctl.protocol.document import FORMAT
 from rigctl.protocol.rig import Rig, Stream
+from rigctl.storage.folder import SessionFolder, require_free
 
-from .analysis.job import Job
-from .control.desk import Desk
 from .control.lab import Lab
-from .control.lifecycle import Finished, carry_out, conclude
-from .control.monitor import Monitor, start_recording, warn_of_old_sensors
+from .control.lifecycle import Finished, finalize, run_guarded
+from .control.operator_link import OperatorLink
 from .control.preflight import data_rate, preflight, require_space
+from .control.recording import RecordingSupervisor, start_recording, warn_of_old_sensors
 from .control.states import Phase
 from .control.supervisor import Supervisor
-from .files.folder import SessionFolder, require_free
 
 
 def listening_rig(rig: Rig | None, stream: str, markers: str | None, source_id: str | None) -> Rig:
@@ -37,12 +37,14 @@ def listening_rig(rig: Rig | None, stream: str, markers: str | None, source_id: 
     return rig.model_copy(update={"streams": streams})
 
 
-def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | None) -> Finished:
+def watch_session(
+    job: AnalysisRequest, lab: Lab, link: OperatorLink, out: Path, duration: float | None
+) -> Finished:
     """Of the lab's rig only the streams are used: no port is opened."""
     require_free(out)
     job.settings()
     by_marker = any(stimulus.marker or not stimulus.code for stimulus in job.protocol.stimuli.values())
-    desk.remind(f'Looking for the stream "{job.reading.stream}".')
+    link.tell(f'Looking for the stream "{job.reading.stream}".')
     headers = lab.find_streams(companions=True, needs_markers=by_marker)
     if not headers[0].is_signal:
         raise Refusal(f'"{headers[0].name}" is a marker stream. Give the amplifier\'s stream as --stream.')
@@ -51,7 +53,7 @@ def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | N
     rate = data_rate(headers)
     require_space(lab, out, rate, duration or 0.0)
 
-    desk.guarding = True
+    link.guarding = True
     stored = {
         key: value
         for key, value in asdict(job.reading).items()
@@ -60,7 +62,7 @@ def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | N
     folder = SessionFolder.create(
         out,
         {"protocol.toml": job.protocol.text, "rig.toml": lab.rig.text, **job.protocol.attachments},
-        subject=desk.status.subject,
+        subject=link.status.subject,
         simulated=any(header.is_simulated for header in headers),
         protocol=job.protocol.file,
         stream=job.reading.stream,
@@ -68,20 +70,20 @@ def watch_session(job: Job, lab: Lab, desk: Desk, out: Path, duration: float | N
         delay=job.delay,
     )
     folder.write_in_background()
-    desk.log_to(folder.log)
-    desk.show(simulated=folder.simulated)
-    supervisor = Supervisor(lab, desk)
-    monitor = Monitor(lab, desk, folder, lab.recorder(None), job, rate)
+    link.log_to(folder.log)
+    link.show(simulated=folder.simulated)
+    supervisor = Supervisor(lab, link)
+    recording = RecordingSupervisor(lab, link, folder, lab.recorder(None), job, rate)
 
     def work() -> str:
         if job.reading.sensors:
             mne.io.write_info(folder.path / "sensors.fif", empty.source.info)
-        warn_of_old_sensors(desk, job.reading.sensors)
-        desk.say(f"Recording {', '.join(header.name for header in headers)}.")
-        start_recording(supervisor, monitor)
-        desk.enter(Phase.WATCHING)
+        warn_of_old_sensors(link, job.reading.sensors)
+        link.tell_and_log(f"Recording {', '.join(header.name for header in headers)}.")
+        start_recording(supervisor, recording)
+        link.enter(Phase.WATCHING)
         end = lab.clock.now() + (duration or float("inf"))
-        supervisor.wait(lambda: monitor.health.lost or lab.clock.now() >= end)
-        return "the stream ended" if monitor.health.lost else "the duration was reached"
+        supervisor.wait(lambda: recording.health.lost or lab.clock.now() >= end)
+        return "the stream ended" if recording.health.lost else "the duration was reached"
 
-    return conclude(carry_out(work, supervisor), supervisor, monitor, folder)
+    return finalize(run_guarded(work, supervisor), supervisor, recording, folder)

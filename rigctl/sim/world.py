@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
-from rigctl.session.run.order import Order
+from rigctl.session.run.request import SessionRequest
 from rigctl_drivers.emulator import Change, Emulator
 
 from .amplifier import Amplifier
@@ -35,13 +35,13 @@ class Scene:
     faults_after: int = 0  # stimuli, for the faults that strike mid-block
 
     @classmethod
-    def of(cls, order: Order, sensors: str | None, faults: Iterable[Fault] | None) -> Self:
-        plan, part = order.plan, len(order.resumes.recordings()) if order.resumes else 0
+    def of(cls, request: SessionRequest, sensors: str | None, faults: Iterable[Fault] | None) -> Self:
+        plan, part = request.plan, len(request.resumes.recordings()) if request.resumes else 0
         first = next((planned.steps for planned in plan.blocks if planned.steps), ())
         return cls(
             rig=plan.rig,
-            seed=zlib.crc32(f"{plan.schedule.seed} {order.subject} {part}".encode()),
-            person=order.subject,
+            seed=zlib.crc32(f"{plan.schedule.seed} {request.subject} {part}".encode()),
+            person=request.subject,
             sensors=sensors or _sensors_for(plan.protocol, plan.rig),
             faults=frozenset(faults or ()),
             faults_after=sum(len(step.cue.doses) for step in first[: len(first) // 2]),

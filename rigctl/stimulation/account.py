@@ -15,9 +15,9 @@ from pydantic import Field, TypeAdapter
 
 from rigctl import system
 from rigctl.protocol.cues import Dose
-from rigctl.protocol.files import FORMAT
+from rigctl.protocol.document import FORMAT
 
-Outcome = Literal["delivered", "mistimed", "unconfirmed"]
+TrialStatus = Literal["delivered", "mistimed", "unconfirmed"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ class Settled:
     """Of the cue that was begun last."""
 
     entry: Literal["settled"] = "settled"
-    status: Outcome
+    status: TrialStatus
     sent: float  # at the skin
     latest: float  # that it can have got there, by the devices' answers
 
@@ -92,11 +92,11 @@ class Left:
     skipped: bool
 
 
-Entry = Opening | Started | Begun | Settled | Halted | Left | Closing
-_ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
+AccountEntry = Opening | Started | Begun | Settled | Halted | Left | Closing
+_ENTRY: TypeAdapter[AccountEntry] = TypeAdapter(Annotated[AccountEntry, Field(discriminator="entry")])
 
 
-def as_line(entry: Entry) -> bytes:
+def as_line(entry: AccountEntry) -> bytes:
     return _ENTRY.dump_json(entry) + b"\n"
 
 
@@ -106,7 +106,7 @@ def whole_lines(data: bytes) -> bytes:
     return written[: written.rfind(b"\n") + 1]
 
 
-def parse_entries(data: bytes) -> list[Entry]:
+def parse_entries(data: bytes) -> list[AccountEntry]:
     """Raises `ValueError`."""
     return [_ENTRY.validate_json(line) for line in whole_lines(data).splitlines()]
 
@@ -128,12 +128,12 @@ class Account:
         account.append(Opening(name=account.path.name, epoch=epoch))
         return account
 
-    def append(self, entry: Entry) -> None:
+    def append(self, entry: AccountEntry) -> None:
         line = as_line(entry)
         if self._writing.write(line) != len(line):
             raise OSError(f"{self.path.parent} is full")
 
-    def news(self) -> list[Entry]:
+    def news(self) -> list[AccountEntry]:
         """What either process has appended since the last call."""
         data = self._unread + self._reading.read()
         self._unread = data[len(whole_lines(data)) :]

@@ -15,7 +15,7 @@ from rigctl.protocol.rig import Rig
 from rigctl_drivers.clock import SPIN, Clock
 from rigctl_drivers.errors import DeviceError, Unsupported
 
-from .account import Begun, Entry, Outcome, Settled, TrialLabel
+from .account import AccountEntry, Begun, Settled, TrialLabel, TrialStatus
 from .guard import Guard
 from .messages import WATCHDOG, Arm, Armed, Command, Ended, Pause, Report, Rested, Run
 from .outputs import Outputs, TimedWrite
@@ -60,7 +60,7 @@ class Executor:
         clock: Clock,
         *,
         report: Callable[[Report], None],
-        enter: Callable[[Entry], None],
+        enter: Callable[[AccountEntry], None],
         given: Given,
         attend: Callable[[], None] = lambda: None,
         uptime: Callable[[], float] | None = None,
@@ -231,7 +231,7 @@ class Executor:
     def _is_answered(self, trial: "_Trial") -> bool:
         return not (self._outputs.unanswered() or self._outputs.silent_units(trial.cue))
 
-    def _outcome_so_far(self, fault: BaseException | str | None) -> Outcome:
+    def _outcome_so_far(self, fault: BaseException | str | None) -> TrialStatus:
         trial = self._trial
         if trial and not trial.writes and not isinstance(fault, DeviceError | Stalled):
             with contextlib.suppress(Exception):
@@ -240,7 +240,7 @@ class Executor:
                     return trial.outcome
         return "unconfirmed"
 
-    def _settle(self, trial: "_Trial", outcome: Outcome) -> None:
+    def _settle(self, trial: "_Trial", outcome: TrialStatus) -> None:
         self._trial = None
         arrived = max(trial.sent, trial.zero)  # a stall inside the trial has delayed its later pulses
         if outcome == "unconfirmed":
@@ -280,7 +280,7 @@ class _Trial:
         return self.zero + (self.writes[0].at if self.writes else 0.0)
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> TrialStatus:
         """Once every write is answered."""
         return "mistimed" if self._slip > _MISTIMED or self.wait > _LATE_ANSWER else "delivered"
 

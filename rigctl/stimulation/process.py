@@ -35,7 +35,7 @@ class Stimulation(Protocol):
 
 
 class StimulationProcess:
-    """`last_words` is called in that process, with all made safe, if the session dies or hangs.
+    """`on_orphaned` is called in that process, with all made safe, if the session dies or hangs.
 
     `stop_key` is set by the participant's screen.
     """
@@ -46,13 +46,13 @@ class StimulationProcess:
         account: Path,
         *,
         given: Given | None = None,
-        stop_key: system.Flag | None = None,
-        last_words: Callable[[Ended], None] | None = None,
+        stop_key: system.SharedFlag | None = None,
+        on_orphaned: Callable[[Ended], None] | None = None,
         real_time: bool = True,
     ) -> None:
         self._rig = rig
         self._process, self._pipe = system.spawn(
-            _serve, rig, account, given or Given(), stop_key, last_words, real_time, name="stimulation"
+            _serve, rig, account, given or Given(), stop_key, on_orphaned, real_time, name="stimulation"
         )
         self.pid = self._process.pid
         self._last_beat = 0.0
@@ -122,7 +122,7 @@ class _StopWanted(Exception):
 class _Inbox:
     """Answers the session's signs of life, and hears a stop at once, also while a stimulator is arming."""
 
-    def __init__(self, pipe: system.Pipe, stop_key: system.Flag | None) -> None:
+    def __init__(self, pipe: system.Pipe, stop_key: system.SharedFlag | None) -> None:
         self._pipe, self._stop_key = pipe, stop_key
         self.signals: list[str] = []
         self.commands: deque[Command] = deque()
@@ -151,8 +151,8 @@ def _serve(
     rig: Rig,
     account: Path,
     given: Given,
-    stop_key: system.Flag | None,
-    last_words: Callable[[Ended], None] | None,
+    stop_key: system.SharedFlag | None,
+    on_orphaned: Callable[[Ended], None] | None,
     real_time: bool,
 ) -> None:
     clock, inbox = SystemClock(), _Inbox(pipe, stop_key)
@@ -190,7 +190,7 @@ def _serve(
         except OSError:
             orphaned = True
         if orphaned:
-            _speak_for_the_session(ended, last_words)
+            _speak_for_the_session(ended, on_orphaned)
 
 
 def _work(inbox: _Inbox, executor: Executor) -> None:
@@ -203,14 +203,14 @@ def _work(inbox: _Inbox, executor: Executor) -> None:
         executor.step()
 
 
-def _speak_for_the_session(ended: Ended, last_words: Callable[[Ended], None] | None) -> None:
+def _speak_for_the_session(ended: Ended, on_orphaned: Callable[[Ended], None] | None) -> None:
     outcome = alarm_text(ended.unreached) if ended.unreached else "All outputs were made safe."
     text = f"Stimulation stopped: {ended.fault or 'the session process died'}. {outcome}"
     # In a thread, so that neither a blocked terminal nor a slow disk keeps the other waiting.
     threading.Thread(target=_print, args=(text,)).start()
     try:
-        if last_words:
-            last_words(ended)
+        if on_orphaned:
+            on_orphaned(ended)
     finally:
         system.alert(text)
 

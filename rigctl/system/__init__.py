@@ -1,13 +1,13 @@
 """The one seam for calls that differ between operating systems."""
 
 from .console import alert, has_keyboard, single_keys
-from .files import draft_folder, holding, memory_folder, replace
-from .processes import Flag, Pipe, spawn, stop_signals
+from .filesystem import draft_folder, holding, memory_folder, replace
+from .processes import Pipe, SharedFlag, spawn, stop_signals
 from .scheduling import awake, give_way, take_real_time, uptime
 
 __all__ = [
-    "Flag",
     "Pipe",
+    "SharedFlag",
     "alert",
     "awake",
     "draft_folder",

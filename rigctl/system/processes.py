@@ -28,7 +28,7 @@ class Pipe(Protocol):
     def poll(self, timeout: float | None = 0.0) -> bool: ...
 
 
-class Flag:
+class SharedFlag:
     """Shared with the processes that get it as they are spawned. It has no lock that a crash could hold."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from rigctl.session.files.text import replace_text
+from rigctl.storage.writing import replace_text
 
 
 def write_page(out: Path, package: str, content: Mapping[str, object], **filters: Callable[..., str]) -> None:

@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from rigctl.errors import Refusal
 from rigctl.protocol.block_order import is_counterbalanced
 from rigctl.protocol.cues import Dose
-from rigctl.protocol.doubts import doubts_about
 from rigctl.protocol.pain import Pain, found_earlier
-from rigctl.protocol.plan import Plan, require_provided
+from rigctl.protocol.plan import Plan, require_provided, vet_thresholds
+from rigctl.protocol.plausibility import doubts_about
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.units import show_charge, show_time
-from rigctl.protocol.vetting import vet_thresholds
 
 
 def plan_lines(plan: Plan, *, has_rig: bool, subject: str | None) -> Iterator[str]:

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rigctl.pipeline.results import Condition
 from rigctl.protocol.units import show_time
-from rigctl.session.analysis.results import Condition
-from rigctl.session.control.operator import Status
+from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
-from rigctl_analysis.dipole import Dipole
-from rigctl_analysis.quick import Check
+from rigctl_analysis.inverse import Dipole, QuickFit
 
 from .text import plain
 
@@ -28,13 +27,13 @@ def volume_words(dipole: Dipole) -> str:
     return f"{volume:.0f}" if volume >= 10 else f"{volume:.2g}"
 
 
-def check_words(check: Check) -> str:
+def check_words(check: QuickFit) -> str:
     if check.dipole is None:
         return "no dipole"
     return dipole_words(check.dipole) + ("" if check.is_clear else " (this dipole could be noise)")
 
 
-def snr_words(check: Check) -> str:
+def snr_words(check: QuickFit) -> str:
     return "–" if check.snr is None else f"{check.snr:.1f}"
 
 

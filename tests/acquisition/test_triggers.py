@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigctl.acquisition.aligned.reconciler import Reconciler, Sent
-from rigctl.acquisition.aligned.triggers import EdgeDetector, Trigger, choose_channel, default_mask
+from rigctl.acquisition.aligned.triggers import EdgeDetector, RecordedTrigger, choose_channel, default_mask
 from rigctl.acquisition.markers import Legend, TrialMarker
 from rigctl.errors import Refusal
 
@@ -64,7 +64,13 @@ def test_a_lost_extra_or_wrong_trigger_shifts_no_later_label():
     legend = Legend(codes={"a": 1, "b": 2}, sends_codes=True, channel=None, mask=None, shortest_interval=0.5)
     reconciler = Reconciler(legend, 1000.0)
     sent = [Sent(key, TrialMarker("x", name), 500.0 * (key + 1), None) for key, name in enumerate("aabab")]
-    recorded = [Trigger(520, 1), Trigger(1400, 9), Trigger(1520, 2), Trigger(2020, 3), Trigger(2520, 2)]
+    recorded = [
+        RecordedTrigger(520, 1),
+        RecordedTrigger(1400, 9),
+        RecordedTrigger(1520, 2),
+        RecordedTrigger(2020, 3),
+        RecordedTrigger(2520, 2),
+    ]
     decided = []
     for now in range(0, 3000, 10):
         decided += reconciler.feed(

@@ -9,8 +9,8 @@ import numpy as np
 
 from rigctl.sim.participant import Participant, Sensation, load_sensors
 from rigctl_analysis.anatomy.template import fit_template
-from rigctl_analysis.dipole import shrink
-from rigctl_analysis.forward import head_sphere
+from rigctl_analysis.forward.sphere import head_sphere
+from rigctl_analysis.inverse.noise import shrink
 from tests.analysis.simulated import correlated_noise, fields, tangential
 
 FSAVERAGE = distribution("mne").locate_file("mne/data/fsaverage")

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from rigctl.protocol.methods import Methods
-from rigctl.session.methods.steps import steps_of
+from rigctl.pipeline.methods.steps import steps_of
+from rigctl.protocol.analysis.methods import Methods
 from rigctl.sim.participant import Participant, Sensation
-from rigctl_analysis.averaging import Averager, Event, Filter, Piece, Settings
-from rigctl_analysis.dipole import shrink
-from rigctl_analysis.forward import head_sphere
-from rigctl_analysis.sources import Average, Source, Step, fit_steps, space_of
-from rigctl_analysis.uncertainty import cloud_of
+from rigctl_analysis.averaging import Averager, Event, EventChunk, Filter, Settings
+from rigctl_analysis.forward.sphere import head_sphere
+from rigctl_analysis.inverse.cloud import cloud_of
+from rigctl_analysis.inverse.noise import shrink
+from rigctl_analysis.inverse.sequence import fit_steps
+from rigctl_analysis.inverse.steps import Source, Step
+from rigctl_analysis.inverse.whitened_forward import Average, space_of
 
 INTERVAL = 1.03
 LIMITS = {"SI": 0.004, "SIIc": 0.006, "SIIi": 0.010}
@@ -75,13 +77,13 @@ def attend_block(info, seed, trials=699):
         ),
     )
     period = round(INTERVAL * sfreq)
-    averager.feed(Piece(participant.read(period)))
+    averager.feed(EventChunk(participant.read(period)))
     for trial, deviant in enumerate(np.random.default_rng(seed).permutation(trials) < 0.2 * trials, 1):
         site = "left-index-1" if deviant else "left-index-2"
         participant.feel(Sensation(trial * period / sfreq, site, "touch", 1))
         events = [] if deviant else [Event(sample=trial * period, condition="standard")]
-        averager.feed(Piece(participant.read(period), events))
-    averager.feed(Piece(participant.read(period)))
+        averager.feed(EventChunk(participant.read(period), events))
+    averager.feed(EventChunk(participant.read(period)))
     averager.finish()
 
     times, nave = averager.layout.times, averager.accepted["standard"]

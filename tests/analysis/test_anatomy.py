@@ -10,9 +10,9 @@ from rigctl_analysis.anatomy.person import Anatomy
 from rigctl_analysis.anatomy.seeding import from_mni, to_mni
 from rigctl_analysis.anatomy.template import fiducials_of, fit_template
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward import head_sphere
-from rigctl_analysis.group.seeding import Landmark, mean_landmark
-from rigctl_analysis.heads.surface import transformed
+from rigctl_analysis.forward.sphere import head_sphere
+from rigctl_analysis.forward.surface import transformed
+from rigctl_analysis.inverse.seeding import SeedSource, mean_seed
 from tests.analysis import known_heads as known
 
 TRANS = known.FSAVERAGE / "fsaverage-trans.fif"
@@ -75,8 +75,8 @@ def test_seeding_in_mni_finds_the_same_fold_in_another_head():
         info, knob = stretched_fsaverage(scales)
         heads.append((head_sphere(info), Anatomy(info).frames, knob))
     (sphere, frames, knob), (other, other_frames, other_knob) = heads
-    own = to_mni({"SI": Landmark((knob - sphere.origin) / sphere.radius, np.eye(3)[1:2])}, sphere, frames)
-    seed = from_mni({"SI": mean_landmark([own["SI"]])}, other, other_frames)["SI"]
+    own = to_mni({"SI": SeedSource((knob - sphere.origin) / sphere.radius, np.eye(3)[1:2])}, sphere, frames)
+    seed = from_mni({"SI": mean_seed([own["SI"]])}, other, other_frames)["SI"]
     assert np.linalg.norm(other.origin + other.radius * seed.place - other_knob) < 0.002
 
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from rigctl_analysis.averaging import Averager, Event, Filter, Hole, Piece, Settings
+from rigctl_analysis.averaging import Averager, BadSpan, Event, EventChunk, Filter, Settings
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.quick import QuickCheck
+from rigctl_analysis.inverse.quick import QuickFitter
 
 SFREQ = 500.0
 INFO = mne.create_info(12, SFREQ, "eeg")
@@ -29,7 +29,7 @@ def average(data, events, settings, cuts=(), holes=(), info=INFO):
     while True:
         for start, stop in zip([0, *cuts], [*cuts, len(data)], strict=True):
             due = [e for e in events if start <= min(e.sample, len(data) - 1) < stop]
-            averager.feed(Piece(data[start:stop], due, [h for h in holes if start <= h.start < stop]))
+            averager.feed(EventChunk(data[start:stop], due, [h for h in holes if start <= h.start < stop]))
         averager.finish()
         if not averager.stale:
             return averager
@@ -58,7 +58,7 @@ def test_snr_is_the_response_over_the_averages_noise_whatever_the_offset(baselin
     data, samples = noise(100) + 1e-3, np.arange(300, 49000, 400)
     data[samples + 25] += 5e-6  # as large as one trial's noise
     averager = average(data, events_at(samples), Settings(epoch=(-0.1, 0.3), baseline=baseline))
-    check = QuickCheck(averager)("a", averager.average("a"))
+    check = QuickFitter(averager)("a", averager.average("a"))
     assert check.snr == pytest.approx(len(samples) ** 0.5, rel=0.1)
 
 
@@ -91,7 +91,7 @@ def test_chunk_size_changes_nothing(cuts, seed):
     data[2000:, 5] *= 40
     events = [Event(sample=int(sample), condition="ab"[n % 2]) for n, sample in enumerate(samples)]
     chosen = Settings(**WINDOWS, artifact=(-0.004, 0.01), lowpass=Filter(70, 2), amplitude={"eeg": 1e-4})
-    holes = [Hole(3100, 3100, "gap")]
+    holes = [BadSpan(3100, 3100, "gap")]
     whole, chunked = (
         average(data, events, chosen, holes=holes),
         average(data, events, chosen, sorted(cuts), holes),
@@ -125,7 +125,7 @@ def test_each_lost_trial_has_its_reason_and_channel():
     data[2510, 6] = np.nan
     samples = [10, 500, 1000, 1500, 2000, 2500, 3000, 3500, 5950]
     chosen = Settings(**WINDOWS, amplitude={"eeg": 1e-4}, step={"eeg": 5e-5}, flat={"eeg": 1e-7})
-    ours = average(data, events_at(samples), chosen, holes=[Hole(3050, 3050, "gap")])
+    ours = average(data, events_at(samples), chosen, holes=[BadSpan(3050, 3050, "gap")])
     assert [(o.reason, o.channel) for o in ours.outcomes] == [
         ("outside the recording", None),
         (None, None),
@@ -144,7 +144,7 @@ def test_a_gap_just_outside_an_epoch_leaks_nothing_into_it():
     data = np.zeros((3000, 12))
     data[1160:] = 1.0
     chosen = Settings(epoch=(-0.1, 0.3), lowpass=Filter(10, 2))
-    assert not average(data, events_at([1000]), chosen, holes=[Hole(1160, 1160, "gap")]).average("a").any()
+    assert not average(data, events_at([1000]), chosen, holes=[BadSpan(1160, 1160, "gap")]).average("a").any()
 
 
 @pytest.mark.parametrize(("gain", "start", "why"), [(30, 0, "noisy"), (30, 20000, "noisy"), (0, 0, "flat")])
@@ -175,15 +175,15 @@ def test_the_operator_overrules_the_verdict_both_ways():
 
 def test_late_events_are_averaged_from_the_history_or_counted():
     averager, data = Averager(INFO, Settings(**WINDOWS)), noise(30)
-    averager.feed(Piece(data))
-    averager.feed(Piece(data[:0], events_at([500, 12000])))
+    averager.feed(EventChunk(data))
+    averager.feed(EventChunk(data[:0], events_at([500, 12000])))
     assert reasons(averager) == ["marker came too late", None]
 
 
 def test_accepted_epochs_average_to_the_average():
     data, events = noise(10), events_at(np.arange(20, 4000, 300))
     ours = average(data, events, Settings(**WINDOWS, lowpass=Filter(40, 2)))
-    epochs = [epoch for _, epoch in ours.accepted_epochs([Piece(data, events)])]
+    epochs = [epoch for _, epoch in ours.accepted_epochs([EventChunk(data, events)])]
     np.testing.assert_allclose(np.mean(epochs, axis=0), ours.average("a"), atol=1e-18)
 
 
@@ -192,7 +192,7 @@ def test_the_history_does_not_grow_with_the_recording():
         averager = Averager(INFO, Settings(**WINDOWS))
         tracemalloc.start()
         for second in range(seconds):
-            averager.feed(Piece(noise(1), events_at([second * 500 + 100])))
+            averager.feed(EventChunk(noise(1), events_at([second * 500 + 100])))
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         return held

@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward import HeadModel
-from rigctl_analysis.heads.calibration import calibrate_skull
-from rigctl_analysis.sources import Average, Source, Space, Step, fit_steps
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.sequence import fit_steps
+from rigctl_analysis.inverse.skull import calibrate_skull
+from rigctl_analysis.inverse.steps import Source, Step
+from rigctl_analysis.inverse.whitened_forward import Average, WhitenedForward
 from tests.analysis import known_heads as known
 
 WINDOW = (0, 0.019)
@@ -13,7 +15,7 @@ WINDOW = (0, 0.019)
 
 def calibrated(skull, eeg_gain=1.0):
     """A dipole with a radial part, in MNE's four shells."""
-    info, sphere = (head := HeadModel(known.sensors("ctf151+biosemi32"))).info, head.sphere
+    info, sphere = (head := SphereForward(known.sensors("ctf151+biosemi32"))).info, head.sphere
     with mne.use_log_level("error"):
         shells = mne.make_sphere_model(sphere.origin, sphere.radius, sigmas=(0.33, 1, skull, 0.33))
         field = known.bem_gain(info, known.SI[None], shells, None)[0] @ (5e-9, 30e-9, 5e-9)
@@ -21,10 +23,10 @@ def calibrated(skull, eeg_gain=1.0):
     field[-32:] *= eeg_gain
     data = np.outer(field, np.hanning(20))
     data += np.sqrt(noise.data / 4)[:, None] * np.random.default_rng(0).normal(size=data.shape)
-    average, meg = Average(data, np.arange(20) / 1e3, 4), Space([head], noise)
+    average, meg = Average(data, np.arange(20) / 1e3, 4), WhitenedForward([head], noise)
     model = fit_steps(meg, average, [Step(window=WINDOW, fit={"SI": Source()})])
     return calibrate_skull(
-        meg, model, lambda s: Space([HeadModel(info, sphere, "eeg", s)], noise), average, WINDOW
+        meg, model, lambda s: WhitenedForward([SphereForward(info, sphere, "eeg", s)], noise), average, WINDOW
     )
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from rigctl_analysis.contrasts import effective_trials, weighted_sum
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.habituation import decay_times, fit_decay
+from rigctl_analysis.measures.contrasts import effective_trials, weighted_sum
+from rigctl_analysis.measures.habituation import decay_times, fit_decay
 
 MINUTES = np.arange(12) + 0.5
 EVEN = np.ones(12)

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rigctl_analysis.dipole import DipoleFitter, baseline_noise, shrink
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward import HeadModel
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.noise import baseline_noise, shrink
+from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
 
 SI = np.array([-0.045, 0.01, 0.095])
 FORWARDS = np.array([0.0, 1.0, 0.0])
@@ -66,7 +67,7 @@ def lab(recordings):
         series = signal.sosfiltfilt(LOWPASS, white) / filter_gain if filtered else white
         return colouring @ series[:, 30:-30]
 
-    models = {modality: HeadModel(info, modality=modality) for modality in ("meg", "eeg")}
+    models = {modality: SphereForward(info, modality=modality) for modality in ("meg", "eeg")}
     field = gain(info, models["meg"].sphere, SI)[0] @ FORWARDS * 20e-9
     fitters = {modality: DipoleFitter(model, cov) for modality, model in models.items()}
     return SimpleNamespace(
@@ -98,12 +99,12 @@ def assert_like_mne(evoked, noise, model, distance):
 def test_real_averages_fit_as_in_mne(recordings, file, time, distance, from_baseline):
     evoked = mne.read_evokeds(recordings / file, 0)
     noise = baseline_noise(evoked) if from_baseline else None
-    assert_like_mne(evoked.crop(time, time), noise, HeadModel(evoked.info), distance)
+    assert_like_mne(evoked.crop(time, time), noise, SphereForward(evoked.info), distance)
 
 
 def test_a_full_covariance_with_projectors_fits_as_in_mne(lab):
     evoked = mne.EvokedArray(lab.field + lab.noise(1, seed=0) / 10, lab.info, nave=100).pick("meg")
-    assert_like_mne(evoked, lab.cov, HeadModel(evoked.info), 0.001)
+    assert_like_mne(evoked, lab.cov, SphereForward(evoked.info), 0.001)
 
 
 @pytest.mark.parametrize("modality", ["meg", "eeg"])
@@ -182,7 +183,7 @@ def test_the_eeg_reference_does_not_matter(lab):
     info = mne.pick_info(lab.info, lab.models["eeg"].picks)
     info = mne.EvokedArray(np.zeros((60, 1)), info).del_proj().info
     data = (lab.field + lab.noise(1, seed=6) / 20)[lab.models["eeg"].picks]
-    fitter = DipoleFitter(HeadModel(info), None)
+    fitter = DipoleFitter(SphereForward(info), None)
     first, second = (fitter.fit_window(data - data[reference], [0], 400) for reference in (0, 30))
     assert fitter.rank == 59
     assert miss(first, np.array(second.position)) < 1e-6
@@ -194,7 +195,7 @@ def test_a_bad_or_flat_channel_is_left_out(lab, fault):
     row = cov.ch_names.index("MEG 0431")
     cov.data[row] = cov.data[:, row] = data[info.ch_names.index("MEG 0431")] = np.nan if fault == "bad" else 0
     info["bads"] = ["MEG 0431"] * (fault == "bad")
-    fitter = DipoleFitter(HeadModel(info), cov)
+    fitter = DipoleFitter(SphereForward(info), cov)
     assert fitter.rank == 306 - 3 - 1
     assert miss(fitter.fit_window(data, [0], 1)) < 1e-5
 
@@ -215,7 +216,7 @@ def test_sss_data_are_whitened_at_their_true_rank(lab, after_sss, header, shrunk
     plain = mne.EvokedArray(lab.field, lab.info).pick("meg").del_proj().info
     info = after_sss.info if header else plain
     cov = empirical(info, after_sss.noise[:, :2500])
-    fitter = DipoleFitter(HeadModel(info), shrink(cov, info, 2500) if shrunk else cov)
+    fitter = DipoleFitter(SphereForward(info), shrink(cov, info, 2500) if shrunk else cov)
     assert fitter.rank == after_sss.rank == 80
     assert fitter.snr(after_sss.noise[:, 2500:], 1).mean() == pytest.approx(1, abs=0.05)
     assert miss(fitter.fit_window(after_sss.field, [0], 100)) < 0.002

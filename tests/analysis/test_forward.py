@@ -4,8 +4,9 @@ import pytest
 from numpy.polynomial import legendre
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward import HeadModel, Sphere, head_sphere
 from rigctl_analysis.forward.fields import lead, slope
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.forward.sphere import Sphere, head_sphere
 
 SPHERE = Sphere((0.0, 0.0, 0.04), 0.09, "a test", approximate=False)
 
@@ -56,7 +57,7 @@ def worst_error(ours, theirs):
 def test_lead_fields_agree_with_mne(recordings, file, modality, bads, channels, tolerance):
     info = mne.io.read_info(recordings / file)
     info["bads"] += bads
-    model = HeadModel(info, modality=modality)
+    model = SphereForward(info, modality=modality)
     positions = sources(model.sphere)
     ours, theirs = model.lead_field(positions), mne_lead_field(info, model, positions)
     assert len(model.ch_names) == channels
@@ -90,7 +91,9 @@ def test_eeg_agrees_with_the_exact_series_for_four_shells():
     offsets = sources(SPHERE)[2:] - SPHERE.origin  # up to 77 % of the radius
     exact = np.array([[monopole(p + h) - monopole(p - h) for h in np.eye(3) * 1e-6] for p in offsets]) / 2e-6
     exact -= exact.mean(axis=2, keepdims=True)
-    ours = HeadModel(cap(SPHERE.origin + SPHERE.radius * ways), SPHERE).lead_field(offsets + SPHERE.origin)
+    ours = SphereForward(cap(SPHERE.origin + SPHERE.radius * ways), SPHERE).lead_field(
+        offsets + SPHERE.origin
+    )
     assert worst_error(ours, exact.swapaxes(1, 2)) < 0.01
 
 
@@ -104,7 +107,7 @@ def neuromag(height=0.045):
 
 @pytest.mark.parametrize("make_info", [neuromag, lambda: cap(SPHERE.origin + 0.09 * directions(32))])
 def test_slopes_agree_with_finite_differences(make_info):
-    sensors = HeadModel(make_info(), SPHERE).sensors
+    sensors = SphereForward(make_info(), SPHERE).sensors
     position, moment = np.array([0.03, -0.02, 0.05]), np.array([0.3, 1.0, -0.6])
     steps = [moment @ (lead(sensors, position + h) - lead(sensors, position - h)) for h in np.eye(3) * 1e-6]
     expected = np.array(steps) / 2e-6
@@ -140,34 +143,34 @@ def test_a_patch_of_head_points_is_not_trusted():
 
 def test_meg_is_preferred_until_it_is_unusable(recordings):
     info = mne.io.read_info(recordings / "vectorview-ave.fif.gz")
-    assert HeadModel(info).modality == "meg"
+    assert SphereForward(info).modality == "meg"
     info["dev_head_t"] = None
-    assert HeadModel(info).modality == "eeg"
+    assert SphereForward(info).modality == "eeg"
 
 
 def test_an_electrode_without_a_position_is_left_out():
     positions = SPHERE.origin + 0.09 * directions(32)
     positions[3], positions[5] = np.nan, 0
-    assert set(cap(positions).ch_names) - set(HeadModel(cap(positions)).ch_names) == {"3", "5"}
+    assert set(cap(positions).ch_names) - set(SphereForward(cap(positions)).ch_names) == {"3", "5"}
 
 
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (lambda: HeadModel(mne.create_info(32, 1000.0, "eeg")), "no sensor positions"),
-        (lambda: HeadModel(mne.create_info(32, 1000.0, "mag")), "no sensor positions"),
-        (lambda: HeadModel(mne.create_info(32, 1000.0, "misc")), "no good MEG or EEG"),
-        (lambda: HeadModel(neuromag(height=0.0)), "no head position"),
-        (lambda: HeadModel(neuromag(height=45.0)), "units"),
-        (lambda: HeadModel(neuromag(), modality="eeg"), "Too few channels"),
-        (lambda: HeadModel(neuromag(), modality="ecog"), "Choose"),
-        (lambda: HeadModel(cap(0.09 * directions(7))), "Too few channels"),
-        (lambda: HeadModel(cap(90 * directions(32))), "units"),
-        (lambda: HeadModel(cap(9 * directions(32)), SPHERE), "units"),
-        (lambda: HeadModel(cap(0.009 * directions(32))), "units"),
+        (lambda: SphereForward(mne.create_info(32, 1000.0, "eeg")), "no sensor positions"),
+        (lambda: SphereForward(mne.create_info(32, 1000.0, "mag")), "no sensor positions"),
+        (lambda: SphereForward(mne.create_info(32, 1000.0, "misc")), "no good MEG or EEG"),
+        (lambda: SphereForward(neuromag(height=0.0)), "no head position"),
+        (lambda: SphereForward(neuromag(height=45.0)), "units"),
+        (lambda: SphereForward(neuromag(), modality="eeg"), "Too few channels"),
+        (lambda: SphereForward(neuromag(), modality="ecog"), "Choose"),
+        (lambda: SphereForward(cap(0.09 * directions(7))), "Too few channels"),
+        (lambda: SphereForward(cap(90 * directions(32))), "units"),
+        (lambda: SphereForward(cap(9 * directions(32)), SPHERE), "units"),
+        (lambda: SphereForward(cap(0.009 * directions(32))), "units"),
         (lambda: head_sphere(neuromag(), origin=(0, 0, 40)), "units"),
         (lambda: head_sphere(neuromag(), origin=(0, 0, np.nan)), "not a point"),
-        (lambda: HeadModel(neuromag()).lead_field([[-50, 0, 90]]), "outside the head"),
+        (lambda: SphereForward(neuromag()).lead_field([[-50, 0, 90]]), "outside the head"),
     ],
 )
 def test_impossible_geometry_is_refused(build, cause):
@@ -177,13 +180,13 @@ def test_impossible_geometry_is_refused(build, cause):
 
 def test_a_real_file_without_a_head_position_is_refused(recordings):
     with pytest.raises(AnalysisError, match="no head position"):
-        HeadModel(mne.io.read_info(recordings / "neuromag122_raw.fif"))
+        SphereForward(mne.io.read_info(recordings / "neuromag122_raw.fif"))
 
 
 def test_compensation_needs_its_references_and_one_grade(recordings):
     evoked = mne.read_evokeds(recordings / "sef-ctf151-ave.fif", "average")
     with pytest.raises(AnalysisError, match="reference channels"):
-        HeadModel(evoked.copy().pick("mag").info)
-    evoked.info["chs"][HeadModel(evoked.info).picks[0]]["coil_type"] = 5001
+        SphereForward(evoked.copy().pick("mag").info)
+    evoked.info["chs"][SphereForward(evoked.info).picks[0]]["coil_type"] = 5001
     with pytest.raises(AnalysisError, match="mix compensation grades"):
-        HeadModel(evoked.info)
+        SphereForward(evoked.info)

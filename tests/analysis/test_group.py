@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rigctl_analysis.forward import Sphere
-from rigctl_analysis.group.seeding import Landmark, mean_landmark, seeded
-from rigctl_analysis.group.statistics import bca_band, holm, paired_test, repeated_measures
-from rigctl_analysis.sources import Source, Step
+from rigctl_analysis.forward.sphere import Sphere
+from rigctl_analysis.inverse.seeding import SeedSource, mean_seed, seeded
+from rigctl_analysis.inverse.steps import Source, Step
+from rigctl_analysis.stats.participants import bca_band, holm, paired_test, repeated_measures
 
 # Student's sleep data.
 SLEEP = np.array(
@@ -63,13 +63,13 @@ def test_holm_steps_down():
 def test_the_mean_landmark_ignores_a_stray_fit_and_a_reversed_axis():
     up = np.array([[0.0, 0.0, 1.0]])
     fits = [(0.4, up), (0.5, up), (0.45, -up), (-0.5, up)]
-    mean = mean_landmark([Landmark(np.array([x, 0, 0.3]), axes) for x, axes in fits])
+    mean = mean_seed([SeedSource(np.array([x, 0, 0.3]), axes) for x, axes in fits])
     assert (*mean.place, *mean.axes[0], mean.fits) == pytest.approx((0.45, 0, 0.3, 0, 0, 1, 3))
 
 
 def test_a_seed_scales_with_the_head():
     steps = [Step(window=(0.06, 0.1), fit={"SI": Source(side="left"), "SII": Source(side="right")})]
     small = Sphere((0.0, 0.01, 0.04), 0.07, "test", approximate=False)
-    (step,) = seeded(steps, {"SII": Landmark(np.array([0.5, 0, 0.2]), np.eye(3)[:1])}, small, np.asarray)
+    (step,) = seeded(steps, {"SII": SeedSource(np.array([0.5, 0, 0.2]), np.eye(3)[:1])}, small, np.asarray)
     assert step.fit["SII"].position == pytest.approx((0.035, 0.01, 0.054))
     assert step.fit["SI"] == Source(side="left")

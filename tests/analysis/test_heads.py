@@ -4,11 +4,14 @@ import pytest
 
 from rigctl_analysis.anatomy.person import Anatomy
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward import HeadModel
-from rigctl_analysis.heads import BemHead, Layers, LocalSpheres, SpaceFitter, Surface
-from rigctl_analysis.heads.surface import icosphere
-from rigctl_analysis.scans import MneScans
-from rigctl_analysis.sources import Average, Space
+from rigctl_analysis.forward.bem import BemHead
+from rigctl_analysis.forward.layers import Layers
+from rigctl_analysis.forward.local_spheres import LocalSpheres
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.forward.surface import Surface, icosphere
+from rigctl_analysis.inverse.general_fitter import GeneralFitter
+from rigctl_analysis.inverse.through_mne import MneScans
+from rigctl_analysis.inverse.whitened_forward import Average, WhitenedForward
 from tests.analysis import known_heads as known
 from tests.analysis.simulated import gain
 
@@ -27,7 +30,7 @@ def bem(request, tmp_path_factory):
     info = known.sensors(sensors)
     with mne.use_log_level("error"):
         files = known.bem_files(info, tmp_path_factory.mktemp("bem"), layers, level=2)
-    return BemHead(HeadModel(info), Anatomy(info, *files).layers), files
+    return BemHead(SphereForward(info), Anatomy(info, *files).layers), files
 
 
 def ball(centre, radius):
@@ -61,7 +64,7 @@ def test_bem_fields_are_mnes(bem):
 def test_bem_fits_agree_with_mnes(bem):
     head, files = bem
     evoked, noise = known.wandering(head.info, *files, samples=1)
-    fitter = SpaceFitter(Space([head], noise))
+    fitter = GeneralFitter(WhitenedForward([head], noise))
     ours, theirs = fitter.fit(*Average.of(evoked)), mne.fit_dipole(evoked, noise, *files)[0]
     assert np.linalg.norm(theirs.pos - [dipole.position for dipole in ours], axis=1).max() < 0.002
     assert [dipole.moment for dipole in ours] == pytest.approx(theirs.amplitude, rel=0.03)
@@ -72,21 +75,24 @@ def test_bem_fits_agree_with_mnes(bem):
 def test_mnes_scans_take_a_bem(bem):
     head, files = bem
     evoked, noise = known.wandering(head.info, *files, samples=1)
-    space, average = Space([head], noise), Average(np.outer(evoked.data, [1, 2, 1]), np.arange(3) / 1e3, 1)
+    space, average = (
+        WhitenedForward([head], noise),
+        Average(np.outer(evoked.data, [1, 2, 1]), np.arange(3) / 1e3, 1),
+    )
     found = MneScans(space, 0.015).rap_music(average, (0, 0.002), 1).sources["music1"].placed.position
-    assert np.linalg.norm(found - SpaceFitter(space).fit(*average)[0].position) < 0.015
+    assert np.linalg.norm(found - GeneralFitter(space).fit(*average)[0].position) < 0.015
 
 
 def test_noise_alone_is_fitted_inside_the_skull(bem):
     head, _ = bem
-    space = Space([head], None)
+    space = WhitenedForward([head], None)
     data = np.sqrt(space.noise.data)[:, None] * np.random.default_rng(0).normal(size=(len(head.picks), 20))
-    dipoles = SpaceFitter(space).fit(data, np.arange(20) / 1e3, 1)
+    dipoles = GeneralFitter(space).fit(data, np.arange(20) / 1e3, 1)
     assert space.allows(np.array([dipole.position for dipole in dipoles])).all()
 
 
 def test_local_spheres_of_a_ball_are_its_sphere():
-    spherical = HeadModel(known.sensors("neuromag306"))
+    spherical = SphereForward(known.sensors("neuromag306"))
     head = LocalSpheres(spherical, ball(spherical.sphere.origin, 0.08))
     expected = gain(spherical.info, POSITIONS)
     assert np.abs(channel_fields(head, POSITIONS) - expected).max() < 1e-5 * np.abs(expected).max()
@@ -110,4 +116,4 @@ def test_sources_are_kept_inside_a_surface():
 )
 def test_a_head_that_does_not_suit_is_refused(sensors, kind, centre, cause):
     with pytest.raises(AnalysisError, match=cause):
-        kind(HeadModel(known.sensors(sensors)), ball(centre, 0.08))
+        kind(SphereForward(known.sensors(sensors)), ball(centre, 0.08))

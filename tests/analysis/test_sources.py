@@ -10,10 +10,14 @@ import pytest
 import rigctl_analysis as api
 from rigctl.sim.participant import load_sensors
 from rigctl_analysis import AnalysisError, Source, Step
-from rigctl_analysis.dipole import baseline_noise
-from rigctl_analysis.scans import MneScans, eigenmaps
-from rigctl_analysis.sources import Average, fit_steps, space_of
-from rigctl_analysis.uncertainty import against_chance, cloud_of, split_half, stability
+from rigctl_analysis.inverse.chance import against_chance
+from rigctl_analysis.inverse.cloud import cloud_of
+from rigctl_analysis.inverse.eigenmaps import eigenmaps
+from rigctl_analysis.inverse.noise import baseline_noise
+from rigctl_analysis.inverse.repeats import split_half, stability
+from rigctl_analysis.inverse.sequence import fit_steps
+from rigctl_analysis.inverse.through_mne import MneScans
+from rigctl_analysis.inverse.whitened_forward import Average, space_of
 from tests.analysis import simulated
 from tests.analysis.simulated import FORWARDS, SI, SII, UP, bump, evoked_of, shipped, tangential, touch
 

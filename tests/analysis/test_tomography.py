@@ -1,10 +1,10 @@
 import mne
 import numpy as np
 
-from rigctl_analysis.dipole import DipoleFitter
-from rigctl_analysis.forward import HeadModel
-from rigctl_analysis.sources import Average, space_of
-from rigctl_analysis.tomography import tomography
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
+from rigctl_analysis.inverse.tomography import tomography
+from rigctl_analysis.inverse.whitened_forward import Average, space_of
 from tests.analysis import known_heads as known
 
 NEAR = 0.01
@@ -30,5 +30,5 @@ def test_two_sources_are_found_where_one_dipole_lands_between_them():
     with mne.use_log_level("error"):
         found, evoked, noise = tomogram_of(pair, [(0, 1, 0), (-0.6, 0, 0.8)], 0.007)
     assert np.linalg.norm(pair[:, None] - found.peaks(0)[:2], axis=-1).min(axis=1).max() < NEAR
-    (dipole,) = DipoleFitter(HeadModel(evoked.info), noise).fit(*Average.of(evoked))
+    (dipole,) = DipoleFitter(SphereForward(evoked.info), noise).fit(*Average.of(evoked))
     assert np.linalg.norm(pair - dipole.position, axis=1).min() > NEAR / 2

@@ -6,8 +6,9 @@ import time
 import mne
 import numpy as np
 
-from rigctl_analysis.dipole import DipoleFitter
-from rigctl_analysis.forward import HeadModel, Sphere
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.forward.sphere import Sphere
+from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
 
 SPHERE = Sphere((0.0, 0.0, 0.04), 0.09, "simulated", approximate=False)
 NAVE = 100
@@ -60,8 +61,8 @@ def compare(title: str, info: mne.Info, samples: int, target: int) -> None:
     evoked = simulate(info, conductor, noise, samples)
     arguments = evoked.data, evoked.times, NAVE
 
-    DipoleFitter(HeadModel(evoked.info, SPHERE), noise).fit(*arguments)  # compiles, or loads the cache
-    model, model_time = timed(HeadModel, evoked.info, SPHERE)
+    DipoleFitter(SphereForward(evoked.info, SPHERE), noise).fit(*arguments)  # compiles, or loads the cache
+    model, model_time = timed(SphereForward, evoked.info, SPHERE)
     model_time += timed(lambda: model.grid)[1]
     fitter, fitter_time = timed(DipoleFitter, model, noise)
     ours = fitter.fit(*arguments)

@@ -7,15 +7,15 @@ from pathlib import Path
 import mne
 import numpy as np
 
+from rigctl.pipeline.averaging import AveragingRun
+from rigctl.pipeline.inputs import open_inputs
 from rigctl.protocol.bundled import bundled_protocols
-from rigctl.session.analysis.pipeline import Pass
-from rigctl.session.analysis.stored import open_stored
-from rigctl.session.run.order import Order
+from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.live import live_lab
 from rigctl.sim.world import Scene
 from tests.support.files import plan_of, touch_protocol, touch_rig
-from tests.support.sessions import ScriptedOperator, desk_for
+from tests.support.sessions import ScriptedOperator, link_for
 
 from .tables import print_table
 
@@ -55,12 +55,12 @@ def main():
     )
     operator, recorders = _Stopwatch(), []
     with tempfile.TemporaryDirectory() as folder:
-        order = Order(plan=plan, subject="s", out=Path(folder))
+        order = SessionRequest(plan=plan, subject="s", out=Path(folder))
         with live_lab(Scene.of(order, None, ())) as lab:
             make = lab.recorder
             lab.recorder = lambda markers: recorders.append(make(markers)) or recorders[0]
-            results = run_session(order, lab, desk_for(operator)).results
-        averager = Pass(open_stored(order.out, None).job).averager
+            results = run_session(order, lab, link_for(operator)).results
+        averager = AveragingRun(open_inputs(order.out, None).job).averager
     taken = [
         recorders[0].origin + averager.last_needed(o.event) / results.info["sfreq"] for o in results.outcomes
     ]

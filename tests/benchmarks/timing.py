@@ -14,12 +14,12 @@ import numpy as np
 import psutil
 
 from rigctl import system
-from rigctl.session.run.order import Order
+from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.live import live_lab
 from rigctl.sim.world import Scene
 from tests.support.files import plan_of, touch_protocol, touch_rig
-from tests.support.sessions import ScriptedOperator, desk_for
+from tests.support.sessions import ScriptedOperator, link_for
 
 from .tables import print_table
 
@@ -101,14 +101,14 @@ def _measure(peers, busy, real_time):
     protocol = touch_protocol(ONSETS, f'"{INTERVAL} s"', more=block * (ROUNDS - 1))
     operator = _Turns(peers)
     with tempfile.TemporaryDirectory() as folder:
-        order = Order(
+        order = SessionRequest(
             plan=plan_of(protocol, touch_rig(more='[streams.meg]\nname = "MEG"')),
             subject="s",
             out=Path(folder),
         )
         with live_lab(Scene.of(order, None, ()), real_time=real_time) as lab, _load(busy):
             before = psutil.cpu_times().steal
-            finished = run_session(order, lab, desk_for(operator))
+            finished = run_session(order, lab, link_for(operator))
             stolen = psutil.cpu_times().steal - before
     assert finished.ending.how == "completed", finished.ending
     assert finished.folder.manifest["real_time"] == real_time, "real-time priority is not allowed here"

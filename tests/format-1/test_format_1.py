@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from rigctl.errors import Refusal
-from rigctl.session.methods.head_file import HEAD_FILE, read_head
+from rigctl.pipeline.methods.head_file import HEAD_FILE, read_head
 from tests.support.commands import rigctl
 from tests.support.files import events_of, json_of
 

@@ -11,7 +11,7 @@ import tomlkit
 import typer
 
 from rigctl.cli.app import app
-from rigctl.protocol.analysis import Analysis
+from rigctl.protocol.analysis.averaging import Analysis
 from rigctl.protocol.protocol import Block, Protocol
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.thresholds import Thresholds

@@ -8,8 +8,8 @@ import pytest
 import tomlkit
 
 from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, find_protocol, find_rig, read_title
-from rigctl.protocol.doubts import doubts_about
 from rigctl.protocol.plan import make_plan
+from rigctl.protocol.plausibility import doubts_about
 from rigctl.protocol.schedule import make_schedule
 from rigctl.sim.participant import Person
 from rigctl.sim.thresholds import virtual_thresholds

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from rigctl.protocol.analysis import Filter, Limits
+from rigctl.protocol.analysis.averaging import FilterSection, Limits
 from rigctl.protocol.block import Block, StopRule
 from rigctl.protocol.rig import Buttons, Stream, Trigger
 from rigctl.protocol.site import CEILINGS, SHOW_LIMIT, Ranges, Site
@@ -18,7 +18,7 @@ def page(name):
 @pytest.mark.parametrize(
     ("name", "tables"),
     [
-        ("protocols", [Stimulus, Block, StopRule, Filter, Limits, SiteThresholds]),
+        ("protocols", [Stimulus, Block, StopRule, FilterSection, Limits, SiteThresholds]),
         ("rigs", [Site, Ranges, Trigger, Stream, Buttons]),
     ],
 )

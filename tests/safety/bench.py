@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rigctl.acquisition.live.recorder import Health
 from rigctl.protocol.rig import Drive
 from rigctl.session.control.lab import Lab
-from rigctl.sim.virtual import VirtualStimulation
+from rigctl.sim.virtual_clock import VirtualStimulation
 from rigctl.stimulation.messages import WATCHDOG, Ended
 from rigctl.stimulation.outputs import rescue
 from rigctl_drivers import DeviceError, EmulatedPort, VirtualClock
@@ -100,8 +100,8 @@ class _Recorder:
 
 
 class _Stimulation(VirtualStimulation):
-    def __init__(self, bench, account, given, last_words):
-        self._bench, self._last_words = bench, last_words
+    def __init__(self, bench, account, given, on_orphaned):
+        self._bench, self._last_words = bench, on_orphaned
         super().__init__(bench.rig, bench.clock, bench.ports, account, given, uptime=bench.clock.true_time)
 
     def send(self, command):
@@ -181,8 +181,8 @@ class Bench(Lab):
     def recorder(self, markers):
         return _Recorder(self.clock)
 
-    def stimulation(self, account, given, last_words):
-        stimulation = _Stimulation(self, account, given, last_words)
+    def stimulation(self, account, given, on_orphaned):
+        stimulation = _Stimulation(self, account, given, on_orphaned)
         self.is_connected = True
         return stimulation
 

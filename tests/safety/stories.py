@@ -19,11 +19,11 @@ from unittest import mock
 from rigctl import system
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.session.control.desk import Desk
-from rigctl.session.control.operator import Answer, Status
+from rigctl.session.control.messages import Answer, Status
+from rigctl.session.control.operator_link import OperatorLink
 from rigctl.session.control.states import Action
-from rigctl.session.run.order import Order
-from rigctl.session.run.resume import order_to_resume
+from rigctl.session.run.request import SessionRequest
+from rigctl.session.run.resume import request_to_resume
 from rigctl.session.run.running import run_session
 from tests.safety.bench import Bench, Killed
 from tests.support.files import events_of, plan_of
@@ -224,11 +224,13 @@ class Story:
         ending, was_in_step = None, self._is_in_step or not was_begun
         try:
             order = (
-                order_to_resume(self.out) if was_begun else Order(plan=self.plan, subject="s", out=self.out)
+                request_to_resume(self.out)
+                if was_begun
+                else SessionRequest(plan=self.plan, subject="s", out=self.out)
             )
             self.met["resumes"] += was_begun
             finished = run_session(
-                order, bench, Desk(self.person, Status(title=""), assume_yes=rng.random() < 0.5)
+                order, bench, OperatorLink(self.person, Status(title=""), assume_yes=rng.random() < 0.5)
             )
             ending, can_go_on = finished.ending, finished.can_resume
             self.met[f"ended {ending.how}"] += 1

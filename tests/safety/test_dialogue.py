@@ -15,16 +15,16 @@ from rigctl.protocol.cues import Dose
 from rigctl.protocol.pain import Pain
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.session.control.operator import Answer
+from rigctl.session.control.messages import Answer
 from rigctl.session.control.states import STATES, Action, Phase
-from rigctl.session.doctor.examination import Examination
-from rigctl.session.files.pulses import AccountCopy
-from rigctl.session.files.trial_log import read_trials
-from rigctl.session.run.order import Order
-from rigctl.session.run.resume import order_to_resume, require_same_streams
+from rigctl.session.doctor import Examination
+from rigctl.session.run.request import SessionRequest
+from rigctl.session.run.resume import request_to_resume, require_same_streams
 from rigctl.session.run.running import run_session
 from rigctl.session.threshold.finder import Wanted, find_thresholds
 from rigctl.session.threshold.store import Store
+from rigctl.storage.pulses import AccountCopy
+from rigctl.storage.trial_log import stored_trials
 from tests.safety.bench import Bench, Killed
 from tests.support.commands import rigctl
 from tests.support.files import (
@@ -39,7 +39,7 @@ from tests.support.files import (
     touch_rig,
     write,
 )
-from tests.support.sessions import ScriptedOperator, desk_for, lab_for, simulate
+from tests.support.sessions import ScriptedOperator, lab_for, link_for, simulate
 
 TODAY = datetime.date.today()
 REHAMOVE = electric_rig("rehamove3")
@@ -92,22 +92,22 @@ class Visit:
 
         self.operator = ScriptedOperator(answers, acts)
         try:
-            return run_session(order, bench, desk_for(self.operator))
+            return run_session(order, bench, link_for(self.operator))
         except Killed:
             bench.restore()
 
     def run(self, protocol, rig=REHAMOVE, known=None, **how):
         plan = plan_of(protocol, rig, thresholds=known and Thresholds.parse(known, "t.toml"))
-        return self.conduct(Order(plan=plan, subject="s", out=self.out), **how)
+        return self.conduct(SessionRequest(plan=plan, subject="s", out=self.out), **how)
 
     def resume(self, new=None, **how):
-        return self.conduct(order_to_resume(self.out, new), **how)
+        return self.conduct(request_to_resume(self.out, new), **how)
 
     def search(self, answers=obliging, names=("motor",), sites=("left-wrist",), rig=REHAMOVE, width=2e-4):
         self.operator = ScriptedOperator(answers)
         wanted = [Wanted(site=site, names=names, width=width, start=2e-3, step=1e-3) for site in sites]
         store = Store(self.root / "thresholds-s.toml", "s", False)
-        return find_thresholds(wanted, self.lab(rig), desk_for(self.operator), store)
+        return find_thresholds(wanted, self.lab(rig), link_for(self.operator), store)
 
     def milliamperes(self):
         return [round(pulse.level * 1e3, 3) for pulse in self.bench.felt]
@@ -130,12 +130,12 @@ class TestStates:
     def test_only_arming_leads_to_armed_and_nothing_is_asked_while_pulses_can_go_out(self):
         assert set(STATES) == set(Phase)
         assert [phase for phase, state in STATES.items() if Phase.ARMED in state.leads_to] == [Phase.ARMING]
-        desk = desk_for()
+        link = link_for()
         with pytest.raises(RuntimeError, match="from preparing to armed"):
-            desk.enter(Phase.ARMED)
-        desk.enter(Phase.RUNNING)
+            link.enter(Phase.ARMED)
+        link.enter(Phase.RUNNING)
         with pytest.raises(RuntimeError, match="nothing may be asked"):
-            desk.ask("Type arm.", lambda: None)
+            link.ask("Type arm.", lambda: None)
 
     def test_neither_a_pipe_nor_an_answer_to_another_question_arms(self, visit):
         tries = []
@@ -151,15 +151,15 @@ class TestStates:
                 return wrong if len(tries) < 20 else [Action.ABORT]
             return None
 
-        order = Order(plan=plan_of(electric_protocol(), REHAMOVE), subject="s", out=visit.out)
-        finished = run_session(order, visit.lab(REHAMOVE), desk_for(ScriptedOperator(obliging, acts)))
+        order = SessionRequest(plan=plan_of(electric_protocol(), REHAMOVE), subject="s", out=visit.out)
+        finished = run_session(order, visit.lab(REHAMOVE), link_for(ScriptedOperator(obliging, acts)))
         assert (finished.ending.how, visit.milliamperes()) == ("stopped", [])
         assert "Answered: arm" not in (visit.out / "log.tsv").read_text()
 
     def test_yes_with_nobody_there_opens_no_port(self, visit):
-        order = Order(plan=plan_of(electric_protocol(), REHAMOVE), subject="s", out=visit.out)
+        order = SessionRequest(plan=plan_of(electric_protocol(), REHAMOVE), subject="s", out=visit.out)
         with pytest.raises(Refusal, match="only a person"):
-            run_session(order, visit.lab(REHAMOVE), desk_for(yes=True))
+            run_session(order, visit.lab(REHAMOVE), link_for(yes=True))
         assert not visit.bench.is_connected
 
     def test_no_port_is_opened_until_the_outputs_are_said_to_be_off(self, visit):
@@ -180,8 +180,8 @@ class TestStates:
                 return [Action.REPEAT]
             return None
 
-        order = Order(plan=plan_of(electric_protocol() + MILD, REHAMOVE), subject="s", out=visit.out)
-        run_session(order, visit.lab(REHAMOVE), desk_for(ScriptedOperator(obliging, acts)))
+        order = SessionRequest(plan=plan_of(electric_protocol() + MILD, REHAMOVE), subject="s", out=visit.out)
+        run_session(order, visit.lab(REHAMOVE), link_for(ScriptedOperator(obliging, acts)))
         assert visit.milliamperes() == [5] * 8 + [2] * 3
         assert "block 1 (one), to give it again" in (visit.out / "log.tsv").read_text()
         assert any("give it again" in text for text in json_of(visit.out, "session.json")["warnings"])
@@ -300,8 +300,8 @@ class TestLeads:
             return [Action.RESUME] if status.phase == "paused" else None
 
         operator = ScriptedOperator(obliging, acts)
-        order = Order(plan=plan_of(protocol, BOTH_WRISTS), subject="s", out=visit.out)
-        run_session(order, visit.lab(BOTH_WRISTS), desk_for(operator))
+        order = SessionRequest(plan=plan_of(protocol, BOTH_WRISTS), subject="s", out=visit.out)
+        run_session(order, visit.lab(BOTH_WRISTS), link_for(operator))
         prompt = operator.asked.index("Move the electrodes. Start block two?")
         assert "only then move its leads from left-wrist to right-wrist" in operator.asked[prompt - 1]
         paused = operator.said.index("Paused and disarmed.")
@@ -430,7 +430,7 @@ class TestResume:
         plan = plan_of(touch_protocol(), touch_rig(more=STREAM))
         abort = ScriptedOperator(acts=lambda status: [Action.ABORT] * (status.phase == "running"))
         simulate(plan, tmp_path, operator=abort)
-        order = order_to_resume(tmp_path)
+        order = request_to_resume(tmp_path)
         lab = lab_for(order)
         (header,) = lab.find_streams()
         require_same_streams(order.resumes, [header])
@@ -439,7 +439,7 @@ class TestResume:
         lab.find_streams = lambda: [Header(**{**vars(header), **change})]
         lab.stimulation = None
         with pytest.raises(Refusal, match=named):
-            run_session(order, lab, desk_for())
+            run_session(order, lab, link_for())
 
     def test_a_session_of_the_first_release_goes_on_from_its_rows(self, tmp_path):
         folder = shutil.copytree(Path(__file__).parents[1] / "format-1" / "session", tmp_path / "s")
@@ -447,21 +447,21 @@ class TestResume:
         write(folder, "events.tsv", "".join((folder / "events.tsv").read_text().splitlines(True)[:-3]))
         manifest = json_of(folder, "session.json")
         write(folder, "session.json", json.dumps(manifest | {"ended": None}))
-        order = order_to_resume(folder)
+        order = request_to_resume(folder)
         lab = lab_for(order, manifest["simulated_sensors"])
-        assert run_session(order, lab, desk_for()).ending.how == "completed"
-        for rows in (events_of(folder), [vars(row) for row in read_trials(folder)]):
+        assert run_session(order, lab, link_for()).ending.how == "completed"
+        for rows in (events_of(folder), [vars(row) for row in stored_trials(folder)]):
             assert [row["trial_type"] for row in rows] == [row["trial_type"] for row in whole]
 
 
 class TestFolder:
     def test_a_fault_before_the_first_block_keeps_the_recording(self, tmp_path):
-        order = Order(
+        order = SessionRequest(
             plan=plan_of(touch_protocol(block='prompt = "Ready?"'), touch_rig(more=STREAM)),
             subject="s",
             out=tmp_path,
         )
-        finished = run_session(order, lab_for(order), desk_for(yes=False))
+        finished = run_session(order, lab_for(order), link_for(yes=False))
         assert (finished.ending.how, finished.can_resume) == ("failed", True)
         assert (tmp_path / "recording.xdf").stat().st_size > 10_000
         assert "Nobody is there" in json_of(tmp_path, "session.json")["ended"]["why"]
@@ -490,14 +490,14 @@ class TestFolder:
     def test_stimulation_waits_while_its_account_cannot_reach_the_disk(
         self, visit, monkeypatch, seconds, how, pulses
     ):
-        order = Order(plan=plan_of(touch_protocol(20), touch_rig()), subject="s", out=visit.out)
+        order = SessionRequest(plan=plan_of(touch_protocol(20), touch_rig()), subject="s", out=visit.out)
         bench = visit.lab(touch_rig())
 
         def behind(_):
             return 5.1 if len(bench.felt) >= 2 and bench.clock.now() < bench.felt[1].time + seconds else None
 
         monkeypatch.setattr(AccountCopy, "behind", property(behind))
-        assert run_session(order, bench, desk_for()).ending.how == how
+        assert run_session(order, bench, link_for()).ending.how == how
         assert len(bench.felt) == pulses
         assert all(pulse.time > bench.felt[1].time + seconds for pulse in bench.felt[2:])
 
@@ -528,7 +528,9 @@ class TestFolder:
         bench.find_streams = lambda: [header]
         with pytest.raises(Refusal, match="would not be recorded"):
             run_session(
-                Order(plan=plan_of(touch_protocol(), rig), subject="s", out=visit.out), bench, desk_for()
+                SessionRequest(plan=plan_of(touch_protocol(), rig), subject="s", out=visit.out),
+                bench,
+                link_for(),
             )
         assert not bench.is_connected
 
@@ -541,9 +543,9 @@ class TestDevices:
     def test_a_failed_handshake_gives_the_alarm_and_leaves_no_valve_open(self, visit):
         bench = visit.lab(rig := electric_rig("rehamove3", more=self.VALVES))
         bench.ports["stimulator"], bench.ports["valves"] = bench.ports["valves"], bench.ports["stimulator"]
-        order = Order(plan=plan_of(electric_protocol(), rig), subject="s", out=visit.out)
+        order = SessionRequest(plan=plan_of(electric_protocol(), rig), subject="s", out=visit.out)
         with pytest.raises(Failure, match=r"SWITCH OFF THE AIR.*stimulator could not be made safe"):
-            run_session(order, bench, desk_for(ScriptedOperator(obliging)))
+            run_session(order, bench, link_for(ScriptedOperator(obliging)))
         assert bench.felt  # the handshake did open valves
         assert bench.emulators["valves"].at_rest
 
@@ -551,7 +553,9 @@ class TestDevices:
         bench = visit.lab(touch_rig())
         bench.ports["box"], bench.ports["valves"] = bench.ports["valves"], bench.ports["box"]
         run_session(
-            Order(plan=plan_of(touch_protocol(), touch_rig()), subject="s", out=visit.out), bench, desk_for()
+            SessionRequest(plan=plan_of(touch_protocol(), touch_rig()), subject="s", out=visit.out),
+            bench,
+            link_for(),
         )
         assert (bool(bench.felt), bench.emulators["valves"].at_rest) == (True, True)
 
@@ -583,7 +587,7 @@ class TestDevices:
 
     def examine(self, bench, acts=None):
         findings, operator = [], ScriptedOperator(obliging, acts)
-        return Examination(bench, desk_for(operator), None, findings.append).run(), findings, operator
+        return Examination(bench, link_for(operator), None, findings.append).run(), findings, operator
 
     def test_doctor_tests_every_device_whatever_fails(self, visit):
         bench = visit.lab(electric_rig("rehamove3", more=self.VALVES + PAD))

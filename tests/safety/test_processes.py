@@ -268,7 +268,7 @@ class Stimulating:
 
 
 def test_the_screens_stop_key_reaches_the_stimulation_without_the_session(room):
-    ports, flag = room.server.ports, system.Flag()
+    ports, flag = room.server.ports, system.SharedFlag()
     with contextlib.closing(Worker("the screen", StopKey, {2: flag})) as screen:
         session = Stimulating(room.folder, touch_rig(ports["box"], ports["stimulator"]), stop_key=flag)
         touch = Cue(doses=(Dose(site="left-index-1", kind="touch", length=0.01),))

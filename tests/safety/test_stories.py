@@ -8,11 +8,11 @@ from rigctl.errors import Stopped
 from rigctl.protocol.limits import Given
 from rigctl.session.control.arming import Arming
 from rigctl.session.control.supervisor import Supervisor
-from rigctl.session.files import folder, trial_log
 from rigctl.session.run import resume
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Pressed
 from rigctl.stimulation.outputs import Outputs
+from rigctl.storage import folder, trial_log
 from tests.safety.stories import Violation, play, play_all
 
 STORIES, PARTS = 320, 4

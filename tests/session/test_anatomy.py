@@ -12,13 +12,12 @@ import nibabel
 import numpy as np
 import pytest
 
+from rigctl.pipeline.contrasts.comparison import Comparison
+from rigctl.pipeline.methods import apply_methods
+from rigctl.pipeline.methods.heads import Heads
+from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
 from rigctl.protocol.bundled import find_protocol
-from rigctl.protocol.methods import Methods
-from rigctl.protocol.methods.participant import Participant
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.contrasts.comparison import Comparison
-from rigctl.session.methods import apply_methods
-from rigctl.session.methods.heads import Heads
 from rigctl.views.method_figures import figures
 from tests.analysis import known_heads as known
 from tests.analysis.simulated import FORWARDS, SI, evoked_of
@@ -53,7 +52,7 @@ def person(tmp_path_factory):
         image = nibabel.Nifti1Image(np.full((2, 2, 2), 0.6 * (area == "3b")), everywhere)
         nibabel.save(image, folder / "atlas" / f"Area_{area}.nii")
     subject = known.freesurfer_subject(folder / "P1")
-    return folder / "one-ave.fif", Participant(
+    return folder / "one-ave.fif", SubjectAnatomy(
         bem=bem, trans=trans, freesurfer=subject, atlas=folder / "atlas"
     )
 
@@ -131,7 +130,7 @@ def test_tms_waveforms_are_taken_at_the_megs_sources(tmp_path):
 
     def errors(**without):
         chosen = methods.model_copy(update={"tms": methods.tms.model_copy(update=without)})
-        found = applied(chosen.of(Participant(meg_session=tmp_path)), evoked, noise).conditions["tms"]
+        found = applied(chosen.of(SubjectAnatomy(meg_session=tmp_path)), evoked, noise).conditions["tms"]
         return np.array(
             known.tms_errors(truth, evoked.info, evoked.times, found.tms.cleaned.data, found.fit.waveforms)
         )
@@ -157,10 +156,10 @@ def test_keys_that_do_not_fit_together_are_refused(table, cause):
 
 def test_a_session_starts_without_the_modules_for_anatomy():
     script = (
-        "import sys, rigctl.cli.app, rigctl.session.run.running, rigctl.session.methods; print(*sys.modules)"
+        "import sys, rigctl.cli.app, rigctl.session.run.running, rigctl.pipeline.methods; print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    offline = {f"rigctl_analysis.{name}" for name in ("anatomy", "heads", "tms", "tomography")}
+    offline = {f"rigctl_analysis.{name}" for name in ("anatomy",)}
     assert not {"nibabel", *offline} & set(loaded.split())
 
 

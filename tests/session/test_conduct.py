@@ -11,12 +11,12 @@ import pyxdf
 
 from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.errors import Failure, Refusal
-from rigctl.session.analysis.offline import analyse
-from rigctl.session.analysis.stored import open_stored
-from rigctl.session.control.operator import Edit, Note
+from rigctl.pipeline.inputs import open_inputs
+from rigctl.pipeline.offline import analyse
+from rigctl.session.control.messages import Edit, Note
 from rigctl.session.control.states import Action
-from rigctl.session.run.order import Order
-from rigctl.session.run.resume import order_to_resume
+from rigctl.session.run.request import SessionRequest
+from rigctl.session.run.resume import request_to_resume
 from rigctl.session.run.running import run_session
 from rigctl.sim.faults import Fault
 from rigctl.stimulation.messages import Pressed
@@ -32,7 +32,7 @@ from tests.support.files import (
     touch_protocol,
     touch_rig,
 )
-from tests.support.sessions import ScriptedOperator, desk_for, lab_for, simulate
+from tests.support.sessions import ScriptedOperator, lab_for, link_for, simulate
 
 RIG = touch_rig(more=STREAM)
 SECOND_BLOCK = (
@@ -53,7 +53,7 @@ def once_at(trial, *requests):
 
 
 def assert_same_averages(results, folder):
-    again = analyse(open_stored(folder, None).job)
+    again = analyse(open_inputs(folder, None).job)
     assert again.outcomes == results.outcomes
     for name, condition in results.conditions.items():
         np.testing.assert_array_equal(again.conditions[name].average, condition.average)
@@ -87,11 +87,11 @@ def test_the_folder_holds_the_session_and_other_software_reads_it(tmp_path):
 
 def test_the_participant_feels_the_wiring_and_not_the_plan(tmp_path):
     plan = plan_of(touch_protocol(), RIG)
-    order = Order(plan=plan, subject="s", out=tmp_path)
+    order = SessionRequest(plan=plan, subject="s", out=tmp_path)
     lab = lab_for(order)
     lab.rig.sites["left-index-2"] = lab.rig.sites["left-index-2"].model_copy(update={"lines": (7,)})
     lab.world.wiring._rig = plan_of(touch_protocol(), RIG).rig
-    run_session(order, lab, desk_for())
+    run_session(order, lab, link_for())
     assert json_of(tmp_path, "truth.json")["sources"][0]["sites"] == ["left-index-1"]
 
 
@@ -124,8 +124,8 @@ def test_a_slip_that_skips_the_last_block_can_be_resumed(tmp_path):
     operator = ScriptedOperator(acts=once_at(4, Action.SKIP))
     finished = simulate(plan_of(touch_protocol(), RIG), tmp_path, operator=operator)
     assert (finished.ending.how, finished.can_resume) == ("stopped", True)
-    order = order_to_resume(tmp_path)
-    assert not run_session(order, lab_for(order), desk_for()).can_resume
+    order = request_to_resume(tmp_path)
+    assert not run_session(order, lab_for(order), link_for()).can_resume
     assert [int(row["trial"]) for row in events_of(tmp_path)] == list(range(1, 11))
 
 
@@ -212,7 +212,7 @@ def test_without_trigger_codes_markers_time_the_events(tmp_path):
 
 
 def test_buttons_give_response_times_and_the_stop_button_stops(tmp_path):
-    order = Order(
+    order = SessionRequest(
         plan=plan_of(touch_protocol(interval='"1 s"'), touch_rig(more=STREAM + PAD)),
         subject="s",
         out=tmp_path,
@@ -224,7 +224,7 @@ def test_buttons_give_response_times_and_the_stop_button_stops(tmp_path):
             pressed[key] = lab.clock.now()
             lab.world.emulators["pad"].press(key, lab.clock.now())
 
-    finished = run_session(order, lab, desk_for(ScriptedOperator(acts=acts)))
+    finished = run_session(order, lab, link_for(ScriptedOperator(acts=acts)))
     rows = events_of(tmp_path)
     assert (finished.ending.how, len(rows)) == ("stopped", 5)
     assert "participant" in finished.ending.why
@@ -240,8 +240,8 @@ def test_a_session_is_resumed_at_its_next_trial_beside_the_earlier_data(tmp_path
         == "stopped"
     )
     earlier = (tmp_path / "recording.xdf").read_bytes()
-    order = order_to_resume(tmp_path)
-    finished = run_session(order, lab_for(order), desk_for())
+    order = request_to_resume(tmp_path)
+    finished = run_session(order, lab_for(order), link_for())
     rows = events_of(tmp_path)
     assert [row["trial_type"] for row in rows] == [trial.stimulus for trial in plan.schedule.trials]
     assert max(abs(float(row["onset"]) - float(row["sent"])) for row in rows) < 0.002
@@ -249,20 +249,20 @@ def test_a_session_is_resumed_at_its_next_trial_beside_the_earlier_data(tmp_path
     assert sum(condition.presented for condition in finished.results.conditions.values()) == 15
     assert_same_averages(finished.results, tmp_path)
     with pytest.raises(Refusal, match="nothing to resume"):
-        run_session(order_to_resume(tmp_path), lab_for(order), desk_for())
+        run_session(request_to_resume(tmp_path), lab_for(order), link_for())
 
 
 def test_space_is_checked_before_the_start(tmp_path):
-    order = Order(plan=plan_of(touch_protocol(), RIG), subject="s", out=tmp_path / "out")
+    order = SessionRequest(plan=plan_of(touch_protocol(), RIG), subject="s", out=tmp_path / "out")
     lab = lab_for(order)
     lab.free_space = lambda _: 1e6
     with pytest.raises(Refusal, match="1 MB free"):
-        run_session(order, lab, desk_for())
+        run_session(order, lab, link_for())
     assert not order.out.exists()
 
 
 def test_a_disk_that_fills_stops_stimulation_and_keeps_the_data(tmp_path, monkeypatch):
-    order = Order(plan=plan_of(touch_protocol(100), RIG), subject="s", out=tmp_path)
+    order = SessionRequest(plan=plan_of(touch_protocol(100), RIG), subject="s", out=tmp_path)
     lab, append = lab_for(order), XdfWriter._append
 
     def filling(writer, data):
@@ -271,12 +271,12 @@ def test_a_disk_that_fills_stops_stimulation_and_keeps_the_data(tmp_path, monkey
         append(writer, data)
 
     monkeypatch.setattr(XdfWriter, "_append", filling)
-    finished = run_session(order, lab, desk_for())
+    finished = run_session(order, lab, link_for())
     assert finished.ending.how == "failed"
     assert "No space left" in json_of(tmp_path, "session.json")["ended"]["why"]
     assert all(emulator.at_rest for emulator in lab.world.emulators.values())
     assert 15 < len(events_of(tmp_path)) < 25
-    assert analyse(open_stored(tmp_path, None).job).conditions["one/standard"].accepted > 10
+    assert analyse(open_inputs(tmp_path, None).job).conditions["one/standard"].accepted > 10
 
 
 def test_codes_too_short_for_the_streams_rate_are_refused(tmp_path):
@@ -299,9 +299,9 @@ class TestArming:
     @staticmethod
     def run(tmp_path, rig, answers, protocol=None):
         operator = ScriptedOperator(answers=lambda text: next(a for cue, a in answers if cue in text))
-        order = Order(plan=plan_of(protocol or electric_protocol(), rig), subject="s", out=tmp_path)
+        order = SessionRequest(plan=plan_of(protocol or electric_protocol(), rig), subject="s", out=tmp_path)
         lab = lab_for(order)
-        return run_session(order, lab, desk_for(operator)), operator
+        return run_session(order, lab, link_for(operator)), operator
 
     def test_the_dial_is_confirmed_and_logged_before_a_hand_set_stimulator_fires(self, tmp_path):
         answers = [("Type off", "off"), ("does not match", "5,0"), ("dial", "50"), ("Start", "")]
@@ -357,12 +357,12 @@ class TestParticipantSide:
     BLOCK = 'masking = true\nscreen = "fixation"\ninstructions = "Count."'
 
     def run(self, tmp_path, presenter, answers=None):
-        order = Order(
+        order = SessionRequest(
             plan=plan_of(touch_protocol(block=self.BLOCK), self.RIG), subject="s", out=tmp_path / "s"
         )
         lab = lab_for(order)
-        lab.presenter = lambda needs: presenter
-        return run_session(order, lab, desk_for(ScriptedOperator(answers))), lab
+        lab.participant_display = lambda needs: presenter
+        return run_session(order, lab, link_for(ScriptedOperator(answers))), lab
 
     @staticmethod
     def presenter():
@@ -426,7 +426,7 @@ def test_a_running_session_cannot_be_resumed(tmp_path):
     def acts(status):
         if status.progress and status.progress.trial >= 3 and not refusals:
             with pytest.raises(Refusal, match="still running") as refusal:
-                run_session(order := order_to_resume(tmp_path), lab_for(order), desk_for())
+                run_session(order := request_to_resume(tmp_path), lab_for(order), link_for())
             refusals.append(refusal)
 
     assert (
@@ -453,7 +453,7 @@ def test_a_refused_session_removes_only_its_own_files(tmp_path):
 
 def test_a_press_during_a_long_touch_is_that_trials_and_on_disk_at_once(tmp_path):
     plan = plan_of(touch_protocol(3, '"2 s"', "900 ms"), touch_rig(more=STREAM + PAD))
-    lab, seen = lab_for(order := Order(plan=plan, subject="s", out=tmp_path)), []
+    lab, seen = lab_for(order := SessionRequest(plan=plan, subject="s", out=tmp_path)), []
 
     def acts(status):
         is_open = lab.world.emulators["valves"].levels[1] or lab.world.emulators["valves"].levels[2]
@@ -462,14 +462,14 @@ def test_a_press_during_a_long_touch_is_that_trials_and_on_disk_at_once(tmp_path
         if status.progress and status.progress.trial == 2:
             seen[:] = [row["button"] for row in events_of(tmp_path)]
 
-    run_session(order, lab, desk_for(ScriptedOperator(acts=acts)))
+    run_session(order, lab, link_for(ScriptedOperator(acts=acts)))
     assert seen == ["n/a", "1"]
 
 
 def test_a_trial_with_an_electrode_error_is_not_averaged(tmp_path):
     protocol = electric_protocol(trials=6, interval="400 ms") + '[analysis]\nepoch = ["-20 ms", "50 ms"]'
     lab = lab_for(
-        order := Order(
+        order := SessionRequest(
             plan=plan_of(protocol, electric_rig("rehamove3", more=STREAM)), subject="s", out=tmp_path
         )
     )
@@ -478,21 +478,23 @@ def test_a_trial_with_an_electrode_error_is_not_averaged(tmp_path):
         if status.progress and status.progress.trial == 3:
             lab.world.emulators["stimulator"].fail("electrode")
 
-    results = run_session(order, lab, desk_for(ScriptedOperator(acts=acts))).results
+    results = run_session(order, lab, link_for(ScriptedOperator(acts=acts))).results
     assert [row["outcome"] for row in events_of(tmp_path)] == ["accepted"] * 3 + ["unconfirmed"]
     assert_same_averages(results, tmp_path)
 
 
 def test_a_trial_that_a_device_held_back_is_not_averaged(tmp_path):
     protocol = electric_protocol(trials=6, interval="1 s") + '[analysis]\nepoch = ["-20 ms", "50 ms"]'
-    order = Order(plan=plan_of(protocol, electric_rig("rehamove3", more=STREAM)), subject="s", out=tmp_path)
+    order = SessionRequest(
+        plan=plan_of(protocol, electric_rig("rehamove3", more=STREAM)), subject="s", out=tmp_path
+    )
     lab, stalls = lab_for(order), [1.1]
 
     def acts(status):
         if status.progress and status.progress.trial == 3 and stalls:
             lab.world.emulators["stimulator"].stall(lab.clock.now() + stalls.pop())
 
-    results = run_session(order, lab, desk_for(ScriptedOperator(acts=acts))).results
+    results = run_session(order, lab, link_for(ScriptedOperator(acts=acts))).results
     assert [row["outcome"] for row in events_of(tmp_path)] == ["accepted"] * 3 + ["mistimed"] + [
         "accepted"
     ] * 2
@@ -500,8 +502,8 @@ def test_a_trial_that_a_device_held_back_is_not_averaged(tmp_path):
 
 
 def test_the_session_ends_while_there_is_room_for_its_results(tmp_path):
-    lab = lab_for(order := Order(plan=plan_of(touch_protocol(100), RIG), subject="s", out=tmp_path))
+    lab = lab_for(order := SessionRequest(plan=plan_of(touch_protocol(100), RIG), subject="s", out=tmp_path))
     lab.free_space = lambda _: 49e6 if lab.clock.now() > 4 else 1e12
-    finished = run_session(order, lab, desk_for())
+    finished = run_session(order, lab, link_for())
     assert (finished.ending.why, len(finished.rows) < 20) == ("the disk is full", True)
     assert (tmp_path / "results.json").exists()

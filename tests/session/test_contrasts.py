@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from rigctl.errors import Refusal
+from rigctl.pipeline.averaging import Pipeline
+from rigctl.pipeline.contrasts import contrast_conditions, study_findings
+from rigctl.pipeline.contrasts.minutes import read_bins, times_in_block
+from rigctl.pipeline.inputs import open_inputs
+from rigctl.pipeline.results import Condition
+from rigctl.pipeline.summary import results_of
+from rigctl.protocol.analysis.comparisons import Comparisons
 from rigctl.protocol.protocol import Protocol
-from rigctl.protocol.study import Study
-from rigctl.session.analysis.pipeline import Pipeline
-from rigctl.session.analysis.results import Condition
-from rigctl.session.analysis.stored import open_stored
-from rigctl.session.analysis.summary import results_of
-from rigctl.session.contrasts import contrast_conditions, study_findings
-from rigctl.session.contrasts.minutes import read_minutes, times_in_block
 from rigctl.views.group_report import study_figures
 from rigctl_analysis.averaging import Event
 from tests.support.files import touch_protocol
@@ -33,7 +33,7 @@ habituation = { components = "P80", bin = "30 s" }
 
 
 def study_of(**contrasts):
-    return Study.model_validate({"contrasts": contrasts})
+    return Comparisons.model_validate({"contrasts": contrasts})
 
 
 def condition(name, level, trials):
@@ -106,7 +106,7 @@ def findings(tmp_path_factory):
     info = mne.create_info(["C3", "C4", "STI101"], sfreq, ["eeg", "eeg", "stim"])
     mne.io.RawArray(data, info, verbose="error").save(path := tmp_path_factory.mktemp("raw") / "a_raw.fif")
     protocol = Protocol.parse(PROTOCOL, "test.toml")
-    finished = Pipeline(open_stored(path, protocol).job).finish()
+    finished = Pipeline(open_inputs(path, protocol).job).finish()
     return study_findings(protocol.analysis, finished, results_of(finished), lambda *_: None)
 
 
@@ -138,7 +138,7 @@ def test_findings_travel_between_processes_and_into_files(findings, tmp_path):
     assert (
         json.loads(json.dumps(findings.as_json(), allow_nan=False))["interactions"][0]["contrast"] == "both"
     )
-    assert [(m.number, m.evoked.nave) for m in read_minutes(tmp_path) if m.condition == "b"] == [
+    assert [(m.number, m.evoked.nave) for m in read_bins(tmp_path) if m.condition == "b"] == [
         (number, 20) for number in range(1, 11)
     ]
     figures = dict(study_figures(findings))

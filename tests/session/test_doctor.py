@@ -2,20 +2,19 @@ import numpy as np
 import pytest
 
 from rigctl.protocol.rig import Rig
-from rigctl.session.doctor.examination import Examination
-from rigctl.session.doctor.readings import echo_of, judge_line, onset_of
-from rigctl.sim.virtual import VirtualLab
+from rigctl.session.doctor import Examination, echo_of, judge_line, onset_of
+from rigctl.sim.virtual_clock import VirtualLab
 from rigctl.sim.world import Scene
 from tests.support.commands import rigctl
 from tests.support.files import STREAM, electric_rig, touch_rig, write
-from tests.support.sessions import FEW_SENSORS, ScriptedOperator, desk_for
+from tests.support.sessions import FEW_SENSORS, ScriptedOperator, link_for
 
 
 def examine(rig, site=None, operator=None, true_rig=None):
     lab = VirtualLab(Scene(rig=Rig.parse(true_rig or rig, "lab.toml"), seed=0, sensors=FEW_SENSORS))
     lab.rig = lab.rig.model_copy(update={"sites": Rig.parse(rig, "lab.toml").sites})
     findings = []
-    assert Examination(lab, desk_for(operator), site, findings.append).run().how == "completed"
+    assert Examination(lab, link_for(operator), site, findings.append).run().how == "completed"
     return findings, lab
 
 

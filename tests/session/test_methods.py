@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from rigctl.errors import Refusal
+from rigctl.pipeline.methods import FILES, LiveSources, apply_methods, clean
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.methods import FILES, LiveSources, apply_methods, clean
 from rigctl.sim.participant import load_sensors
 from rigctl.views.method_figures import figures
-from rigctl_analysis.dipole import DipoleFitter
-from rigctl_analysis.forward import HeadModel
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
 from tests.analysis.simulated import FORWARDS, SI, bump, fields, gain, touch
 
 MODEL = 'sources.model = "si-sii"\n'
@@ -116,7 +116,7 @@ def test_a_failure_costs_only_its_own_method_and_condition(info):
 
 def test_live_waveforms_follow_the_average_between_fits(info):
     evoked, _, truth = touch(info)
-    live, fitter = LiveSources(methods(MODEL), info, evoked.times), DipoleFitter(HeadModel(info), None)
+    live, fitter = LiveSources(methods(MODEL), info, evoked.times), DipoleFitter(SphereForward(info), None)
     assert live.update("touch", "left", evoked.data, 3, fitter) == {}
     assert LiveSources(methods(""), info, evoked.times).update("touch", "left", evoked.data, 40, fitter) == {}
     for nave, factor in ((40, 1), (41, -2), (50, -1)):
@@ -131,7 +131,7 @@ def test_live_and_offline_refilter_alike(info):
         apply_methods(asked, [evoked], None, {"touch": "left"}, progress=quietly).conditions["touch"].fit
     )
     live = LiveSources(asked, info, evoked.times)
-    waveforms = live.update("touch", "left", evoked.data, 20, DipoleFitter(HeadModel(info), None))
+    waveforms = live.update("touch", "left", evoked.data, 20, DipoleFitter(SphereForward(info), None))
     assert waveforms["SI"] == pytest.approx(offline.waveforms[0], abs=1e-12)
 
 

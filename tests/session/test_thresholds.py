@@ -6,21 +6,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigctl.errors import Refusal
+from rigctl.protocol.plan import vet_thresholds
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.protocol.vetting import vet_thresholds
 from rigctl.session.control.supervisor import Supervisor
 from rigctl.session.run.preparing import confirm_old_thresholds
 from rigctl.session.threshold.finder import Wanted, find_thresholds
 from rigctl.session.threshold.search import Method, Search
 from rigctl.session.threshold.store import Store
 from rigctl.sim.participant import Person
-from rigctl.sim.virtual import VirtualLab
+from rigctl.sim.virtual_clock import VirtualLab
 from rigctl.sim.world import Scene
 from tests.support.commands import rigctl
 from tests.support.faults import Terminal
 from tests.support.files import STREAM, electric_protocol, electric_rig, json_of, plan_of, write
-from tests.support.sessions import FEW_SENSORS, ScriptedOperator, desk_for
+from tests.support.sessions import FEW_SENSORS, ScriptedOperator, link_for
 
 BY_THRESHOLD = electric_protocol("{ motor = 1.25, sensory = -0.25 }")
 STORED = f"""
@@ -100,7 +100,7 @@ def test_the_search_ends_at_the_rigs_limit_and_keeps_what_it_found(tmp_path):
     store = Store(tmp_path / "t.toml", "s1", True)
     wanted = Wanted(site="left-wrist", names=("sensory", "motor"), width=2e-4)
     ending = find_thresholds(
-        [wanted], lab_of(electric_rig("rehamove3").replace("20 mA", "4 mA")), desk_for(), store
+        [wanted], lab_of(electric_rig("rehamove3").replace("20 mA", "4 mA")), link_for(), store
     )
     assert ending.how == "failed"
     assert "4.5 mA is above the 4 mA" in ending.why
@@ -115,7 +115,7 @@ def test_a_staircase_in_which_every_pulse_is_reported_finds_nothing(tmp_path):
     lab, store = lab_of(electric_rig()), Store(tmp_path / "t.toml", "s", True)
     lab.participant_reports = lambda: {"sensory"}
     wanted = Wanted(site="left-wrist", names=("sensory",), width=2e-4, method=Method.STAIRCASE)
-    ending = find_thresholds([wanted], lab, desk_for(), store)
+    ending = find_thresholds([wanted], lab, link_for(), store)
     assert (ending.how, "weakest pulse" in ending.why, store.path.exists()) == ("failed", True, False)
 
 
@@ -128,7 +128,7 @@ def test_a_pulse_that_hurts_ends_the_search(tmp_path):
     ending = find_thresholds(
         [Wanted(site="left-wrist", names=("motor",), width=2e-4)],
         lab,
-        desk_for(operator),
+        link_for(operator),
         Store(tmp_path / "t.toml", "s", True),
     )
     assert (ending.how, "1.5 mA for 0.2 ms hurt" in ending.why) == ("stopped", True)
@@ -190,7 +190,7 @@ def test_thresholds_of_another_day_are_asked_about_even_with_yes():
     old = vetted(STORED.replace(str(datetime.date.today()), "2020-01-01"))
     operator = ScriptedOperator(lambda _: "")
     with pytest.raises(Refusal, match="another day"):
-        confirm_old_thresholds(old, Supervisor(lab_of(electric_rig()), desk_for(operator, yes=True)))
+        confirm_old_thresholds(old, Supervisor(lab_of(electric_rig()), link_for(operator, yes=True)))
     assert "left-wrist (2020-01-01)" in operator.asked[0]
 
 

@@ -13,16 +13,16 @@ import numpy as np
 import pytest
 import pyxdf
 
+from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.aligned.recordings import open_recordings
-from rigctl.acquisition.aligned.source import Reading
 from rigctl.acquisition.description import describe, is_simulated
 from rigctl.acquisition.header import Header, node
 from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.cli.study import Format, export
 from rigctl.errors import Refusal
+from rigctl.pipeline.inputs import open_inputs
+from rigctl.pipeline.offline import analyse
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.analysis.offline import analyse
-from rigctl.session.analysis.stored import open_stored
 from rigctl.sim.participant import load_sensors
 from rigctl.study.bids import is_bids, open_bids
 from rigctl.study.export.anonymous import anonymize_raw, write_anonymous_xdf
@@ -157,8 +157,8 @@ def test_an_anonymous_export_names_neither_the_person_nor_the_day(dataset, sessi
         assert not any(
             word.encode() in path.read_bytes() for word in ("Muster", day, day.replace("-", ""))
         ), path
-    original = open_stored(sessions["eeg"], None).job
-    anonymous = open_stored(dataset / "sourcedata/sub-01/task-test/recording.xdf", original.protocol).job
+    original = open_inputs(sessions["eeg"], None).job
+    anonymous = open_inputs(dataset / "sourcedata/sub-01/task-test/recording.xdf", original.protocol).job
     assert analyse(anonymous).outcomes == analyse(original).outcomes
 
 
@@ -182,7 +182,7 @@ def test_an_anonymous_xdf_keeps_no_host_note_or_date(tmp_path):
     eeg, markers = pyxdf.load_xdf(out, synchronize_clocks=False, dejitter_timestamps=False)[0]
     assert markers["time_series"] == [["2"]]
     assert markers["time_stamps"][0] == eeg["time_stamps"][9] < 1e4
-    assert open_recordings([out], Reading()).info["meas_date"].year == 2000
+    assert open_recordings([out], ReadOptions()).info["meas_date"].year == 2000
 
 
 def test_nothing_is_overwritten(dataset, sessions):
@@ -265,7 +265,7 @@ def test_an_export_that_is_itself_split_analyses_like_its_recording(stimulated, 
     export(session, tmp_path, recording=parts[:1], anonymize=True)
     assert len(list(tmp_path.glob("sub-01/meg/*split*.fif"))) > 2
     ours = analyse(open_bids(tmp_path, None)[""].job).evokeds()
-    theirs = analyse(open_stored(session, None, parts[:1]).job).evokeds()
+    theirs = analyse(open_inputs(session, None, parts[:1]).job).evokeds()
     assert sum(evoked.nave for evoked in ours) == 20
     for one, other in zip(ours, theirs, strict=True):
         assert one.comment == other.comment
@@ -280,6 +280,6 @@ def test_the_later_parts_of_a_split_recording_are_no_participants(stimulated):
 
 def test_the_trigger_channel_of_a_brainvision_file_is_not_taken_for_eeg(sessions, tmp_path):
     export(sessions["eeg"], tmp_path, format=Format.BRAINVISION)
-    source = open_recordings(list(tmp_path.glob("*.vhdr")), Reading())
+    source = open_recordings(list(tmp_path.glob("*.vhdr")), ReadOptions())
     assert (source.trigger_channel, source.info.get_channel_types("STI101")) == ("STI101", ["stim"])
     assert {t.code for stretch in source.read(final=True) for t in stretch.triggers} == {1, 2}

@@ -16,7 +16,7 @@ from scipy import stats
 from rigctl.cli.study import export, group
 from rigctl.errors import Refusal
 from rigctl.study.group.members import find_members
-from rigctl.study.group.running import run_group
+from rigctl.study.group.run import run_group
 from rigctl.study.parallel import LocalWorkers, Trouble, open_workers
 from tests.support.commands import wait_for
 

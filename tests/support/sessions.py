@@ -1,10 +1,10 @@
 """Sessions on the virtual clock, with a scripted operator."""
 
-from rigctl.session.control.desk import Desk
-from rigctl.session.control.operator import Answer, Status
-from rigctl.session.run.order import Order
+from rigctl.session.control.messages import Answer, Status
+from rigctl.session.control.operator_link import OperatorLink
+from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
-from rigctl.sim.virtual import VirtualLab
+from rigctl.sim.virtual_clock import VirtualLab
 from rigctl.sim.world import Scene
 
 FEW_SENSORS = "biosemi16"
@@ -34,9 +34,11 @@ class ScriptedOperator:
         return requests
 
 
-def desk_for(operator=None, yes=None):
+def link_for(operator=None, yes=None):
     operator = operator or ScriptedOperator()
-    return Desk(operator, Status(title="test"), assume_yes=not operator.present if yes is None else yes)
+    return OperatorLink(
+        operator, Status(title="test"), assume_yes=not operator.present if yes is None else yes
+    )
 
 
 def lab_for(order, sensors=FEW_SENSORS, faults=(), look_every=None):
@@ -44,5 +46,5 @@ def lab_for(order, sensors=FEW_SENSORS, faults=(), look_every=None):
 
 
 def simulate(plan, out, *, operator=None, yes=None, subject="s1", **lab):
-    order = Order(plan=plan, subject=subject, out=out)
-    return run_session(order, lab_for(order, **lab), desk_for(operator, yes))
+    order = SessionRequest(plan=plan, subject=subject, out=out)
+    return run_session(order, lab_for(order, **lab), link_for(operator, yes))

@@ -8,15 +8,15 @@ from collections import Counter
 import mne
 import numpy as np
 
-from rigctl.acquisition.aligned.source import Reading
+from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.description import describe
 from rigctl.acquisition.xdf.writer import XdfWriter
-from rigctl.session.analysis.results import Condition, Overview
-from rigctl.session.control.operator import Progress, Status
+from rigctl.pipeline.results import Condition, Overview
+from rigctl.session.control.messages import BlockProgress, Status
 from rigctl_analysis.averaging import Filter, Settings
-from rigctl_analysis.dipole import Dipole
-from rigctl_analysis.forward import Sphere
-from rigctl_analysis.quick import Check
+from rigctl_analysis.forward.sphere import Sphere
+from rigctl_analysis.inverse.dipole import Dipole
+from rigctl_analysis.inverse.quick import QuickFit
 
 SFREQ = 1000.0
 NOISE = {"grad": 4e-12, "mag": 2e-13, "eeg": 1e-5, "misc": 1.0, "stim": 0.0}
@@ -68,7 +68,7 @@ def status_after(trials, info, epoch=(-0.1, 0.25)):
             average=average,
             halves=average[:2],
             best_channel=info["ch_names"][0],
-            check=Check(snr=1 + trials**0.5 / 9, **fit if is_placed else {"no_dipole": "no positions."}),
+            check=QuickFit(snr=1 + trials**0.5 / 9, **fit if is_placed else {"no_dipole": "no positions."}),
         )
 
     overview = Overview(
@@ -89,10 +89,10 @@ def status_after(trials, info, epoch=(-0.1, 0.25)):
         title="Made up",
         simulated=True,
         phase="running",
-        progress=Progress("a", 1, 2, 2 * trials, 400, 300.0),
+        progress=BlockProgress("a", 1, 2, 2 * trials, 400, 300.0),
         onset_errors=tuple(rng.exponential(5e-5, 2 * trials).tolist()),
         info=info,
-        reading=Reading(trigger_channel="STI101"),
+        reading=ReadOptions(trigger_channel="STI101"),
         conditions={name: condition(name) for name in ("a/standard", "a/deviant")},
         overview=overview,
     )

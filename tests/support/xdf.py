@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rigctl.acquisition.aligned.source import Reading
+from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.header import Header, node
 from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.pipeline.offline import analyse
+from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.analysis.job import Job
-from rigctl.session.analysis.offline import analyse
 
 MARKERS = Header(name="Markers", type="Markers", channels=1, sfreq=0, format="string")
 BY_MARKER = """
@@ -58,10 +58,10 @@ def markers_at(times, text="touch", header=MARKERS, stamps=None):
 
 def analysed(path, protocol=BY_MARKER, delay=None, **reading):
     paths = tuple(path) if isinstance(path, list) else (path,)
-    job = Job(
+    job = AnalysisRequest(
         protocol=Protocol.parse(protocol, "test.toml"),
         recordings=paths,
-        reading=Reading(**reading),
+        reading=ReadOptions(**reading),
         delay=delay,
     )
     return analyse(job)

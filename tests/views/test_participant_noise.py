@@ -14,8 +14,8 @@ from scipy.signal import welch
 
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.presentation import LOUDEST_DB, Masking
-from rigctl.session.control.presenter import set_masking_level
-from rigctl.views.participant import PsychoPyPresenter
+from rigctl.session.control.participant_display import set_masking_level
+from rigctl.views.participant import PsychoPyDisplay
 from rigctl.views.participant.noise import BAND, RAMP, Noise
 from rigctl.views.participant.speaker import Speaker
 from tests.support.commands import wait_for
@@ -93,7 +93,7 @@ def card(alsa, tmp_path):
 
 
 def start(masking=MASKING):
-    return contextlib.closing(PsychoPyPresenter(None, masking, {"masking"}))
+    return contextlib.closing(PsychoPyDisplay(None, masking, {"masking"}))
 
 
 def test_the_sound_card_gets_unbroken_noise_at_the_level_set(card):
@@ -213,7 +213,7 @@ def test_a_rigs_levels_are_checked(table, cause):
 
 
 def test_the_operator_sets_the_level_in_capped_steps():
-    presenter, log = PsychoPyPresenter(None, MASKING, set()), []
+    presenter, log = PsychoPyDisplay(None, MASKING, set()), []
     presenter.mask = mock.Mock()
     ask = mock.Mock(side_effect=["+", "+7", "loud", "+6 dB", "+", "-1.5", ""])
     set_masking_level(presenter, ask, log.append)

@@ -15,7 +15,7 @@ from PIL import ImageGrab
 
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.presentation import Screen
-from rigctl.views.participant import PsychoPyPresenter, require_psychopy
+from rigctl.views.participant import PsychoPyDisplay, require_psychopy
 from tests.support.commands import wait_for
 
 WIDTH, HEIGHT, GREY = 640, 480, 64
@@ -67,7 +67,7 @@ def film(display, tmp_path_factory):
 
 
 def start(needs=(), **table):
-    return contextlib.closing(PsychoPyPresenter(Screen(**table), None, set(needs)))
+    return contextlib.closing(PsychoPyDisplay(Screen(**table), None, set(needs)))
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,10 @@ import pytest
 from rich.console import Console
 
 from rigctl import system
-from rigctl.session.analysis.results import Alarm, Condition
-from rigctl.session.control.operator import Answer, Progress, Question, Status
+from rigctl.pipeline.results import Alarm, Condition
+from rigctl.session.control.messages import Answer, BlockProgress, Question, Status
 from rigctl.session.control.states import Action
-from rigctl.views.terminal import operator
+from rigctl.views.terminal import frontend
 from rigctl.views.terminal.dashboard import dashboard
 from rigctl.views.terminal.keyboard import KEYS, Keyboard
 from rigctl.views.terminal.lines import Lines
@@ -24,7 +24,7 @@ STATUS = Status(
     subject="s1",
     simulated=True,
     phase="running",
-    progress=Progress("attend", 1, 2, 40, 699, 1400.0),
+    progress=BlockProgress("attend", 1, 2, 40, 699, 1400.0),
     conditions={"attend/standard": Condition(name="attend/standard", presented=32, accepted=30)},
     alarms=(Alarm("disk-full", "The disk is nearly full."),),
 )
@@ -97,8 +97,8 @@ def test_a_frozen_screen_does_not_make_the_stop_keys_an_answer(monkeypatch):
 
     monkeypatch.setattr(system, "has_keyboard", lambda: True)
     monkeypatch.setattr(system, "single_keys", lambda: contextlib.nullcontext(read))
-    monkeypatch.setattr(operator, "print", show, raising=False)
-    with operator.TerminalOperator() as terminal:
+    monkeypatch.setattr(frontend, "print", show, raising=False)
+    with frontend.TerminalFrontend() as terminal:
         terminal.show(asking := replace(STATUS, question=Question(1, "Type arm.", typed=True)))
         wait_for(lambda: terminal._shown is asking)
         is_frozen.set()

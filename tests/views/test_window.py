@@ -10,8 +10,8 @@ import pytest
 from PySide6.QtCore import QPoint, QPointF, Qt
 from PySide6.QtWidgets import QLabel
 
-from rigctl.session.analysis.results import Alarm, Condition
-from rigctl.session.control.operator import Answer, Edit, Note, Question, Status
+from rigctl.pipeline.results import Alarm, Condition
+from rigctl.session.control.messages import Answer, Edit, Note, Question, Status
 from rigctl.session.control.states import Action
 from rigctl.views.window.application import Link
 from rigctl.views.window.control_room import ControlRoom

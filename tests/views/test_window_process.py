@@ -11,9 +11,9 @@ from dataclasses import replace
 import pytest
 
 from rigctl import system
-from rigctl.session.control.operator import Status
+from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Action
-from rigctl.views.window import WindowOperator, has_display
+from rigctl.views.window import WindowProxy, has_display
 from rigctl.views.window.messages import Gone, Opened, Update
 from tests.support.commands import wait_for
 from tests.support.statuses import eeg, status_after
@@ -60,7 +60,7 @@ def test_only_what_changed_is_sent():
 
 
 def test_the_latest_status_goes_out_and_requests_outlive_the_window(far_end):
-    with WindowOperator() as window:
+    with WindowProxy() as window:
         for title in ("first", "latest"):
             window.show(Status(title=title))
         window.say("hello")
@@ -79,7 +79,7 @@ def test_the_latest_status_goes_out_and_requests_outlive_the_window(far_end):
 @linux_only
 def test_a_frozen_or_killed_window_blocks_nothing(monkeypatch):
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
-    with WindowOperator() as window:
+    with WindowProxy() as window:
         assert window.wait_until_open(120), window.problem
         os.kill(window.pid, signal.SIGSTOP)
         flood(window)
@@ -92,7 +92,7 @@ def test_a_frozen_or_killed_window_blocks_nothing(monkeypatch):
 
 @linux_only
 def test_leaving_closes_even_a_frozen_window():
-    with WindowOperator() as window:
+    with WindowProxy() as window:
         os.kill(window.pid, signal.SIGSTOP)
     with pytest.raises(ProcessLookupError):
         os.kill(window.pid, 0)
@@ -104,7 +104,7 @@ def test_without_a_display_it_says_so(monkeypatch, capfd):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
     assert not has_display()
-    with WindowOperator() as window:
+    with WindowProxy() as window:
         assert not window.wait_until_open(120)
         flood(window)
         assert "cannot reach the display" in window.problem

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rigctl.acquisition.aligned.source import Stretch
+from rigctl.acquisition.aligned.recording import RawChunk
 from rigctl.views.window.cells import cells
 from rigctl.views.window.scene import Sensors
 from rigctl.views.window.tail import Reducer
@@ -18,7 +18,7 @@ def test_a_spike_of_one_sample_shows_whatever_the_chunks(chunk):
     samples, reducer = np.zeros((700, 2)), Reducer(SENSORS)
     samples[353, 0] = 1
     for start in range(0, 700, chunk):
-        reducer.feed([Stretch(samples[start : start + chunk])])
+        reducer.feed([RawChunk(samples[start : start + chunk])])
     envelope = reducer.envelope
     assert envelope.end == len(envelope.high) == round(0.7 * envelope.rate)
     assert np.flatnonzero(envelope.high[:, 0]).tolist() == [int(0.353 * envelope.rate)]
@@ -26,8 +26,8 @@ def test_a_spike_of_one_sample_shows_whatever_the_chunks(chunk):
 
 def test_after_a_freeze_it_skips_to_the_present():
     reducer = Reducer(SENSORS)
-    reducer.feed([Stretch(np.zeros((100, 2)))])
-    reducer.feed(Stretch(np.full((1000, 2), second)) for second in range(1, 601))
+    reducer.feed([RawChunk(np.zeros((100, 2)))])
+    reducer.feed(RawChunk(np.full((1000, 2), second)) for second in range(1, 601))
     envelope = reducer.envelope
     assert envelope.end / envelope.rate == pytest.approx(600.1, abs=0.01)
     assert envelope.low[0, 0] > 570

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.heads.surface import transformed
+
+from ..arrays import Array
+from ..forward.surface import transformed
 
 
 class Atlas:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.heads.surface import transformed
+from ..arrays import Array
+from ..forward.surface import transformed
 
 # FreeSurfer's own matrix, and the pooled icbm2tal of Lancaster et al. Shifts are in metres.
 MNI305_TO_MNI152 = np.array(

@@ -8,8 +8,8 @@ import nibabel
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.heads.surface import transformed
+from ..arrays import Array
+from ..forward.surface import transformed
 
 TO_MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1.0])
 AXIS = np.linspace(-0.12, 0.12, 241)  # the pixels of a slice, along each of its axes

@@ -13,9 +13,10 @@ from mne.io.constants import FIFF
 from rigctl_analysis.anatomy.frames import Frames, standard_frames
 from rigctl_analysis.anatomy.template import Template, fit_template
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.heads import Layers, Surface
-from rigctl_analysis.heads.layers import BRAIN, SKULL
+
+from ..arrays import Array
+from ..forward.layers import BRAIN, SKULL, Layers
+from ..forward.surface import Surface
 
 if TYPE_CHECKING:
     from rigctl_analysis.anatomy.mri import Mri

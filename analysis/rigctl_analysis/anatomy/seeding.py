@@ -6,11 +6,12 @@ import numpy as np
 
 from rigctl_analysis.anatomy.frames import Frames
 from rigctl_analysis.forward.sphere import ADULT_RADIUS, Sphere
-from rigctl_analysis.group.seeding import Landmark
-from rigctl_analysis.sources.placed import unit
+
+from ..arrays import unit
+from ..inverse.seeding import SeedSource
 
 
-def to_mni(landmarks: Mapping[str, Landmark], sphere: Sphere, frames: Frames) -> dict[str, Landmark]:
+def to_mni(landmarks: Mapping[str, SeedSource], sphere: Sphere, frames: Frames) -> dict[str, SeedSource]:
     """For `mean_landmark`. Places stay in units of a head's radius: that of an adult, from MNI's origin."""
     turn = frames.affines["mni"][:3, :3]
     return {
@@ -22,7 +23,7 @@ def to_mni(landmarks: Mapping[str, Landmark], sphere: Sphere, frames: Frames) ->
     }
 
 
-def from_mni(landmarks: Mapping[str, Landmark], sphere: Sphere, frames: Frames) -> dict[str, Landmark]:
+def from_mni(landmarks: Mapping[str, SeedSource], sphere: Sphere, frames: Frames) -> dict[str, SeedSource]:
     """The group's landmarks in one head, for `seeded` and `aligned`."""
     turn = np.linalg.inv(frames.affines["mni"][:3, :3])
     return {

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from rigctl_analysis.anatomy.frames import Frames
-from rigctl_analysis.dipole import Dipole
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.heads.surface import Surface, transformed
-from rigctl_analysis.sources.placed import unit
+
+from ..arrays import Array, unit
+from ..forward.surface import Surface, transformed
+from ..inverse.dipole import Dipole
 
 HEADER = ("frame", "point", "x_mm", "y_mm", "z_mm", "direction_x", "direction_y", "direction_z")
 

@@ -12,11 +12,11 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sphere import outlines
-from rigctl_analysis.heads.layers import BRAIN, SKULL, Layers
-from rigctl_analysis.heads.surface import Surface, icosphere, transformed
-from rigctl_analysis.sources.placed import unit
+
+from ..arrays import Array, unit
+from ..forward.layers import BRAIN, SKULL, Layers
+from ..forward.surface import Surface, icosphere, transformed
 
 LEVEL = 3  # 642 vertices a surface: finer than a template is true
 SKULL_THICKNESS = 0.007

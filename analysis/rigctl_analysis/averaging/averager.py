@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from .channels import ChannelWatch
 from .epochs import Epocher
 from .filters import EpochFilter
-from .layout import Layout
+from .layout import EpochWindows
 from .noise import NoiseSum
 from .rejection import REASONS, Inspection, Inspector
 from .response import ResponseTracker
 from .settings import Settings
-from .trials import Event, Outcome, Piece
+from .trials import Event, EventChunk, Outcome
 
 SENSOR_TYPES = ("grad", "mag", "eeg")
 _NOISE_SAMPLES = 8
@@ -39,7 +39,7 @@ class Averager:
         trusted = np.isin(self._names, settings.good_channels)
         self._marked = np.isin(self._names, [*info["bads"], *settings.bad_channels]) & ~trusted
         sensors = np.isin(types, SENSOR_TYPES)
-        self.layout = Layout(settings, info["sfreq"])
+        self.layout = EpochWindows(settings, info["sfreq"])
         self._filter = EpochFilter(settings, self.layout)
         self._epocher = Epocher(self.layout, len(types))
         self._inspect = Inspector(settings, types, sensors)
@@ -61,7 +61,7 @@ class Averager:
         """Loads or compiles the per-sample loop, so that the first trial does not wait for it."""
         self._inspect(np.zeros((self.layout.length, len(self.types))), self.layout.epoch, None)
 
-    def feed(self, piece: Piece) -> None:
+    def feed(self, piece: EventChunk) -> None:
         for event, epoch in self._epocher.feed(piece):
             self._take(event, epoch)
 
@@ -135,7 +135,7 @@ class Averager:
         power = (average[picks, window] ** 2).max(axis=1)
         return int(picks[np.divide(power, noise, out=np.zeros(len(picks)), where=good).argmax()])
 
-    def accepted_epochs(self, pieces: Iterable[Piece]) -> Iterator[tuple[Event, NDArray[np.float64]]]:
+    def accepted_epochs(self, pieces: Iterable[EventChunk]) -> Iterator[tuple[Event, NDArray[np.float64]]]:
         """Given its recording again, each accepted epoch, filtered, as (channel, time)."""
         accepted = {outcome.event for outcome in self.outcomes if outcome.reason is None}
         epocher = Epocher(self.layout, len(self.types))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from .artifacts import Artifacts
 from .history import History
-from .layout import Layout
-from .trials import Event, Hole, Piece
+from .layout import EpochWindows
+from .trials import BadSpan, Event, EventChunk
 
 _LATE_EVENTS = 15.0  # seconds of history kept for them
 
@@ -18,11 +18,11 @@ _LATE_EVENTS = 15.0  # seconds of history kept for them
 class Epocher:
     """Yields each event once, with its padded epoch as (time, channel), or with why there is none."""
 
-    def __init__(self, layout: Layout, n_channels: int) -> None:
+    def __init__(self, layout: EpochWindows, n_channels: int) -> None:
         self._layout, self._n_channels = layout, n_channels
         self._history = History()
         self._artifacts = Artifacts(layout.artifact)
-        self._holes: list[Hole] = []
+        self._holes: list[BadSpan] = []
         self._waiting: list[tuple[int, int, Event]] = []
         self._arrival = itertools.count()
         self._before = layout.epoch.start + self._artifacts.reach - layout.first
@@ -35,7 +35,7 @@ class Epocher:
     def last_needed(self, event: Event) -> int:
         return event.sample - self._before + self._length - 1
 
-    def feed(self, piece: Piece) -> Iterator[tuple[Event, NDArray[np.float64] | str]]:
+    def feed(self, piece: EventChunk) -> Iterator[tuple[Event, NDArray[np.float64] | str]]:
         self._history.append(piece.samples)
         self._holes += piece.holes
         for event in piece.events:

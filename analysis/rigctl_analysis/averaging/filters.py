@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .layout import Layout
+from .layout import EpochWindows
 from .settings import Settings
 
 
@@ -27,7 +27,7 @@ class EpochFilter:
     Beyond its margins the epoch is mirrored. The cosine transform does exactly that, and has no transient.
     """
 
-    def __init__(self, settings: Settings, layout: Layout) -> None:
+    def __init__(self, settings: Settings, layout: EpochWindows) -> None:
         self._layout = layout
         self._gain: NDArray[np.float64] | None = None
         if settings.highpass or settings.lowpass:

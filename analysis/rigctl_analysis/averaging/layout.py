@@ -11,7 +11,7 @@ from .settings import Settings, Window, samples_in
 _LONGEST_MARGIN = 0.2
 
 
-class Layout:
+class EpochWindows:
     """The padded epoch is the epoch with a margin on each side, in which the filters settle."""
 
     def __init__(self, settings: Settings, sfreq: float) -> None:

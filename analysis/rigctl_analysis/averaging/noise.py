@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .filters import EpochFilter
-from .layout import Layout
+from .layout import EpochWindows
 from .settings import Settings
 
 # Neighbouring samples of filtered noise are nearly alike, so more of them would add cost and no knowledge.
@@ -14,7 +14,7 @@ _BATCH = 8  # trials; one large product is quicker than several small ones
 
 class NoiseSum:
     def __init__(
-        self, settings: Settings, layout: Layout, epoch_filter: EpochFilter, picks: NDArray[np.intp]
+        self, settings: Settings, layout: EpochWindows, epoch_filter: EpochFilter, picks: NDArray[np.intp]
     ) -> None:
         self.picks = picks
         self.trials = 0

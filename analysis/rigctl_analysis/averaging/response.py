@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .filters import EpochFilter
-from .layout import Layout
+from .layout import EpochWindows
 from .noise import NoiseSum
 
 _START, _STOP, _BINS = 0.02, 0.16, 7  # SI and SII, clear of any stimulus artefact
@@ -20,7 +20,7 @@ class ResponseTracker:
     No trial is compared with itself, so without a response the scores scatter around zero.
     """
 
-    def __init__(self, layout: Layout, epoch_filter: EpochFilter, noise: NoiseSum) -> None:
+    def __init__(self, layout: EpochWindows, epoch_filter: EpochFilter, noise: NoiseSum) -> None:
         self._noise = noise
         bins = np.floor((layout.times - _START) / (_STOP - _START) * _BINS)
         weights = np.array([bins == index for index in range(_BINS)], dtype=float)

@@ -16,7 +16,7 @@ class Event:
     key: int | None = None  # the caller's own name for it
 
 
-class Hole(NamedTuple):
+class BadSpan(NamedTuple):
     """Samples `start` to `stop - 1` are unusable.
 
     Where the two are equal, data are missing before `start`.
@@ -27,7 +27,7 @@ class Hole(NamedTuple):
     reason: str
 
 
-class Piece(NamedTuple):
+class EventChunk(NamedTuple):
     """The next samples, as (time, channel) in SI units.
 
     An event or hole is due no later than the piece that holds its sample. A late event is still
@@ -36,7 +36,7 @@ class Piece(NamedTuple):
 
     samples: NDArray[Any]
     events: Sequence[Event] = ()
-    holes: Sequence[Hole] = ()
+    holes: Sequence[BadSpan] = ()
 
 
 class Outcome(NamedTuple):

@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from rigctl_analysis.forward.numerics import Array
+from ..arrays import Array
 
 KINDS = {"meg": FIFF.FIFFV_MEG_CH, "eeg": FIFF.FIFFV_EEG_CH}
 

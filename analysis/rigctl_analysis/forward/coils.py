@@ -9,9 +9,10 @@ import numpy as np
 
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.channels import has_position
-from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sensors import Sensors, pack
 from rigctl_analysis.forward.sphere import Sphere
+
+from ..arrays import Array
 
 MU0_OVER_4PI = 1e-7
 ACCURATE = 2  # the finest of the integration rules in coil_def.dat

@@ -6,12 +6,13 @@ from functools import cache
 import mne
 import numpy as np
 
-from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sensors import Sensors, pack
 from rigctl_analysis.forward.sphere import Sphere
 
+from ..arrays import Array
+
 RELATIVE_RADII = (0.90, 0.92, 0.97, 1.0)
-SKULL = 0.004  # S/m
+SPHERE_SKULL_CONDUCTIVITY = 0.004  # S/m
 
 
 def conductivities(skull: float) -> tuple[float, ...]:

@@ -7,8 +7,10 @@ point. Both fields depend on p mainly through a and d, which keeps the chain rul
 
 import numpy as np
 
-from rigctl_analysis.forward.numerics import Array, compiled
 from rigctl_analysis.forward.sensors import Sensors
+
+from ..arrays import Array
+from .numerics import compiled
 
 
 @compiled

@@ -4,8 +4,9 @@ from typing import Protocol
 
 import mne
 
-from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sphere import Sphere
+
+from ..arrays import Array
 
 
 class LeadFields(Protocol):

@@ -10,10 +10,16 @@ from numpy.typing import ArrayLike
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.channels import KINDS, good_channels, has_position, removed_patterns
 from rigctl_analysis.forward.coils import coil_sensors
-from rigctl_analysis.forward.electrodes import RELATIVE_RADII, SKULL, conductivities, electrode_sensors
+from rigctl_analysis.forward.electrodes import (
+    RELATIVE_RADII,
+    SPHERE_SKULL_CONDUCTIVITY,
+    conductivities,
+    electrode_sensors,
+)
 from rigctl_analysis.forward.fields import leads, slopes
-from rigctl_analysis.forward.numerics import Array
 from rigctl_analysis.forward.sphere import Sphere, head_sphere
+
+from ..arrays import Array
 
 FEWEST_CHANNELS = 8  # six unknowns, a reference, and one to spare
 NEAREST_SENSOR, FARTHEST_SENSOR = 0.03, 0.25  # m from the origin
@@ -28,7 +34,7 @@ class Grid(NamedTuple):
     patterns: Array  # (positions, 2 for MEG or 3 for EEG, channels)
 
 
-class HeadModel:
+class SphereForward:
     """The fields that dipoles make in the good channels of `info`.
 
     `picks` are those channels' rows in `info`. `mixing` turns the readings of `sensors` into them, through
@@ -37,7 +43,11 @@ class HeadModel:
     """
 
     def __init__(
-        self, info: mne.Info, sphere: Sphere | None = None, modality: str | None = None, skull: float = SKULL
+        self,
+        info: mne.Info,
+        sphere: Sphere | None = None,
+        modality: str | None = None,
+        skull: float = SPHERE_SKULL_CONDUCTIVITY,
     ) -> None:
         if modality is not None and modality not in KINDS:
             raise AnalysisError(f'There is no head model for "{modality}". Choose "meg" or "eeg".')

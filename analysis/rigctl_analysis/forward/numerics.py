@@ -1,13 +1,10 @@
-"""The array type and the compiler settings that the models and the fits share."""
+"""The compiler settings that the models and the fits share."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.floating[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

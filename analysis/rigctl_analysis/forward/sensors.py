@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl_analysis.forward.numerics import Array
+from ..arrays import Array
 
 
 class Sensors(NamedTuple):

@@ -9,7 +9,8 @@ from mne.io.constants import FIFF
 
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.channels import KINDS, has_position
-from rigctl_analysis.forward.numerics import Array
+
+from ..arrays import Array
 
 ADULT_ORIGIN = (0.0, 0.0, 0.04)
 ADULT_RADIUS = 0.09

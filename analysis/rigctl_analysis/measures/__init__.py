@@ -1,18 +1,19 @@
 """Numbers read off waveforms and trials."""
 
-from rigctl_analysis.measures.channels import (
-    VirtualChannel,
-    global_field_power,
-    noisy_channels,
-    virtual_channel,
-)
-from rigctl_analysis.measures.peaks import Peak, skewed_gaussian_peak, spline_peak
-from rigctl_analysis.measures.trials import Spectrogram, spectrogram, synchronisation, trial_snr
+from .channels import VirtualChannel, global_field_power, noisy_channels, virtual_channel
+from .contrasts import effective_trials, weighted_sum
+from .habituation import FEWEST_BINS, Decay, fit_decay
+from .peaks import Peak, skewed_gaussian_peak, spline_peak
+from .trials import Spectrogram, spectrogram, synchronisation, trial_snr
 
 __all__ = [
+    "FEWEST_BINS",
+    "Decay",
     "Peak",
     "Spectrogram",
     "VirtualChannel",
+    "effective_trials",
+    "fit_decay",
     "global_field_power",
     "noisy_channels",
     "skewed_gaussian_peak",
@@ -21,4 +22,5 @@ __all__ = [
     "synchronisation",
     "trial_snr",
     "virtual_channel",
+    "weighted_sum",
 ]

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.sources.steps import Window
-from rigctl_analysis.sources.windows import highest_peak, samples_in
+
+from ..arrays import Array
+from ..inverse.steps import Window
+from ..inverse.windows import highest_peak, samples_in
 
 KINDS = ("mag", "grad", "eeg")  # in the order of how plainly they show a dipole's two poles
 NOISY = 2.0  # times the median noise

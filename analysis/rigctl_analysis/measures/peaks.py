@@ -8,9 +8,10 @@ from scipy.optimize import least_squares
 from scipy.special import ndtr
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.sources.steps import Window
-from rigctl_analysis.sources.windows import samples_in
+
+from ..arrays import Array
+from ..inverse.steps import Window
+from ..inverse.windows import samples_in
 
 FEWEST_SAMPLES = 6  # for the four unknowns of a skewed Gaussian
 MOST_SKEW = 20.0

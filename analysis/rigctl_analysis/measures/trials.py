@@ -9,7 +9,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.numerics import Array
+
+from ..arrays import Array
 
 
 class Spectrogram(NamedTuple):

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from rigctl.errors import Refusal
 
 from ..markers import Legend, TrialMarker
-from .source import Mark, Source, Stretch
-from .triggers import Trigger
+from .recording import Marker, RawChunk, Recording
+from .triggers import RecordedTrigger
 
 _TOLERANCE = 0.006  # seconds, beyond two samples
 _DRIFT = 2e-4
@@ -28,7 +28,7 @@ class SentTrial(NamedTuple):
 class Joined:
     """A source that gets rigctl's own markers from the trial log, where the triggers place them."""
 
-    def __init__(self, open_source: Callable[[], Source], sent: Sequence[SentTrial]) -> None:
+    def __init__(self, open_source: Callable[[], Recording], sent: Sequence[SentTrial]) -> None:
         self._source = source = open_source()
         self.info, self.notes, self.trigger_channel = source.info, source.notes, source.trigger_channel
         if not source.trigger_channel:
@@ -57,7 +57,7 @@ class Joined:
     def progress(self) -> float:
         return self._source.progress
 
-    def read(self, *, final: bool) -> Iterator[Stretch]:
+    def read(self, *, final: bool) -> Iterator[RawChunk]:
         for stretch in self._source.read(final=final):
             marks, self._marks = self._marks, []
             yield stretch._replace(marks=marks)
@@ -68,11 +68,11 @@ class _Run(NamedTuple):
 
     start: int
     stop: int
-    triggers: list[Trigger]
+    triggers: list[RecordedTrigger]
 
 
-def _runs(source: Source) -> list[_Run]:
-    triggers: list[Trigger] = []
+def _runs(source: Recording) -> list[_Run]:
+    triggers: list[RecordedTrigger] = []
     edges, length = {0}, 0
     for stretch in source.read(final=True):
         triggers += stretch.triggers
@@ -138,11 +138,11 @@ def _best_pairs(
     return best if is_dense else best[:0]
 
 
-def _marks(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Mark]:
+def _marks(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Marker]:
     marks = []
     for trial, sample in zip(sent, samples.tolist(), strict=True):
         if np.isnan(sample):  # far from any trigger
-            marks.append(Mark(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
+            marks.append(Marker(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
         else:
-            marks.append(Mark(sample, str(trial.marker), ours=True))
+            marks.append(Marker(sample, str(trial.marker), ours=True))
     return marks

@@ -6,11 +6,11 @@ from collections.abc import Collection
 
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol, condition_name
-from rigctl_analysis.averaging import Event, Piece
+from rigctl_analysis.averaging import Event, EventChunk
 
 from ..markers import TrialMarker
 from .reconciler import Reconciler, Sent
-from .source import Backlog, Mark, Source, Stretch
+from .recording import Backlog, Marker, RawChunk, Recording
 
 # A whole number, also as a float or as BrainVision writes a stimulus code.
 _CODE = re.compile(r"\s*(?:(?:Stimulus/)?S\s*)?(\d{1,9})(?:\.0*)?\s*")
@@ -26,7 +26,11 @@ class Labeller:
     """
 
     def __init__(
-        self, protocol: Protocol, source: Source, delay: float | None = None, doubtful: Collection[int] = ()
+        self,
+        protocol: Protocol,
+        source: Recording,
+        delay: float | None = None,
+        doubtful: Collection[int] = (),
     ) -> None:
         self._doubtful = doubtful
         self._protocol, self._source, self._delay = protocol, source, delay
@@ -73,7 +77,7 @@ class Labeller:
                 "Name one, with --trigger-channel or --markers."
             )
 
-    def feed(self, stretch: Stretch) -> Piece:
+    def feed(self, stretch: RawChunk) -> EventChunk:
         self._backlog.add(stretch.samples)
         events = self._from_own(stretch) if self._legend else self._from_foreign(stretch)
         until = self._backlog.received
@@ -81,16 +85,16 @@ class Labeller:
             until = min(until, self.reconciler.undecided_from(until))
         elif self._removes_artifacts and (self._by_marker or not self._source.trigger_channel):
             until -= round(_MARKER_LATENCY * self._sfreq)
-        return Piece(self._backlog.release(until), events, stretch.holes)
+        return EventChunk(self._backlog.release(until), events, stretch.holes)
 
-    def finish(self) -> Piece:
+    def finish(self) -> EventChunk:
         sent = self.reconciler.finish() if self.reconciler else []
-        return Piece(self._backlog.release(self._backlog.received), self._own_events(sent))
+        return EventChunk(self._backlog.release(self._backlog.received), self._own_events(sent))
 
     def _find(self, name: str, code: int) -> str | None:
         return name if name in self._protocol.stimuli else self._by_code.get(code)
 
-    def _from_own(self, stretch: Stretch) -> list[Event]:
+    def _from_own(self, stretch: RawChunk) -> list[Event]:
         sent = []
         for mark in stretch.marks:
             if mark.ours and (marker := TrialMarker.parse(mark.text)):
@@ -109,7 +113,7 @@ class Labeller:
             if (name := self._sent_as.get(trial.marker.stimulus))
         ]
 
-    def _from_foreign(self, stretch: Stretch) -> list[Event]:
+    def _from_foreign(self, stretch: RawChunk) -> list[Event]:
         found: list[tuple[float, str, str | None]] = []
         for sample, code in stretch.triggers:
             if code in self._by_code:
@@ -127,7 +131,7 @@ class Labeller:
         }
         return [self._event(sample, name, delays[name], None, lost, None) for sample, name, lost in found]
 
-    def _stimulus_of(self, mark: Mark) -> str | None:
+    def _stimulus_of(self, mark: Marker) -> str | None:
         if mark.text in self._by_marker:
             return self._by_marker[mark.text]
         code = None if self._source.trigger_channel else _CODE.fullmatch(mark.text)

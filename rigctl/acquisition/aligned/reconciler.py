@@ -5,10 +5,10 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rigctl_analysis.averaging import Hole
+from rigctl_analysis.averaging import BadSpan
 
 from ..markers import Legend, TrialMarker
-from .triggers import Trigger
+from .triggers import RecordedTrigger
 
 NO_TRIGGER, WRONG_CODE = "no trigger", "wrong code"
 _WIDEST = 0.3  # seconds between a marker and its trigger
@@ -28,14 +28,14 @@ class Reconciler:
         # Under half an interval, so that no trigger can belong to two stimuli.
         self._reach = min(_WIDEST, 0.45 * legend.shortest_interval) * sfreq
         self._sent: deque[Sent] = deque()
-        self._triggers: list[Trigger] = []
-        self._holes: deque[Hole] = deque(maxlen=16)
+        self._triggers: list[RecordedTrigger] = []
+        self._holes: deque[BadSpan] = deque(maxlen=16)
         self.lags: dict[int, float] = {}  # trigger minus marker, in seconds
         self.wrong_codes: Counter[tuple[int, int]] = Counter()  # sent, recorded
         self.extra: Counter[int] = Counter()
 
     def feed(
-        self, sent: Sequence[Sent], triggers: Sequence[Trigger], holes: Sequence[Hole], now: float
+        self, sent: Sequence[Sent], triggers: Sequence[RecordedTrigger], holes: Sequence[BadSpan], now: float
     ) -> list[Sent]:
         """The trials that can be decided at sample `now`: at their triggers, or with why they are lost."""
         self._sent += sent

@@ -6,30 +6,30 @@ from pathlib import Path
 import numpy as np
 
 from rigctl.errors import Refusal
-from rigctl_analysis.averaging import Hole
+from rigctl_analysis.averaging import BadSpan
 
-from .raw_source import RawSource, open_raw
-from .source import Reading, Source, Stretch
-from .xdf_source import XdfSource
+from .raw_recording import RawRecording, open_raw
+from .recording import RawChunk, ReadOptions, Recording
+from .xdf_recording import XdfRecording
 
 _HEAD_MOVED = 0.002
 
 
-def open_recordings(paths: Sequence[Path], reading: Reading) -> Source:
+def open_recordings(paths: Sequence[Path], reading: ReadOptions) -> Recording:
     parts = [_open(path, reading) for path in paths]
     return parts[0] if len(parts) == 1 else Chain(parts, [path.name for path in paths])
 
 
-def _open(path: Path, reading: Reading) -> Source:
+def _open(path: Path, reading: ReadOptions) -> Recording:
     if path.name.casefold().endswith((".xdf", ".xdfz", ".xdf.gz")):
-        return XdfSource(path, reading)
-    return RawSource(open_raw(path), reading)
+        return XdfRecording(path, reading)
+    return RawRecording(open_raw(path), reading)
 
 
 class Chain:
     """Recordings end to end, with a gap between each two. Only the last may still grow."""
 
-    def __init__(self, parts: Sequence[Source], names: Sequence[str]) -> None:
+    def __init__(self, parts: Sequence[Recording], names: Sequence[str]) -> None:
         self._parts = list(parts)
         first = parts[0]
         self.info, self.legend, self.trigger_channel = first.info.copy(), first.legend, first.trigger_channel
@@ -43,12 +43,12 @@ class Chain:
     def progress(self) -> float:
         return sum(part.progress for part in self._parts) / len(self._parts)
 
-    def read(self, *, final: bool) -> Iterator[Stretch]:
+    def read(self, *, final: bool) -> Iterator[RawChunk]:
         while True:
             part, is_last, start = self._parts[self._index], self._index == len(self._parts) - 1, self._start
             for samples, triggers, marks, holes in part.read(final=final or not is_last):
                 self._stop += len(samples)
-                yield Stretch(
+                yield RawChunk(
                     samples,
                     [trigger._replace(sample=trigger.sample + start) for trigger in triggers],
                     [mark._replace(sample=mark.sample + start) for mark in marks],
@@ -58,10 +58,10 @@ class Chain:
             if is_last:
                 return
             self._index, self._start = self._index + 1, self._stop
-            yield Stretch(np.empty((0, self.info["nchan"])), holes=[Hole(self._stop, self._stop, "gap")])
+            yield RawChunk(np.empty((0, self.info["nchan"])), holes=[BadSpan(self._stop, self._stop, "gap")])
 
 
-def _compare(first: Source, other: Source, name: str) -> Iterator[str]:
+def _compare(first: Recording, other: Recording, name: str) -> Iterator[str]:
     ours, theirs = first.info, other.info
     for what, differs in (
         ("channels", ours["ch_names"] != theirs["ch_names"]),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rigctl.errors import Refusal
 
-from .raw_source import open_raw
+from .raw_recording import open_raw
 
 
 def without_later_parts(paths: Sequence[Path]) -> list[Path]:

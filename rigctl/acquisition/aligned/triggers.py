@@ -14,7 +14,7 @@ DEFAULT_CHANNELS = ("STI101", "STI 101", "STI 014", "STI014", "UPPT001", "Status
 _STEPS = 2  # how many samples the bits of one code may take to rise
 
 
-class Trigger(NamedTuple):
+class RecordedTrigger(NamedTuple):
     sample: int
     code: int
 
@@ -55,7 +55,7 @@ class EdgeDetector:
         self._mask = mask
         self._seen = 0
         self._last: int | None = None
-        self._rising: Trigger | None = None
+        self._rising: RecordedTrigger | None = None
         self._last_step = 0
 
     @property
@@ -63,12 +63,12 @@ class EdgeDetector:
         """Every trigger before this sample has been returned."""
         return self._rising.sample if self._rising else self._seen
 
-    def feed(self, values: NDArray[Any]) -> list[Trigger]:
+    def feed(self, values: NDArray[Any]) -> list[RecordedTrigger]:
         if not len(values):
             return []
         codes = as_codes(values, self._mask)
         before = np.concatenate([[codes[0] if self._last is None else self._last], codes[:-1]])
-        found: list[Trigger] = []
+        found: list[RecordedTrigger] = []
         for index in np.flatnonzero(codes != before).tolist():
             sample, old, new = self._seen + index, int(before[index]), int(codes[index])
             rising = self._rising
@@ -78,14 +78,14 @@ class EdgeDetector:
                 and sample - rising.sample <= _STEPS
                 and new & old == old
             ):
-                self._rising, self._last_step = Trigger(rising.sample, new), sample
+                self._rising, self._last_step = RecordedTrigger(rising.sample, new), sample
                 continue
             found += self.finish()
             if new & ~old:
-                self._rising, self._last_step = Trigger(sample, new), sample
+                self._rising, self._last_step = RecordedTrigger(sample, new), sample
         self._seen, self._last = self._seen + len(codes), int(codes[-1])
         return found + self.finish() if self._seen > self._last_step + 1 else found
 
-    def finish(self) -> list[Trigger]:
+    def finish(self) -> list[RecordedTrigger]:
         rising, self._rising = self._rising, None
         return [rising] if rising else []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..aligned.source import Source
+from ..aligned.recording import Recording
 from ..description import describe
 from ..header import Header, node
 from . import lsl
@@ -17,7 +17,7 @@ _LINGER = 1.5  # a listener loses what it has not pulled when the stream closes
 _GAP = 1.0  # in the stamps, where the recording has one
 
 
-def replay(source: Source, name: str, speed: float, say: Callable[[str], None]) -> None:
+def replay(source: Recording, name: str, speed: float, say: Callable[[str], None]) -> None:
     """Stamps keep the recording's own rate at any speed, so that a listener's analysis is the same."""
     # No source id: a listener then sees the stream end, instead of waiting for its return.
     header = describe(source.info, name, format="double64")
@@ -34,7 +34,7 @@ def replay(source: Source, name: str, speed: float, say: Callable[[str], None]) 
     time.sleep(_LINGER)
 
 
-def _play(source: Source, signal: Any, markers: dict[bool, Any], speed: float) -> None:
+def _play(source: Recording, signal: Any, markers: dict[bool, Any], speed: float) -> None:
     sfreq = source.info["sfreq"]
     size = max(round(_PUSH_PERIOD * speed * sfreq), 1)
     began, first_stamp = time.perf_counter(), lsl.library().local_clock()

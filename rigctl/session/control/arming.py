@@ -7,7 +7,7 @@ from dataclasses import replace
 from rigctl.errors import Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.pain import Pain
-from rigctl.protocol.plan import Setting
+from rigctl.protocol.plan import ArmingDose
 from rigctl.protocol.rig import Drive, Rig
 from rigctl.protocol.units import show_current, show_time
 
@@ -24,7 +24,7 @@ class Arming:
     """`--yes` stands in for the operator only where the stimulator is simulated."""
 
     def __init__(self, supervisor: Supervisor, pain: Pain | None = None) -> None:
-        self._supervisor, self._desk, self._lab = supervisor, supervisor.desk, supervisor.lab
+        self._supervisor, self._link, self._lab = supervisor, supervisor.link, supervisor.lab
         self._rig: Rig = supervisor.lab.rig
         self.pain = pain or Pain()
         self._checked: set[str] = set()
@@ -32,7 +32,7 @@ class Arming:
         self._leads: dict[str, str] = {}  # the site that each stimulator was last confirmed for
 
     def require_operator(self) -> None:
-        if self._rig.stimulators() and not (self._lab.simulated or self._desk.present):
+        if self._rig.stimulators() and not (self._lab.simulated or self._link.present):
             raise Refusal(
                 f"{self._rig.file} has a real stimulator at {', '.join(self._rig.stimulators())}, and only "
                 "a person can arm one: --yes never does. Run this in a terminal, or rehearse with --sim."
@@ -51,7 +51,7 @@ class Arming:
             if dose not in self._painful and (warning := self.pain.warning(dose)):
                 self._confirm(f"{warning} Type pain to give it all the same, or press Esc.", "pain")
                 self._painful.add(dose)
-                self._desk.warn(f"pain: {dose.site}, {dose}", f"{warning} This was confirmed.")
+                self._link.warn(f"pain: {dose.site}, {dose}", f"{warning} This was confirmed.")
 
     def confirm_leads_may_move(self, sites: Iterable[str]) -> None:
         """Before anybody is told to take a stimulator from one site to another."""
@@ -70,17 +70,17 @@ class Arming:
         """A block may have been skipped because it hurt."""
         if self._rig.stimulators():
             self._confirm(f"{text} Type again to go back into it, or press Esc.", "again")
-        self._desk.say(f"{text} The session goes back into it.")
+        self._link.tell_and_log(f"{text} The session goes back into it.")
 
-    def arm(self, settings: Sequence[Setting]) -> None:
+    def arm(self, settings: Sequence[ArmingDose]) -> None:
         """Once each has been confirmed."""
         self._supervisor.arm([setting.dose for setting in settings])
         for setting in settings:
-            self._desk.log(f"armed: {setting.dose.site}, {setting.dose}")
+            self._link.log(f"armed: {setting.dose.site}, {setting.dose}")
 
-    def confirm(self, setting: Setting, *, rising: bool = False) -> None:
+    def confirm(self, setting: ArmingDose, *, rising: bool = False) -> None:
         dose, drive = setting.dose, self._rig.drive(setting.dose.site)
-        self._desk.enter(Phase.ARMING)
+        self._link.enter(Phase.ARMING)
         self.confirm_leads_may_move([dose.site])
         if dose.site not in self._checked:
             if dose.kind == "tms":
@@ -97,7 +97,7 @@ class Arming:
             self._confirm(f"{dose.site} will get {reach}{dose}. Type arm to arm.", "arm")
         self._lab.dial_was_set(dose)
 
-    def _confirm_dial(self, setting: Setting) -> None:
+    def _confirm_dial(self, setting: ArmingDose) -> None:
         dose = setting.dose
         polarity = ", polarity negative" if dose.polarity < 0 else ""
         if setting.alternating:
@@ -130,8 +130,8 @@ class Arming:
         )
         self._supervisor.arm([test])
         self._supervisor.run([(0.0, Cue(doses=(test,)))])
-        self._desk.enter(Phase.ARMING)
-        self._desk.log(f"test pulse: {dose.site}, {test}")
+        self._link.enter(Phase.ARMING)
+        self._link.log(f"test pulse: {dose.site}, {test}")
         if self._is_asked:
             shown = _number(self._supervisor.ask_person("What peak current does the DS5 show, in mA?"), "mA")
             if not math.isclose(shown / 1e3, current, rel_tol=_READING_TOLERANCE):
@@ -142,11 +142,11 @@ class Arming:
 
     @property
     def _is_asked(self) -> bool:
-        return not self._lab.simulated or (self._desk.present and not self._desk.assume_yes)
+        return not self._lab.simulated or (self._link.present and not self._link.assume_yes)
 
     def _confirm(self, text: str, expected: str | Callable[[str], bool]) -> None:
         if not self._is_asked:
-            self._desk.log(f"simulated, so taken as confirmed: {text}")
+            self._link.log(f"simulated, so taken as confirmed: {text}")
             return
         prefix = ""
         while True:

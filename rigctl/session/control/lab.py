@@ -11,6 +11,7 @@ from rigctl import system
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.inlet import Inlet, find_inlets
 from rigctl.acquisition.live.recorder import LslRecorder, Recorder
+from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.limits import Given
@@ -20,11 +21,10 @@ from rigctl.stimulation.messages import Ended
 from rigctl.stimulation.process import Stimulation, StimulationProcess
 from rigctl_drivers.clock import Clock, SystemClock
 
-from ..analysis.job import Job
-from ..analysis.live import AnalysisProcess, LiveAnalysis
-from .presenter import Presenter
+from .analysis_process import AnalysisProcess, LiveAnalysis
+from .participant_display import ParticipantDisplay
 
-PresenterFactory = Callable[[Screen | None, Masking | None, set[str], system.Flag], Presenter]
+DisplayFactory = Callable[[Screen | None, Masking | None, set[str], system.SharedFlag], ParticipantDisplay]
 
 
 class Lab:
@@ -32,19 +32,17 @@ class Lab:
     is_virtual = False  # its clock stands still while the computer works, so files need no threads
     tick = 0.01  # the longest that the session looks away from its operator and its stimulation
 
-    def __init__(
-        self, rig: Rig, *, real_time: bool = True, presenters: PresenterFactory | None = None
-    ) -> None:
-        self._presenters = presenters
+    def __init__(self, rig: Rig, *, real_time: bool = True, displays: DisplayFactory | None = None) -> None:
+        self._displays = displays
         self.rig = rig
         self.clock: Clock = SystemClock()
         self._real_time = real_time
         self._inlets: list[Inlet] = []
 
     @functools.cached_property
-    def _stop_key(self) -> system.Flag:
+    def _stop_key(self) -> system.SharedFlag:
         """From the participant's screen straight to the stimulation process."""
-        return system.Flag()
+        return system.SharedFlag()
 
     def epoch(self) -> float:
         """The Unix time at which the clock read zero."""
@@ -60,24 +58,24 @@ class Lab:
         return LslRecorder(self._inlets, markers)
 
     def stimulation(
-        self, account: Path, given: Given, last_words: Callable[[Ended], None] | None
+        self, account: Path, given: Given, on_orphaned: Callable[[Ended], None] | None
     ) -> Stimulation:
         return StimulationProcess(
             self.rig,
             account,
             given=given,
             stop_key=self._stop_key,
-            last_words=last_words,
+            on_orphaned=on_orphaned,
             real_time=self._real_time,
         )
 
-    def analysis(self, job: Job) -> LiveAnalysis:
+    def analysis(self, job: AnalysisRequest) -> LiveAnalysis:
         return AnalysisProcess(job)
 
-    def presenter(self, needs: set[str]) -> Presenter | None:
-        if self._presenters is None:
+    def participant_display(self, needs: set[str]) -> ParticipantDisplay | None:
+        if self._displays is None:
             return None
-        return self._presenters(self.rig.screen, self.rig.masking, needs, self._stop_key)
+        return self._displays(self.rig.screen, self.rig.masking, needs, self._stop_key)
 
     def free_space(self, path: Path) -> float:
         return shutil.disk_usage(

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from rigctl.errors import Failure, Refusal, Stopped
+from rigctl.pipeline.files import write_results
+from rigctl.pipeline.inputs import open_inputs
+from rigctl.pipeline.offline import analyse_others
+from rigctl.pipeline.results import Results
+from rigctl.storage.folder import Ending, SessionFolder
+from rigctl.storage.trial_log import TrialRow
+from rigctl.storage.writing import FORMAT, write_json
 from rigctl_analysis.errors import AnalysisError
 
-from ..analysis.files import write_results
-from ..analysis.offline import analyse_others
-from ..analysis.results import Results
-from ..analysis.stored import open_stored
-from ..files.folder import Ending, SessionFolder
-from ..files.text import FORMAT, write_json
-from ..files.trial_log import Row
-from .monitor import Monitor
+from .recording import RecordingSupervisor
 from .states import Phase
 from .supervisor import Supervisor
 
@@ -26,11 +26,11 @@ class Finished:
     ending: Ending
     results: Results | None = None
     others: dict[str, Results] = field(default_factory=dict)  # of further signals, by their folder
-    rows: list[Row] = field(default_factory=list)
+    rows: list[TrialRow] = field(default_factory=list)
     can_resume: bool = False
 
 
-def carry_out(work: Callable[[], str | None], supervisor: Supervisor) -> Ending:
+def run_guarded(work: Callable[[], str | None], supervisor: Supervisor) -> Ending:
     """Does the work, which may return why it ended, and then makes all safe."""
     try:
         try:
@@ -46,32 +46,36 @@ def carry_out(work: Callable[[], str | None], supervisor: Supervisor) -> Ending:
     except Exception as error:
         ending = Ending("failed", f"rigctl has a fault: {error!r}. log.tsv has the details")
         with contextlib.suppress(OSError):
-            supervisor.desk.log(traceback.format_exc())
+            supervisor.link.log(traceback.format_exc())
     if unsafe:
-        supervisor.desk.shout(unsafe)
+        supervisor.link.alarm_unsafe(unsafe)
         return Ending("failed", ending.why or "a device was lost", unsafe)
     return ending
 
 
-def conclude(
-    ending: Ending, supervisor: Supervisor, monitor: Monitor, folder: SessionFolder, **facts: object
+def finalize(
+    ending: Ending,
+    supervisor: Supervisor,
+    recording: RecordingSupervisor,
+    folder: SessionFolder,
+    **facts: object,
 ) -> Finished:
-    desk, finished = supervisor.desk, Finished(folder=folder, ending=ending)
-    desk.enter(Phase.SAVING)
+    link, finished = supervisor.link, Finished(folder=folder, ending=ending)
+    link.enter(Phase.SAVING)
     try:
         supervisor.lab.clock.sleep(0.2)  # for samples that are on their way
         with contextlib.suppress(OSError):  # a disk that failed has already ended the session
-            monitor.recorder.close()
-        warnings = [*folder.manifest["warnings"], *desk.warnings.values()]
+            recording.recorder.close()
+        warnings = [*folder.manifest["warnings"], *link.warnings.values()]
         folder.end(ending, warnings=warnings, **facts)
         if truth := supervisor.lab.truth():
             write_json(folder.path / "truth.json", {"format": FORMAT, "simulated": True, **truth})
-        desk.guarding = False  # all is safe and stored, so the analysis may be cut short
-        finished.results = monitor.results()
-        desk.guarding = True
+        link.guarding = False  # all is safe and stored, so the analysis may be cut short
+        finished.results = recording.results()
+        link.guarding = True
         if finished.results:
             write_results(finished.results, folder.path, folder.warnings())
-            finished.others = analyse_others(open_stored(folder.path, None), folder.path)
+            finished.others = analyse_others(open_inputs(folder.path, None), folder.path)
     except Stopped as stop:
         why = f"{stop} during the analysis. The data are whole, and rigctl analyze makes the results"
         finished.ending = ending._replace(how="stopped", why=why)
@@ -79,6 +83,6 @@ def conclude(
         why = f"{ending.why + '; then ' if ending.why else ''}the results could not be made: {error}"
         finished.ending, finished.results = ending._replace(how="failed", why=why), None
     finally:
-        desk.guarding = True
-        monitor.close()
+        link.guarding = True
+        recording.close()
     return finished

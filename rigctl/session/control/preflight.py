@@ -10,15 +10,15 @@ import numpy as np
 from rigctl.acquisition.header import FORMATS, Header
 from rigctl.acquisition.xdf.writer import XdfWriter
 from rigctl.errors import Refusal
+from rigctl.pipeline.averaging import AveragingRun
+from rigctl.pipeline.request import AnalysisRequest
 
-from ..analysis.job import Job
-from ..analysis.pipeline import Pass
 from .lab import Lab
 
 RESERVE = 50e6  # bytes for the results, at which recording stops
 
 
-def preflight(job: Job, headers: Sequence[Header]) -> Pass | None:
+def preflight(job: AnalysisRequest, headers: Sequence[Header]) -> AveragingRun | None:
     """Analyses an empty recording of these streams, so that what would fail later is refused now."""
     if job.protocol.analysis is None or not any(header.is_signal for header in headers):
         return None
@@ -27,7 +27,7 @@ def preflight(job: Job, headers: Sequence[Header]) -> Pass | None:
         for header in headers:
             writer.open_stream(header)
         writer.close()
-        empty = Pass(replace(job, recordings=(path,)))
+        empty = AveragingRun(replace(job, recordings=(path,)))
     empty.labeller.require_events(markers=any(not header.is_signal for header in headers))
     return empty
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.limits import Given
-from rigctl.stimulation.account import Account, Begun, Entry, TrialLabel
+from rigctl.stimulation.account import Account, AccountEntry, Begun, TrialLabel
 from rigctl.stimulation.messages import (
     Arm,
     Armed,
@@ -25,25 +25,25 @@ from rigctl.stimulation.messages import (
 )
 from rigctl.stimulation.process import Stimulation
 
-from .desk import Desk
 from .lab import Lab
+from .operator_link import OperatorLink
 from .states import Action, Phase
 
 
 class Supervisor:
     """Close it when the account of pulses is no longer needed."""
 
-    def __init__(self, lab: Lab, desk: Desk) -> None:
-        self.lab, self.desk = lab, desk
+    def __init__(self, lab: Lab, link: OperatorLink) -> None:
+        self.lab, self.link = lab, link
         self.watchers: list[Callable[[], None]] = []  # called at every turn
-        self.listeners: list[Callable[[Report | Entry], None]] = []
+        self.listeners: list[Callable[[Report | AccountEntry], None]] = []
         self.account: Account | None = None
         self.keeps_account = False  # while it holds something that the session's folder lacks
         self.ended: Ended | None = None
         self.has_stimulated = False
         self._stimulation: Stimulation | None = None
         self._latest: dict[type, Report] = {}
-        self._untold: deque[Report | Entry] = deque()
+        self._untold: deque[Report | AccountEntry] = deque()
 
     def turn(self) -> None:
         """Raises `Stopped` or `Failure` when the session must end."""
@@ -55,7 +55,7 @@ class Supervisor:
             raise Stopped(self.ended.fault)
         if self.ended:
             raise Failure(self.ended.fault or "the stimulation process ended")
-        self.desk.listen()
+        self.link.listen()
         for watch in self.watchers:
             watch()
 
@@ -68,26 +68,26 @@ class Supervisor:
         self.wait(lambda: self.lab.clock.now() >= end)
 
     def ask(self, text: str, *, typed: bool = False, unless: tuple[Action, ...] = ()) -> str | None:
-        return self.desk.ask(text, self.turn, typed=typed, unless=unless)
+        return self.link.ask(text, self.turn, typed=typed, unless=unless)
 
     def ask_person(self, text: str) -> str:
         """For a typed answer that lets a pulse go out. Only in a simulation may it be piped in."""
-        return (self.desk.ask(text, self.turn, typed=True, personal=not self.lab.simulated) or "").strip()
+        return (self.link.ask(text, self.turn, typed=True, personal=not self.lab.simulated) or "").strip()
 
     def connect(
         self,
         given: Given | None = None,
-        last_words: Callable[[Ended], None] | None = None,
+        on_orphaned: Callable[[Ended], None] | None = None,
         *,
         needs_all: bool = True,
     ) -> Connected:
         """Opens the ports, which delivers nothing if each has the device behind it that the rig says."""
-        self.desk.guarding = True
+        self.link.guarding = True
         self.account = Account.create(self.lab.epoch())
-        self._stimulation = self.lab.stimulation(self.account.path, given or Given(), last_words)
+        self._stimulation = self.lab.stimulation(self.account.path, given or Given(), on_orphaned)
         while Connected not in self._latest and not self.ended:
             self._receive(self._stimulation)
-            self.desk.listen()
+            self.link.listen()
         connected = self._latest.get(Connected)
         if not isinstance(connected, Connected):
             self.turn()
@@ -99,7 +99,7 @@ class Supervisor:
 
     def arm(self, doses: Sequence[Dose]) -> None:
         """A `run` must follow."""
-        self.desk.enter(Phase.ARMED)
+        self.link.enter(Phase.ARMED)
         if doses:
             self._command(Arm(tuple(doses)), Armed)
 
@@ -112,11 +112,11 @@ class Supervisor:
         unless: Callable[[], object] = bool,
     ) -> None:
         """Returns with all low and disarmed: at the end, or soon after `unless` holds."""
-        self.desk.enter(Phase.RUNNING)
+        self.link.enter(Phase.RUNNING)
         self._command(Run(()) if unless() else Run(tuple(cues), lead, tuple(labels)), Rested, unless)
         if Rested not in self._latest:
             self._command(Pause(), Rested)
-        self.desk.enter(Phase.DISARMED)
+        self.link.enter(Phase.DISARMED)
 
     def stop(self) -> str | None:
         """Makes all safe and closes the ports. Returns what the operator must do where that failed."""
@@ -136,7 +136,7 @@ class Supervisor:
             if not self.keeps_account:
                 self.account.remove()
 
-    def tell(self, news: Report | Entry) -> None:
+    def tell(self, news: Report | AccountEntry) -> None:
         for listen in self.listeners:
             listen(news)
 

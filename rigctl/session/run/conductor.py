@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 
 from rigctl.errors import Failure, Stopped
 from rigctl.protocol.block import StopRule
-from rigctl.protocol.plan import Plan, PlannedBlock, Step
-from rigctl.stimulation.account import Begun, Entry, Halted, Left, Settled, Started
+from rigctl.protocol.plan import Plan, PlannedBlock, PlannedTrial
+from rigctl.stimulation.account import AccountEntry, Begun, Halted, Left, Settled, Started
 from rigctl.stimulation.messages import Ended, Pressed, Report
-from rigctl_analysis.quick import Check
+from rigctl.storage.pulses import MOST_BEHIND, AccountCopy
+from rigctl.storage.trial_log import TrialLog, TrialRow, row_of
+from rigctl_analysis.inverse import QuickFit
 
 from ..control.arming import SWITCH_OFF_FIRST, Arming
-from ..control.monitor import Monitor
-from ..control.operator import Progress
+from ..control.messages import BlockProgress
+from ..control.recording import RecordingSupervisor
 from ..control.states import Action, Phase
 from ..control.supervisor import Supervisor
-from ..files.pulses import MOST_BEHIND, AccountCopy
-from ..files.trial_log import Row, TrialLog, row_of
-from .order import label_of
 from .participant_side import ParticipantSide
+from .request import label_of
 
 _UNATTENDED_STALL = 30.0
 _LEAVING = (Action.SKIP, Action.REPEAT)
@@ -29,20 +29,20 @@ class Conductor:
         self,
         plan: Plan,
         supervisor: Supervisor,
-        monitor: Monitor,
+        recording: RecordingSupervisor,
         log: TrialLog,
         account: AccountCopy,
         arming: Arming,
         side: ParticipantSide,
     ) -> None:
-        self._plan, self._supervisor, self._monitor = plan, supervisor, monitor
+        self._plan, self._supervisor, self._recording = plan, supervisor, recording
         self._log, self._account, self._arming, self._side = log, account, arming, side
-        self._desk, self._clock = supervisor.desk, supervisor.lab.clock
+        self._link, self._clock = supervisor.link, supervisor.lab.clock
         epoch = plan.protocol.analysis.epoch if plan.protocol.analysis else (0.0, 0.0)
         # Time for the first baseline and the last epoch, with the filters' margins.
         self._lead, self._tail = max(-epoch[0], 0) + 0.5, max(epoch[1], 0) + 0.5
         self._number = 0  # of the current block, from 0
-        self._steps: deque[Step] = deque()
+        self._steps: deque[PlannedTrial] = deque()
         self._begun: Begun | None = None
         self._early_presses: list[Pressed] = []
         self.has_begun = False
@@ -79,7 +79,7 @@ class Conductor:
             self._number -= 1
             name = self._plan.blocks[self._number].block.name
             text = f"The operator went back to block {self._number + 1} ({name}), to give it again."
-            self._desk.warn(f"back at row {len(self._log.rows)} to block {self._number}", text)
+            self._link.warn(f"back at row {len(self._log.rows)} to block {self._number}", text)
 
     def _leave(self, action: Action | None) -> None:
         if action is not Action.REPEAT:
@@ -90,20 +90,20 @@ class Conductor:
         given = f" after {done} of its {trials} trials" if trials else ""
         how = "skipped" if action is Action.SKIP else "started again"
         text = f"Block {self._number + 1} ({planned.block.name}) was {how}{given}."
-        self._desk.warn(f"{action.value} at row {len(self._log.rows)} of block {self._number}", text)
+        self._link.warn(f"{action.value} at row {len(self._log.rows)} of block {self._number}", text)
 
     def _introduce(self, planned: PlannedBlock) -> Action | None:
         block = planned.block
-        self._desk.take_action(among=_LEAVING)  # those were meant for the block before; a pause still holds
-        self._desk.enter(Phase.WAITING)
+        self._link.take_action(among=_LEAVING)  # those were meant for the block before; a pause still holds
+        self._link.enter(Phase.WAITING)
         self._side.introduce(block)
         self._arming.confirm_leads_may_move(setting.dose.site for setting in planned.settings)
-        if self._desk.assume_yes or not (self._desk.present or block.prompt):
+        if self._link.assume_yes or not (self._link.present or block.prompt):
             if block.prompt:
-                self._desk.say(block.prompt)
+                self._link.tell_and_log(block.prompt)
             return None
         text = f"{block.prompt + ' ' if block.prompt else ''}Start block {block.name}?"
-        answer, action = self._supervisor.ask(text, unless=_LEAVING), self._desk.take_action()
+        answer, action = self._supervisor.ask(text, unless=_LEAVING), self._link.take_action()
         return action if answer is None else None
 
     def _perform(self, planned: PlannedBlock) -> Action | None:
@@ -122,27 +122,27 @@ class Conductor:
         return action
 
     def _rest(self, planned: PlannedBlock) -> Action | None:
-        self._desk.enter(Phase.RESTING)
+        self._link.enter(Phase.RESTING)
         end = self._clock.now() + planned.duration
         while (left := end - self._clock.now()) > 0:
             self._show_progress(left)
             self._supervisor.turn()
-            if action := self._desk.take_action(among=_LEAVING):
+            if action := self._link.take_action(among=_LEAVING):
                 return action
         return None
 
     def _stimulate(self, planned: PlannedBlock) -> Action | None:
         def interrupted() -> bool:
-            wanted = self._desk.action in (Action.PAUSE, *_LEAVING)
+            wanted = self._link.action in (Action.PAUSE, *_LEAVING)
             return wanted or bool(self._obstacle()) or self._has_enough(planned)
 
         while self._steps:
             if not interrupted():
                 self._run(planned, interrupted)
             if self._steps and self._has_enough(planned):
-                self._desk.say(f"Block {planned.block.name} ends early: its stop rule is met.")
+                self._link.tell_and_log(f"Block {planned.block.name} ends early: its stop rule is met.")
                 return None
-            action = self._desk.take_action() if self._steps else self._desk.take_action(among=_LEAVING)
+            action = self._link.take_action() if self._steps else self._link.take_action(among=_LEAVING)
             if self._steps and action not in _LEAVING:
                 action = self._pause(planned, by_operator=action is Action.PAUSE)
             if action in _LEAVING:
@@ -150,7 +150,7 @@ class Conductor:
         return None
 
     def _run(self, planned: PlannedBlock, interrupted: Callable[[], bool]) -> None:
-        self._desk.enter(Phase.ARMING)
+        self._link.enter(Phase.ARMING)
         self._arming.confirm_pain(planned.doses())
         for setting in planned.settings:
             self._arming.confirm(setting)
@@ -169,30 +169,30 @@ class Conductor:
     def _pause(self, planned: PlannedBlock, *, by_operator: bool) -> Action | None:
         self._mark("pause")
         cause = "" if by_operator else f", because {self._obstacle() or 'the recording was held up'}"
-        self._desk.say(f"Paused and disarmed{cause}.")
+        self._link.tell_and_log(f"Paused and disarmed{cause}.")
         if planned.settings:
-            self._desk.remind(SWITCH_OFF_FIRST)
-        self._desk.enter(Phase.PAUSED)
-        unattended = not by_operator and (self._desk.assume_yes or not self._desk.present)
+            self._link.tell(SWITCH_OFF_FIRST)
+        self._link.enter(Phase.PAUSED)
+        unattended = not by_operator and (self._link.assume_yes or not self._link.present)
         since = self._clock.now()
         while True:
             self._supervisor.turn()
-            action, obstacle = self._desk.take_action(), self._obstacle()
+            action, obstacle = self._link.take_action(), self._obstacle()
             unattended &= action is not Action.PAUSE
             if action in _LEAVING or (not obstacle and (unattended or action is Action.RESUME)):
                 self._mark("resume")
-                self._desk.log("resumed")
+                self._link.log("resumed")
                 return action
             if action is Action.RESUME:
-                self._desk.say(f"The session stays paused, because {obstacle}.")
+                self._link.tell_and_log(f"The session stays paused, because {obstacle}.")
             if unattended and self._clock.now() - since > _UNATTENDED_STALL:
                 raise Failure(f"{obstacle} and did not come back")
 
     def _obstacle(self) -> str | None:
         """Why no pulse may be given for now."""
-        if lost := self._monitor.health.lost:
+        if lost := self._recording.health.lost:
             raise Failure(f"the stream {', '.join(lost)} has gone")
-        if self._monitor.health.stalled:
+        if self._recording.health.stalled:
             return "the stream has stalled"
         return "the disk has stalled" if (self._account.behind or 0.0) > MOST_BEHIND else None
 
@@ -200,28 +200,30 @@ class Conductor:
         if (rule := planned.block.stop_at) is None:
             return False
         stimuli = [rule.stimulus] if rule.stimulus else list(planned.block.mix)
-        found = [self._desk.status.conditions.get(f"{planned.block.name}/{name}") for name in stimuli]
+        found = [self._link.status.conditions.get(f"{planned.block.name}/{name}") for name in stimuli]
         return len(planned.steps) - len(self._steps) >= rule.min_trials and all(
             c and _meets(rule, c.check) for c in found
         )
 
-    def _score(self, planned: PlannedBlock, rows: Sequence[Row]) -> None:
+    def _score(self, planned: PlannedBlock, rows: Sequence[TrialRow]) -> None:
         block = planned.block
         given, reported = sum(row.trial_type == block.count for row in rows), None
-        while self._desk.present and not self._desk.assume_yes:
+        while self._link.present and not self._link.assume_yes:
             text = f"How many {block.count} stimuli did the participant count? Leave it empty if unknown."
             answer = (self._supervisor.ask(text, typed=True) or "").strip()
             if answer.isdecimal():
                 reported = int(answer)
-                self._desk.say(f"The participant counted {reported} of {given}: {reported - given:+d}.")
+                self._link.tell_and_log(
+                    f"The participant counted {reported} of {given}: {reported - given:+d}."
+                )
             if answer.isdecimal() or not answer:
                 break
-            self._desk.remind("Give the count in digits.")
+            self._link.tell("Give the count in digits.")
         self.counts.append(
             {"block": block.name, "stimulus": block.count, "given": given, "reported": reported}
         )
 
-    def _hear(self, news: Report | Entry) -> None:
+    def _hear(self, news: Report | AccountEntry) -> None:
         match news:
             case Begun():
                 self._account.note_change()
@@ -253,19 +255,19 @@ class Conductor:
         while self._early_presses:
             self._credit(self._early_presses.pop(0))
         if row.sent is not None:
-            self._desk.show(onset_errors=(*self._desk.status.onset_errors[-499:], row.sent - row.planned))
+            self._link.show(onset_errors=(*self._link.status.onset_errors[-499:], row.sent - row.planned))
         if row.status == "mistimed":
             text = "A device or the computer stalled during a trial. It is marked mistimed, and not averaged."
-            self._desk.warn_once("mistimed", text)
+            self._link.warn_once("mistimed", text)
         self._show_progress()
 
     @property
     def _zero(self) -> float:
         """The time from which events.tsv counts."""
-        return float(self._monitor.recorder.origin - self.earlier)
+        return float(self._recording.recorder.origin - self.earlier)
 
     def _mark(self, text: str, time: float | None = None) -> None:
-        self._monitor.recorder.mark(text, self._clock.now() if time is None else time)
+        self._recording.recorder.mark(text, self._clock.now() if time is None else time)
 
     def _show_progress(self, left: float | None = None) -> None:
         blocks = self._plan.blocks
@@ -280,10 +282,10 @@ class Conductor:
         done = len(planned.steps) - len(self._steps)
         doses = "; ".join(f"{setting.dose} at {setting.dose.site}" for setting in planned.settings)
         place = planned.block.name, self._number + 1, len(blocks), done, len(planned.steps)
-        self._desk.show(progress=Progress(*place, left, doses))
+        self._link.show(progress=BlockProgress(*place, left, doses))
 
 
-def _meets(rule: StopRule, check: Check) -> bool:
+def _meets(rule: StopRule, check: QuickFit) -> bool:
     if check.dipole is None:
         return rule.is_met(check.snr, None)
     return check.is_clear and rule.is_met(check.snr, check.dipole.confidence_volume)

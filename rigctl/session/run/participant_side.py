@@ -7,7 +7,7 @@ from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Cue
 from rigctl.protocol.plan import Plan
 
-from ..control.presenter import Presenter, ScreenName, set_masking_level
+from ..control.participant_display import ParticipantDisplay, ScreenName, set_masking_level
 from ..control.states import Phase
 from ..control.supervisor import Supervisor
 
@@ -29,26 +29,26 @@ class ParticipantSide:
         self._plan, self._supervisor = plan, supervisor
         self._screen = plan.rig.screen
         self._masks = bool(plan.rig.masking) and "masking" in needs_of(plan)
-        self._presenter: Presenter | None = None
+        self._display: ParticipantDisplay | None = None
 
     def open(self) -> None:
         """Before any port is opened, so that a missing screen or sound card is a refusal."""
         if not (self._screen or self._masks):
             return
-        self._presenter = presenter = self._supervisor.lab.presenter(needs_of(self._plan))
-        if presenter:
+        self._display = display = self._supervisor.lab.participant_display(needs_of(self._plan))
+        if display:
             try:
-                self._supervisor.wait(lambda: presenter.ready)
+                self._supervisor.wait(lambda: display.ready)
             except Failure as failure:
                 raise Refusal(str(failure)) from None
-            self._supervisor.watchers.append(lambda: self._poll(presenter))
+            self._supervisor.watchers.append(lambda: self._poll(display))
 
     def set_level(self, has_room_for: Callable[[Sequence[Cue]], bool]) -> None:
-        desk = self._supervisor.desk
-        if not (self._presenter and self._masks):
+        link = self._supervisor.link
+        if not (self._display and self._masks):
             return
-        if desk.assume_yes or not desk.present:
-            desk.say(f"The masking noise stays at the rig's {self._presenter.level_db:g} dBFS.")
+        if link.assume_yes or not link.present:
+            link.tell_and_log(f"The masking noise stays at the rig's {self._display.level_db:g} dBFS.")
             return
         clicks = self._clicks()
         question = "Set the masking noise with the participant?"
@@ -59,12 +59,14 @@ class ParticipantSide:
             wanted.extend(cue for _, cue in clicks)
             if has_room_for(wanted):
                 self._supervisor.run(clicks, lead=0.5)
-                desk.enter(Phase.PREPARING)
+                link.enter(Phase.PREPARING)
             else:
-                desk.say("The clip does not pulse, since the session needs all that max_pulses allows.")
+                link.tell_and_log(
+                    "The clip does not pulse, since the session needs all that max_pulses allows."
+                )
             return self._supervisor.ask(text, typed=True) or ""
 
-        set_masking_level(self._presenter, ask, desk.log)
+        set_masking_level(self._display, ask, link.log)
 
     def introduce(self, block: Block) -> None:
         self._present("rest", block.instructions, masking=False)
@@ -76,15 +78,15 @@ class ParticipantSide:
         self._present("rest", None, masking=False)
 
     def close(self) -> None:
-        presenter, self._presenter = self._presenter, None
-        if presenter:
-            presenter.close()
+        display, self._display = self._display, None
+        if display:
+            display.close()
 
     def _present(self, screen: ScreenName, text: str | None, *, masking: bool) -> None:
-        if self._presenter and self._screen:
-            self._presenter.show(screen, text)
-        if self._presenter and self._masks:
-            self._presenter.mask(masking)
+        if self._display and self._screen:
+            self._display.show(screen, text)
+        if self._display and self._masks:
+            self._display.mask(masking)
 
     def _clicks(self) -> list[tuple[float, Cue]]:
         """The loudest touch that is to be masked, with no code."""
@@ -99,8 +101,8 @@ class ParticipantSide:
         cue, interval = max(touches, key=lambda touch: sum(dose.valves for dose in touch[0].doses))
         return [(number * interval, cue) for number in range(_CLICKS)]
 
-    def _poll(self, presenter: Presenter) -> None:
-        for press in presenter.poll():
+    def _poll(self, display: ParticipantDisplay) -> None:
+        for press in display.poll():
             self._supervisor.tell(press)
             if self._screen and press.key == self._screen.stop_button:
                 raise Stopped("the participant pressed the stop key")

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.aligned.recordings import open_recordings
-from rigctl.acquisition.aligned.source import Reading
-from rigctl.acquisition.aligned.xdf_source import survey
+from rigctl.acquisition.aligned.xdf_recording import survey
 from rigctl.acquisition.description import channel_labels, channel_units
 from rigctl.acquisition.header import Header
 from rigctl.errors import Refusal
@@ -22,14 +22,20 @@ from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
 from rigctl.protocol.thresholds import Thresholds
 from rigctl.protocol.units import show_rate
-from rigctl.stimulation.account import Begun, Closing, Entry, Halted, Left, Opening, Started
+from rigctl.stimulation.account import AccountEntry, Begun, Closing, Halted, Left, Opening, Started
 from rigctl.stimulation.messages import WATCHDOG
+from rigctl.storage.folder import SessionFolder
+from rigctl.storage.pulses import (
+    MOST_BEHIND,
+    add_to_last_account,
+    complete_accounts,
+    deliveries_in,
+    read_accounts,
+)
+from rigctl.storage.trial_log import UNCONFIRMED, TrialRow, store_rows, stored_trials
+from rigctl.storage.writing import next_numbered, numbered_paths, replace_text
 
-from ..files.folder import SessionFolder
-from ..files.pulses import MOST_BEHIND, add_to_last_account, complete_accounts, deliveries_in, read_accounts
-from ..files.text import next_numbered, numbered_paths, replace_text
-from ..files.trial_log import UNCONFIRMED, Row, read_trials, store_rows
-from .order import Order, label_of, plan_facts
+from .request import SessionRequest, label_of, plan_facts
 
 _THRESHOLDS = "thresholds.toml"
 _UNRECORDED_BREAK = 10.0
@@ -44,7 +50,7 @@ class Start:
     block: int = 0
     trial: int = 0
     given: Given = field(default_factory=Given)  # with Unix times, and infinity where one is not known
-    rows: tuple[Row, ...] = ()
+    rows: tuple[TrialRow, ...] = ()
     skipped: frozenset[int] = frozenset()
 
     def given_on(self, epoch: float, now: float) -> Given:
@@ -55,7 +61,7 @@ class Start:
         return Given(self.given.pulses, last)
 
 
-def order_to_resume(path: Path, new_thresholds: Path | None = None) -> Order:
+def request_to_resume(path: Path, new_thresholds: Path | None = None) -> SessionRequest:
     folder = SessionFolder.open(path)
     manifest = folder.manifest
     if "seed" not in manifest:
@@ -78,7 +84,7 @@ def order_to_resume(path: Path, new_thresholds: Path | None = None) -> Order:
     source = Path(manifest.get("thresholds_source") or "")
     latest = Thresholds.load(source) if source.is_file() else None
     own = latest if latest and latest.subject == subject else None
-    return Order(
+    return SessionRequest(
         plan=plan,
         subject=subject,
         out=path,
@@ -120,12 +126,12 @@ def _require_same_plan(folder: SessionFolder, plan: Plan, *, has_new_thresholds:
             )
 
 
-def take_new_thresholds(order: Order, rows: int) -> list[str]:
+def take_new_thresholds(request: SessionRequest, rows: int) -> list[str]:
     """Stores them beside the old ones, and returns what they change."""
-    folder, thresholds = order.resumes, order.plan.thresholds
-    if not (folder and thresholds and order.thresholds_source):
+    folder, thresholds = request.resumes, request.plan.thresholds
+    if not (folder and thresholds and request.thresholds_source):
         return []
-    then, now = folder.manifest, plan_facts(order.plan)
+    then, now = folder.manifest, plan_facts(request.plan)
     changes = [
         f"From trial {rows + 1} of the session on, new thresholds make {name} {' and '.join(doses)}. "
         f"Until then it was {' and '.join(then['doses'][name])}."
@@ -137,24 +143,24 @@ def take_new_thresholds(order: Order, rows: int) -> list[str]:
     folder.update(
         **now,
         thresholds_file=file.name,
-        thresholds_source=str(order.thresholds_source.absolute()),
+        thresholds_source=str(request.thresholds_source.absolute()),
         earlier_doses=[*then.get("earlier_doses", []), earlier],
         warnings=[*then["warnings"], *changes],
     )
     return changes
 
 
-def start_of(order: Order) -> Start:
+def start_of(request: SessionRequest) -> Start:
     """The folder must be held, since this completes its account."""
-    if not order.resumes:
+    if not request.resumes:
         return Start()
-    plan, path = order.plan, order.out
+    plan, path = request.plan, request.out
     complete_accounts(path)
     if (accounts := read_accounts(path)) and accounts[-1] and Closing() not in accounts[-1]:
         unsaved = [*_possible_test_pulses(accounts[-1], plan), *_possible_trials(accounts[-1], plan)]
         add_to_last_account(path, [*unsaved, Closing()])
         accounts = read_accounts(path)
-    rows = read_trials(path)
+    rows = stored_trials(path)
     for row in rows:
         steps = plan.blocks[row.block_number - 1].steps if row.block_number <= len(plan.blocks) else ()
         if row.trial > len(steps) or steps[row.trial - 1].trial.stimulus != row.trial_type:
@@ -166,7 +172,7 @@ def start_of(order: Order) -> Start:
     entries = [entry for account in accounts for entry in account]
     # The first release kept no account, so its rows and its warnings are all that there is.
     unaccounted = rows[: next((entry.row for entry in entries if isinstance(entry, Started)), len(rows))]
-    block, trial, skipped = _place_after(unaccounted, order.resumes, entries, plan)
+    block, trial, skipped = _place_after(unaccounted, request.resumes, entries, plan)
     if block >= len(plan.blocks):
         raise Refusal(f"{path} has had all its trials, so there is nothing to resume.")
     given = _given(unaccounted, accounts, plan)
@@ -174,7 +180,7 @@ def start_of(order: Order) -> Start:
     return Start(block=block, trial=trial, given=given, rows=tuple(rows), skipped=frozenset(skipped))
 
 
-def _possible_test_pulses(account: list[Entry], plan: Plan) -> Iterator[Begun]:
+def _possible_test_pulses(account: list[AccountEntry], plan: Plan) -> Iterator[Begun]:
     """Those of each DS5 that a power cut may have kept from the disk, at the most that they can have been."""
     tested = {dose.site for entry in account if isinstance(entry, Begun) for dose in entry.doses}
     doses = {setting.dose.site: setting.dose for planned in plan.blocks for setting in planned.settings}
@@ -182,7 +188,7 @@ def _possible_test_pulses(account: list[Entry], plan: Plan) -> Iterator[Begun]:
         yield Begun(planned=0.0, doses=(doses[site],))
 
 
-def _possible_trials(account: list[Entry], plan: Plan) -> Iterator[Begun]:
+def _possible_trials(account: list[AccountEntry], plan: Plan) -> Iterator[Begun]:
     """Trials that a power cut may have kept from the disk. They count as given, and are not repeated."""
     marks = [place for place, entry in enumerate(account) if isinstance(entry, Started | Halted)]
     if not (marks and isinstance(started := account[marks[-1]], Started)):
@@ -202,7 +208,7 @@ def _possible_trials(account: list[Entry], plan: Plan) -> Iterator[Begun]:
 
 
 def _place_after(
-    rows: Sequence[Row], folder: SessionFolder, entries: Sequence[Entry], plan: Plan
+    rows: Sequence[TrialRow], folder: SessionFolder, entries: Sequence[AccountEntry], plan: Plan
 ) -> tuple[int, int, set[int]]:
     block, trial = (rows[-1].block_number - 1, rows[-1].trial) if rows else (0, 0)
     skipped = set()
@@ -230,7 +236,7 @@ def _place_after(
     return block, trial, skipped
 
 
-def _given(unaccounted: Sequence[Row], accounts: Sequence[list[Entry]], plan: Plan) -> Given:
+def _given(unaccounted: Sequence[TrialRow], accounts: Sequence[list[AccountEntry]], plan: Plan) -> Given:
     pulses = [(math.inf, dose) for row in unaccounted for dose in plan.cues[row.trial_type].doses]
     for account in accounts:
         epoch = next((entry.epoch for entry in account if isinstance(entry, Opening)), math.inf)
@@ -279,9 +285,9 @@ def _signals(headers: Any) -> dict[str, Header]:
     return {header.name: header for header in headers if header.is_signal}
 
 
-def seconds_before(order: Order, start: Start, reading: Reading) -> float:
+def seconds_before(request: SessionRequest, start: Start, reading: ReadOptions) -> float:
     """The length of the earlier recordings, from which the times in events.tsv go on."""
-    if paths := order.resumes.recordings() if order.resumes else []:
+    if paths := request.resumes.recordings() if request.resumes else []:
         source = open_recordings(paths, reading)
         return float(sum(len(stretch.samples) for stretch in source.read(final=True)) / source.info["sfreq"])
     return start.rows[-1].onset + _UNRECORDED_BREAK if start.rows else 0.0

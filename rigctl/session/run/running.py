@@ -9,26 +9,26 @@ from pathlib import Path
 import mne
 
 from rigctl import system
-from rigctl.acquisition.aligned.xdf_source import survey
+from rigctl.acquisition.aligned.xdf_recording import survey
 from rigctl.errors import Failure, Refusal
+from rigctl.pipeline.averaging import AveragingRun
 from rigctl.protocol.cues import Cue
 from rigctl.protocol.pain import Pain
 from rigctl.stimulation.messages import Connected
+from rigctl.storage.folder import Ending, SessionFolder, end_for_a_lost_session
+from rigctl.storage.pulses import AccountCopy
+from rigctl.storage.trial_log import EVENTS, TrialLog, complete
 
-from ..analysis.pipeline import Pass
 from ..control.arming import SWITCH_OFF_FIRST, Arming
-from ..control.desk import Desk
 from ..control.lab import Lab
-from ..control.lifecycle import Finished, carry_out, conclude
-from ..control.monitor import Monitor, start_recording, warn_of_old_sensors
+from ..control.lifecycle import Finished, finalize, run_guarded
+from ..control.operator_link import OperatorLink
+from ..control.recording import RecordingSupervisor, start_recording, warn_of_old_sensors
 from ..control.supervisor import Supervisor
-from ..files.folder import Ending, SessionFolder, end_for_a_lost_session
-from ..files.pulses import AccountCopy
-from ..files.trial_log import EVENTS, TrialLog, complete
 from .conductor import Conductor
-from .order import Order, plan_facts
 from .participant_side import ParticipantSide, needs_of
 from .preparing import prepare
+from .request import SessionRequest, plan_facts
 from .resume import take_new_thresholds
 
 _LEFT_UNSAFE = (
@@ -37,58 +37,62 @@ _LEFT_UNSAFE = (
 )
 
 
-def run_session(order: Order, lab: Lab, desk: Desk) -> Finished:
+def run_session(request: SessionRequest, lab: Lab, link: OperatorLink) -> Finished:
     with contextlib.ExitStack() as stack:
-        session = _Session(order, lab, desk, stack)
-        return session.wind_down(carry_out(session.work, session.supervisor))
+        session = _Session(request, lab, link, stack)
+        return session.wind_down(run_guarded(session.work, session.supervisor))
 
 
 class _Session:
     """Once made, it holds open ports and a folder. Nothing has been delivered."""
 
-    def __init__(self, order: Order, lab: Lab, desk: Desk, stack: contextlib.ExitStack) -> None:
-        self._order, self._lab, self._desk = order, lab, desk
-        self.supervisor = supervisor = stack.enter_context(contextlib.closing(Supervisor(lab, desk)))
-        if order.resumes:
-            _hold(order.out, stack)
-            ended = order.resumes.manifest["ended"]
+    def __init__(
+        self, request: SessionRequest, lab: Lab, link: OperatorLink, stack: contextlib.ExitStack
+    ) -> None:
+        self._request, self._lab, self._link = request, lab, link
+        self.supervisor = supervisor = stack.enter_context(contextlib.closing(Supervisor(lab, link)))
+        if request.resumes:
+            _hold(request.out, stack)
+            ended = request.resumes.manifest["ended"]
             if not lab.simulated and (ended is None or ended["unsafe"]):
-                desk.remind(_LEFT_UNSAFE)
-        self._side = stack.enter_context(contextlib.closing(ParticipantSide(order.plan, supervisor)))
-        arming = Arming(supervisor, order.pain or Pain([order.plan.thresholds]))
-        self._ready = ready = prepare(order, supervisor, arming)
+                link.tell(_LEFT_UNSAFE)
+        self._side = stack.enter_context(contextlib.closing(ParticipantSide(request.plan, supervisor)))
+        arming = Arming(supervisor, request.pain or Pain([request.plan.thresholds]))
+        self._ready = ready = prepare(request, supervisor, arming)
         self._side.open()
         arming.confirm_outputs_off()
         try:
             given = ready.start.given_on(lab.epoch(), lab.clock.now())
-            connected = supervisor.connect(given, functools.partial(end_for_a_lost_session, order.out))
+            connected = supervisor.connect(given, functools.partial(end_for_a_lost_session, request.out))
             self._priority_cure = connected.priority_cure
             self._open_folder(connected, stack)
-            self._monitor = Monitor(lab, desk, self._folder, ready.recorder, ready.job, ready.rate)
+            self._recording = RecordingSupervisor(
+                lab, link, self._folder, ready.recorder, ready.job, ready.rate
+            )
         except BaseException as error:
             if unsafe := supervisor.stop():
-                desk.shout(unsafe)
+                link.alarm_unsafe(unsafe)
                 if isinstance(error, Refusal):  # which would claim that nothing was delivered
                     raise Failure(f"{error} {unsafe}") from None
             raise
         self._conductor = Conductor(
-            order.plan, supervisor, self._monitor, self._log, self._account, arming, self._side
+            request.plan, supervisor, self._recording, self._log, self._account, arming, self._side
         )
         self._conductor.earlier = ready.earlier
         self._conductor.counts = self._folder.manifest.get("counts", [])
 
     def _open_folder(self, connected: Connected, stack: contextlib.ExitStack) -> None:
-        order, lab, rows = self._order, self._lab, self._ready.start.rows
-        self._folder = folder = order.resumes or _create_folder(order, lab, self._ready.empty)
-        if not order.resumes:
-            _hold(order.out, stack)
+        request, lab, rows = self._request, self._lab, self._ready.start.rows
+        self._folder = folder = request.resumes or _create_folder(request, lab, self._ready.empty)
+        if not request.resumes:
+            _hold(request.out, stack)
         folder.update(ended=None, devices=connected.identities, real_time=connected.priority_cure is None)
         if not lab.is_virtual:
             folder.write_in_background()
         stack.callback(folder.finish_writing)
-        self._desk.log_to(folder.log)
-        for change in take_new_thresholds(order, len(rows)):
-            self._desk.say(change)
+        self._link.log_to(folder.log)
+        for change in take_new_thresholds(request, len(rows)):
+            self._link.tell_and_log(change)
         assert self.supervisor.account
         self._account = AccountCopy(self.supervisor.account, folder.path, inline=lab.is_virtual)
         self.supervisor.keeps_account = True
@@ -97,16 +101,18 @@ class _Session:
         stack.callback(self._log.finish)
 
     def work(self) -> None:
-        start, blocks = self._ready.start, self._order.plan.blocks
+        start, blocks = self._ready.start, self._request.plan.blocks
         self._brief()
-        start_recording(self.supervisor, self._monitor)
+        start_recording(self.supervisor, self._recording)
         self.supervisor.watchers.append(self._watch_events_file)
-        self.supervisor.wait(lambda: self._monitor.analysis_ready)
-        if self._order.resumes:
+        self.supervisor.wait(lambda: self._recording.analysis_ready)
+        if self._request.resumes:
             place = f"trial {start.trial + 1} of block {start.block + 1}"
-            self._desk.warn("resumed", f"The session had stopped early, and was resumed at {place}.")
+            self._link.warn("resumed", f"The session had stopped early, and was resumed at {place}.")
         for number in sorted(number for number in start.skipped if number < start.block):
-            self._desk.say(f"Block {number + 1} ({blocks[number].block.name}) was skipped, and stays so.")
+            self._link.tell_and_log(
+                f"Block {number + 1} ({blocks[number].block.name}) was skipped, and stays so."
+            )
         self._side.set_level(self._has_room_for)
         self._conductor.conduct(start.block, start.trial)
         self.supervisor.sleep(0.8 * bool(self._ready.rate))  # for a stream that comes in large chunks
@@ -114,25 +120,27 @@ class _Session:
     def wind_down(self, ending: Ending) -> Finished:
         self._side.close()
         if not self._lab.simulated and self._lab.rig.stimulators():
-            self._desk.remind(SWITCH_OFF_FIRST)
+            self._link.tell(SWITCH_OFF_FIRST)
         if error := self._finish_account():
-            self._desk.shout(f"The account of pulses could not be stored: {error.strerror}.")
+            self._link.alarm_unsafe(f"The account of pulses could not be stored: {error.strerror}.")
         self._log.finish()
-        has_begun = self.supervisor.has_stimulated or self._conductor.has_begun or self._order.resumes
+        has_begun = self.supervisor.has_stimulated or self._conductor.has_begun or self._request.resumes
         if ending.how == "failed" and not (has_begun or ending.unsafe or self._has_recorded()):
-            self._monitor.close()
+            self._recording.close()
             self._folder.discard()
             raise Refusal(f"{ending.why[0].upper()}{ending.why[1:].rstrip('.')}.")
         counts = self._conductor.counts
-        finished = conclude(ending, self.supervisor, self._monitor, self._folder, counts=counts)
+        finished = finalize(ending, self.supervisor, self._recording, self._folder, counts=counts)
         finished.rows, finished.can_resume = self._log.rows, not self._conductor.is_done
         if results := finished.results:
             complete(finished.rows, results.outcomes, results.lags, results.info["sfreq"])
         try:
             if (path := self._log.save()).name != EVENTS:
-                self._desk.say(f"{EVENTS} is still locked, so all its rows are in {path.name} beside it.")
+                self._link.tell_and_log(
+                    f"{EVENTS} is still locked, so all its rows are in {path.name} beside it."
+                )
         except OSError as error:
-            self._desk.shout(f"{EVENTS} could not be completed: {error.strerror}.")
+            self._link.alarm_unsafe(f"{EVENTS} could not be completed: {error.strerror}.")
         return finished
 
     def _finish_account(self) -> OSError | None:
@@ -144,13 +152,13 @@ class _Session:
 
     def _has_recorded(self) -> bool:
         with contextlib.suppress(OSError):
-            self._monitor.recorder.close()
+            self._recording.recorder.close()
         return any(path.stat().st_size and survey(path)[1] for path in self._folder.recordings())
 
     def _has_room_for(self, extra: Sequence[Cue]) -> bool:
         """Whether the limits allow these pulses beside all that the plan has still to give."""
         start, rig = self._ready.start, self._lab.rig
-        steps = [step for planned in self._order.plan.blocks[start.block :] for step in planned.steps]
+        steps = [step for planned in self._request.plan.blocks[start.block :] for step in planned.steps]
         cues = [*extra, *(step.cue for step in steps[start.trial :])]
         totals = Counter(start.given.pulses) + Counter(dose.site for cue in cues for dose in cue.doses)
         sites = {dose.site for cue in extra for dose in cue.doses}
@@ -162,22 +170,24 @@ class _Session:
                 f"{EVENTS} could not be written ({error.strerror}). No row is lost, and the session goes on. "
                 "Close any program that has the file open."
             )
-            self._desk.warn_once("events-locked", text)
+            self._link.warn_once("events-locked", text)
 
     def _brief(self) -> None:
-        lab, desk, plan, empty = self._lab, self._desk, self._order.plan, self._ready.empty
+        lab, link, plan, empty = self._lab, self._link, self._request.plan, self._ready.empty
         if not lab.simulated:
             for note in plan.notes:
-                desk.say(note)
+                link.tell_and_log(note)
         elif needs_of(plan):
-            desk.say("The protocol asks for a screen or masking noise. This simulated session does without.")
+            link.tell_and_log(
+                "The protocol asks for a screen or masking noise. This simulated session does without."
+            )
         if empty and lab.rig.trigger.device and not empty.source.trigger_channel:
-            desk.say(
+            link.tell_and_log(
                 "The stream has no trigger channel, so events are timed by markers, which is less exact."
             )
         if cure := self._priority_cure:
-            desk.warn("priority", f"Stimulation has no real-time priority, so onsets may be late. {cure}")
-        warn_of_old_sensors(desk, self._order.sensors)
+            link.warn("priority", f"Stimulation has no real-time priority, so onsets may be late. {cure}")
+        warn_of_old_sensors(link, self._request.sensors)
 
 
 def _hold(path: Path, stack: contextlib.ExitStack) -> None:
@@ -187,25 +197,25 @@ def _hold(path: Path, stack: contextlib.ExitStack) -> None:
         raise Refusal(f"The session in {path} is still running, or suspended. End that first.") from None
 
 
-def _create_folder(order: Order, lab: Lab, empty: Pass | None) -> SessionFolder:
-    plan = order.plan
+def _create_folder(request: SessionRequest, lab: Lab, empty: AveragingRun | None) -> SessionFolder:
+    plan = request.plan
     texts = {"protocol.toml": plan.protocol.text, "rig.toml": plan.rig.text, **plan.protocol.attachments}
     if plan.thresholds:
         texts["thresholds.toml"] = plan.thresholds.text
     folder = SessionFolder.create(
-        order.out,
+        request.out,
         texts,
-        subject=order.subject,
+        subject=request.subject,
         seed=plan.schedule.seed,
         simulated=lab.simulated,
         protocol=plan.protocol.file,
-        most_trials=order.most_trials,
+        most_trials=request.most_trials,
         blocks=[planned.block.name for planned in plan.blocks],
         **plan_facts(plan),
-        thresholds_source=str(source.absolute()) if (source := order.thresholds_source) else None,
+        thresholds_source=str(source.absolute()) if (source := request.thresholds_source) else None,
         stream=empty.job.reading.stream if empty else None,
-        **order.facts,
+        **request.facts,
     )
-    if order.sensors and empty:
+    if request.sensors and empty:
         mne.io.write_info(folder.path / "sensors.fif", empty.source.info)
     return folder

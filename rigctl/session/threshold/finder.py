@@ -9,21 +9,21 @@ from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.doses import current_step, round_down
 from rigctl.protocol.limits import Ledger, OverLimit
-from rigctl.protocol.plan import Setting, span_of
+from rigctl.protocol.plan import ArmingDose, span_of
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Drive, Rig
 from rigctl.protocol.spelling import nearest
 from rigctl.protocol.thresholds import THRESHOLD_NAMES
 from rigctl.protocol.units import show_current, show_percent
+from rigctl.storage.folder import Ending
 from rigctl_drivers.errors import Unsupported
 
 from ..control.arming import SWITCH_OFF_FIRST, Arming
-from ..control.desk import Desk
 from ..control.lab import Lab
-from ..control.lifecycle import carry_out
+from ..control.lifecycle import run_guarded
+from ..control.operator_link import OperatorLink
 from ..control.states import Phase
 from ..control.supervisor import Supervisor
-from ..files.folder import Ending
 from .search import Method, Search
 from .store import Store
 
@@ -68,25 +68,25 @@ def wanted_by(protocol: Protocol) -> list[Wanted]:
     return list(needs.values())
 
 
-def find_thresholds(wanted: Sequence[Wanted], lab: Lab, desk: Desk, store: Store) -> Ending:
-    supervisor = Supervisor(lab, desk)
+def find_thresholds(wanted: Sequence[Wanted], lab: Lab, link: OperatorLink, store: Store) -> Ending:
+    supervisor = Supervisor(lab, link)
     arming = Arming(supervisor, store.pain)
     lab.rig.require_stop_button()
     finders = [_Finder(one, supervisor, arming, store) for one in wanted]
     arming.require_operator()
-    desk.log_to(store.log)
+    link.log_to(store.log)
     arming.confirm_outputs_off()
 
     def work() -> None:
         supervisor.connect()
         for finder in finders:
-            desk.enter(Phase.SEARCHING)
+            link.enter(Phase.SEARCHING)
             finder.find_all()
 
     with contextlib.closing(supervisor):
-        ending = carry_out(work, supervisor)
+        ending = run_guarded(work, supervisor)
     if not lab.simulated:
-        desk.remind(SWITCH_OFF_FIRST)
+        link.tell(SWITCH_OFF_FIRST)
     return ending
 
 
@@ -109,7 +109,7 @@ class _Finder:
     def find_all(self) -> None:
         wanted, level = self._wanted, self._start
         if self._rig.drive(wanted.site) is not Drive.HAND_SET:
-            self._arming.confirm(Setting(self._dose(self._highest())), rising=True)
+            self._arming.confirm(ArmingDose(self._dose(self._highest())), rising=True)
         for name in (name for name in THRESHOLD_NAMES if name in wanted.names):
             # Pain is found once, from below, and nothing stronger follows.
             method = Method.ASCENDING if name == "pain" else wanted.method
@@ -123,7 +123,9 @@ class _Finder:
             self._store.save(
                 wanted.site, key, level, self._rig.stimulator_identity(wanted.site), wanted.width
             )
-            self._supervisor.desk.say(f"{wanted.site}: the {name} threshold is {self._show(level)}.{doubt}")
+            self._supervisor.link.tell_and_log(
+                f"{wanted.site}: the {name} threshold is {self._show(level)}.{doubt}"
+            )
 
     def _highest(self) -> float:
         limit = self._rig.sites[self._wanted.site].limit(
@@ -182,14 +184,14 @@ class _Finder:
             problem = "even the weakest pulse was reported. Check that the question is understood."
         if problem:
             raise Failure(f"no {name} threshold was found at {dose.site}: {problem}")
-        supervisor.desk.enter(Phase.ARMING)
+        supervisor.link.enter(Phase.ARMING)
         self._arming.confirm_pain([dose])
         if self._rig.drive(dose.site) is Drive.HAND_SET:
-            self._arming.confirm(Setting(dose))
+            self._arming.confirm(ArmingDose(dose))
         supervisor.arm([dose])
         supervisor.run([(0.0, Cue(doses=(dose,)))], _BEFORE_A_PULSE)
-        supervisor.desk.enter(Phase.SEARCHING)
-        supervisor.desk.log(f"pulse: {dose.site}, {dose}")
+        supervisor.link.enter(Phase.SEARCHING)
+        supervisor.link.log(f"pulse: {dose.site}, {dose}")
         if (reports := supervisor.lab.participant_reports()) is not None:
             return name in reports
         answer = ""

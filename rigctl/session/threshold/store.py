@@ -7,9 +7,8 @@ from rigctl.errors import Refusal
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.pain import Pain, found_earlier
 from rigctl.protocol.thresholds import Hurt, SiteThresholds, Thresholds, thresholds_text
-
-from ..files.log import Log
-from ..files.text import replace_text
+from rigctl.storage.log import Log
+from rigctl.storage.writing import replace_text
 
 
 class Store:

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rigctl.acquisition.aligned.source import Reading
+from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.errors import Refusal
+from rigctl.pipeline.inputs import AnalysisInputs, edits_that_hold
+from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.analysis.job import Job
-from rigctl.session.analysis.stored import Stored, edits_that_hold
-from rigctl.session.files.text import require_known_format
+from rigctl.storage.writing import require_known_format
 
-from .job import BidsJob, entities
+from .request import BidsRequest, entities
 
 OURS = Path("code", "rigctl")  # below it, a folder for each exported session
 _ENDINGS = (".fif", ".ds", ".con", ".sqd", ".vhdr", ".edf", ".bdf", ".set")
@@ -23,13 +23,13 @@ def is_bids(path: Path) -> bool:
     return _root(path) is not None
 
 
-def open_bids(path: Path, protocol: Protocol | None, **reading: Any) -> dict[str, Stored]:
+def open_bids(path: Path, protocol: Protocol | None, **reading: Any) -> dict[str, AnalysisInputs]:
     """By a name that suits a sub-folder, or "" if there is just one. Runs pool.
 
     `reading` holds fields of `Reading`, and may hold `delay`.
     """
     found = {name: open_recording(runs, protocol, **reading) for name, runs in find_recordings(path).items()}
-    others = {name for name, s in found.items() if isinstance(s.job, BidsJob) and s.job.lacks_events()}
+    others = {name for name, s in found.items() if isinstance(s.job, BidsRequest) and s.job.lacks_events()}
     found = {name: stored for name, stored in found.items() if name not in others} or found
     return {"": found.popitem()[1]} if len(found) == 1 else found
 
@@ -56,30 +56,30 @@ def find_recordings(path: Path) -> dict[str, list[Path]]:
     return dict(sorted(found.items(), key=lambda item: entities(item[1][0])["sub"]))
 
 
-def open_recording(runs: list[Path], protocol: Protocol | None, **reading: Any) -> Stored:
+def open_recording(runs: list[Path], protocol: Protocol | None, **reading: Any) -> AnalysisInputs:
     chosen = {key: value for key, value in reading.items() if value is not None}
     manifest = _manifest(runs[0])
     if not (protocol or manifest):
         raise Refusal(f"{runs[0].name} does not say which events to average. Give --protocol.")
     edits = edits_that_hold(manifest.get("edits", {}), protocol)
     is_further = entities(runs[0]).get("acq") in manifest.get("further", ())
-    job = BidsJob(
+    job = BidsRequest(
         protocol=protocol or Protocol.load(_our_folder(runs[0]) / "protocol.toml"),
         recordings=tuple(runs),
         delay=chosen.pop("delay", 0.0 if manifest else None),  # our onsets are those at the skin
-        reading=Reading(**chosen),
+        reading=ReadOptions(**chosen),
         edits={} if is_further else edits,
         simulated=manifest.get("simulated", False),
     )
-    others: dict[str, Job] = {
-        label: replace(job, recordings=(file,), reading=Reading(), edits={})
+    others: dict[str, AnalysisRequest] = {
+        label: replace(job, recordings=(file,), reading=ReadOptions(), edits={})
         for label in (() if is_further else manifest.get("further", ()))
         for file in sorted(
             runs[0].parents[1].glob(f"*/*_task-{entities(runs[0])['task']}_acq-{label}_*"), reverse=True
         )
         if file.suffix in _ENDINGS
     }
-    return Stored(job=job, others=others, warnings=manifest.get("warnings", []))
+    return AnalysisInputs(job=job, others=others, warnings=manifest.get("warnings", []))
 
 
 def _root(path: Path) -> Path | None:

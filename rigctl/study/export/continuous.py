@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from rigctl.acquisition.aligned.labeller import Labeller
 from rigctl.errors import Refusal
-from rigctl.session.analysis.job import Job
-from rigctl_analysis.averaging import Event, Hole, Piece
+from rigctl.pipeline.request import AnalysisRequest
+from rigctl_analysis.averaging import BadSpan, Event, EventChunk
 
 _VALUES_PER_PART = 10_000_000
 
@@ -19,11 +19,11 @@ _VALUES_PER_PART = 10_000_000
 class Continuous(NamedTuple):
     raw: mne.io.BaseRaw
     events: list[Event]  # each at the sample at which its stimulus reached the skin
-    holes: list[Hole]
+    holes: list[BadSpan]
     notes: list[str]
 
 
-def read_continuous(job: Job, scratch: Path, progress: Callable[[float], None]) -> Continuous:
+def read_continuous(job: AnalysisRequest, scratch: Path, progress: Callable[[float], None]) -> Continuous:
     """The Raw reads from files in `scratch`. Its samples are as recorded: no filter, no interpolation."""
     source = job.open()
     labeller, info = Labeller(job.protocol, source, job.delay), source.info.copy()
@@ -34,9 +34,9 @@ def read_continuous(job: Job, scratch: Path, progress: Callable[[float], None]) 
     }
     info["bads"] = [name for name in info["ch_names"] if name in bad - {*job.edits.get("good_channels", ())}]
     events: list[Event] = []
-    holes: list[Hole] = []
+    holes: list[BadSpan] = []
 
-    def pieces() -> Iterator[Piece]:
+    def pieces() -> Iterator[EventChunk]:
         yield from map(labeller.feed, source.read(final=True))
         yield labeller.finish()
 

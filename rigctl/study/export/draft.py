@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rigctl import system
 from rigctl.errors import Refusal
-from rigctl.session.files.text import replace_text
+from rigctl.storage.writing import replace_text
 
 _SHARED = ("README", "dataset_description.json", "participants.json", ".bidsignore")
 _GEOMETRY = re.compile(r"_(coordsystem|electrodes)\.\w+$")

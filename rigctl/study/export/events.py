@@ -6,14 +6,13 @@ from typing import Any
 
 import mne
 
+from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.doses import DoseResolver
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.session.analysis.stored import Stored
-from rigctl.session.files.tables import Table, as_bids_asks, write_rows
-from rigctl.session.files.text import write_json
-from rigctl.session.files.trial_log import Row
+from rigctl.storage.trial_log import TrialRow
+from rigctl.storage.writing import Rows, as_bids_asks, write_json, write_rows
 
 from .continuous import Continuous
 
@@ -45,7 +44,7 @@ _COLUMNS = {
 }
 
 
-def event_table(stored: Stored, continuous: Continuous) -> Table:
+def event_table(stored: AnalysisInputs, continuous: Continuous) -> Rows:
     sfreq, protocol = continuous.raw.info["sfreq"], stored.job.protocol
     doses, table = dict(_doses(stored)), []
     for event in continuous.events:
@@ -74,11 +73,11 @@ def event_table(stored: Stored, continuous: Continuous) -> Table:
     return sorted(({"onset": row["sample"] / sfreq, **row} for row in table), key=lambda row: row["onset"])
 
 
-def annotations_of(table: Table) -> mne.Annotations:
+def annotations_of(table: Rows) -> mne.Annotations:
     return mne.Annotations(*([row[key] for row in table] for key in ("onset", "duration", "trial_type")))
 
 
-def write_events(path: Path, table: Table, presentation: dict[str, str]) -> None:
+def write_events(path: Path, table: Rows, presentation: dict[str, str]) -> None:
     """With its sidecar. Columns that no row fills are left out."""
     columns = [
         key for key in _COLUMNS if key in ("onset", "duration") or any(r.get(key) is not None for r in table)
@@ -92,7 +91,7 @@ def write_events(path: Path, table: Table, presentation: dict[str, str]) -> None
     write_json(path.with_suffix(".json"), {**described, "StimulusPresentation": presentation})
 
 
-def _doses(stored: Stored) -> Iterator[tuple[str, tuple[tuple[Dose, ...], float | None]]]:
+def _doses(stored: AnalysisInputs) -> Iterator[tuple[str, tuple[tuple[Dose, ...], float | None]]]:
     """Of each stimulus that rigctl delivered, with the delay of its sites."""
     if not (stored.folder and stored.rows):
         return
@@ -104,7 +103,7 @@ def _doses(stored: Stored) -> Iterator[tuple[str, tuple[tuple[Dose, ...], float 
         yield name, (doses, _shared([rig.sites[dose.site].delay for dose in doses]))
 
 
-def _delivery(row: Row, doses: tuple[Dose, ...], lead: float | None) -> dict[str, Any]:
+def _delivery(row: TrialRow, doses: tuple[Dose, ...], lead: float | None) -> dict[str, Any]:
     sign = -1 if "negative" in row.dose else 1  # alternating polarity is known only from the log
     return {
         **{key: getattr(row, key) for key in ("block_number", "trial", "dose", "response_time", "button")},

@@ -16,12 +16,12 @@ from typing import Literal, NamedTuple
 
 import mne
 
-from rigctl.acquisition.aligned.raw_source import open_raw
+from rigctl.acquisition.aligned.raw_recording import open_raw
 from rigctl.errors import Refusal
-from rigctl.session.analysis.job import Job
-from rigctl.session.analysis.stored import Stored
-from rigctl.session.files.folder import SessionFolder
-from rigctl.session.files.text import FORMAT, write_json
+from rigctl.pipeline.inputs import AnalysisInputs
+from rigctl.pipeline.request import AnalysisRequest
+from rigctl.storage.folder import SessionFolder
+from rigctl.storage.writing import FORMAT, write_json
 
 from ..bids import OURS
 from . import formats
@@ -48,7 +48,7 @@ class Exported(NamedTuple):
 
 
 def export_session(
-    stored: Stored,
+    stored: AnalysisInputs,
     out: Path,
     format: Format = "bids",
     *,
@@ -109,7 +109,7 @@ def export_session(
     return Exported(name, list(dict.fromkeys(notes)))
 
 
-def _start_of(job: Job, info: mne.Info, folder: SessionFolder) -> datetime.datetime | None:
+def _start_of(job: AnalysisRequest, info: mne.Info, folder: SessionFolder) -> datetime.datetime | None:
     """The time of the first sample."""
     if not job.sent:
         return datetime.datetime.fromisoformat(folder.manifest["started"]).astimezone(datetime.UTC)
@@ -160,7 +160,7 @@ def _presentation(folder: SessionFolder) -> dict[str, str]:
     }
 
 
-def _write_ours(stored: Stored, target: Path, further: list[str], anonymize: bool) -> None:
+def _write_ours(stored: AnalysisInputs, target: Path, further: list[str], anonymize: bool) -> None:
     """What `analyze` needs to treat the export like the session."""
     assert stored.folder
     protocol = stored.job.protocol
@@ -177,7 +177,7 @@ def _write_ours(stored: Stored, target: Path, further: list[str], anonymize: boo
     write_json(target / "export.json", manifest)
 
 
-def _write_sourcedata(stored: Stored, target: Path, anonymous: dict[str, mne.Info] | None) -> None:
+def _write_sourcedata(stored: AnalysisInputs, target: Path, anonymous: dict[str, mne.Info] | None) -> None:
     assert stored.folder
     recordings = stored.folder.recordings()
     others = [path for pattern in _ORIGINALS for path in stored.folder.path.glob(pattern)]

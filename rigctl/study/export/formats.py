@@ -9,18 +9,17 @@ import mne_bids
 from rigctl.acquisition.description import is_simulated
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.files.tables import Table
-from rigctl.session.files.text import write_json
+from rigctl.storage.writing import Rows, write_json
 
 from .events import annotations_of
 
 
-def write_fif(raw: mne.io.BaseRaw, table: Table, stem: Path) -> None:
+def write_fif(raw: mne.io.BaseRaw, table: Rows, stem: Path) -> None:
     raw.set_annotations(annotations_of(table), verbose="error")
     raw.save(stem.with_name(f"{stem.name}_raw.fif"), verbose="error")
 
 
-def write_brainvision(raw: mne.io.BaseRaw, table: Table, stem: Path) -> None:
+def write_brainvision(raw: mne.io.BaseRaw, table: Rows, stem: Path) -> None:
     """A stimulus marker holds only a code, so a comment beside it gives the condition."""
     coded = [row | {"trial_type": f"Stimulus/S{row['value']:3}"} for row in table if row.get("value")]
     comments = [row | {"trial_type": f"Comment/{row['trial_type']}"} for row in table]
@@ -29,7 +28,7 @@ def write_brainvision(raw: mne.io.BaseRaw, table: Table, stem: Path) -> None:
 
 
 def write_bids(
-    raw: mne.io.BaseRaw, table: Table, root: Path, protocol: Protocol, **labels: str | None
+    raw: mne.io.BaseRaw, table: Rows, root: Path, protocol: Protocol, **labels: str | None
 ) -> Path:
     """Returns where its table of events belongs."""
     types = set(raw.get_channel_types())

@@ -8,16 +8,16 @@ import mne
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from rigctl.protocol.study import Group
-from rigctl.session.contrasts import StudyFindings
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.group.statistics import FEWEST_PARTICIPANTS, bca_band
+from rigctl.pipeline.contrasts import ComparisonResults
+from rigctl.protocol.analysis.comparisons import Group
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.stats import FEWEST_PARTICIPANTS, bca_band
 
 from .findings import Waveforms
 from .participant import read_averages
 
 
-def on_common_times(people: Mapping[str, StudyFindings]) -> tuple[Array, dict[str, Waveforms]]:
+def on_common_times(people: Mapping[str, ComparisonResults]) -> tuple[Array, dict[str, Waveforms]]:
     """Those of the lowest sampling rate, within the epoch that all have."""
     times = min((own.times for own in people.values()), key=lambda times: -(times[1] - times[0]))
     for own in people.values():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.files.tables import Table, write_table
-from rigctl_analysis.forward.numerics import Array
+from rigctl.storage.writing import Rows, write_table
+from rigctl_analysis.arrays import Array
 
 Waveforms = dict[str, dict[str, Array]]  # by condition or contrast, and name
 
@@ -25,7 +25,7 @@ class GroupFindings:
     individual: dict[str, Waveforms]  # by participant
     means: Waveforms = field(default_factory=dict)
     bands: Waveforms = field(default_factory=dict)  # each as (low and high, time)
-    tables: dict[str, Table] = field(default_factory=dict)
+    tables: dict[str, Rows] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)  # why, by source
     warnings: list[str] = field(default_factory=list)
 

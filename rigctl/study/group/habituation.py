@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rigctl.protocol.study import Study
-from rigctl.session.contrasts.comparison import decay_row
-from rigctl.session.files.tables import Table, grouped
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.group.statistics import resampled_decay_times
-from rigctl_analysis.habituation import FEWEST_BINS, Decay, fit_decay
+from rigctl.pipeline.contrasts.comparison import decay_row
+from rigctl.protocol.analysis.comparisons import Comparisons
+from rigctl.storage.writing import Rows, grouped
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.measures import FEWEST_BINS, Decay, fit_decay
+from rigctl_analysis.stats import resampled_decay_times
 
-from .comparing import MEASURED, complete_cases
+from .statistics import MEASURED, complete_cases
 
 _FEWEST_DRAWN = 6  # from fewer participants, a percentile interval is far too narrow
 
@@ -28,11 +28,11 @@ class _Course(NamedTuple):
     def decay(self) -> Decay:
         return fit_decay(self.times, self.values.mean(axis=0), self.trials)
 
-    def taus(self, study: Study) -> Array:
+    def taus(self, study: Comparisons) -> Array:
         return resampled_decay_times(self.times, self.values, self.trials, study.group.resamples)
 
 
-def habituation_table(study: Study, minutes: Table) -> Table:
+def habituation_table(study: Comparisons, minutes: Rows) -> Rows:
     table = []
     for (condition, *labels), rows in grouped(minutes, "condition", *MEASURED).items():
         for course in _courses(rows, {condition: 1.0}):
@@ -45,7 +45,7 @@ def habituation_table(study: Study, minutes: Table) -> Table:
     return table
 
 
-def habituation_contrasts(study: Study, minutes: Table) -> Table:
+def habituation_contrasts(study: Comparisons, minutes: Rows) -> Rows:
     """The two time constants of each difference, and a paired bootstrap interval of their ratio."""
     conditions, table = list(dict.fromkeys(row["condition"] for row in minutes)), []
     for title, contrast in study.contrasts.items():
@@ -65,7 +65,7 @@ def habituation_contrasts(study: Study, minutes: Table) -> Table:
     return table
 
 
-def _over_waveforms(minutes: Table) -> Iterator[dict[str, Any]]:
+def _over_waveforms(minutes: Rows) -> Iterator[dict[str, Any]]:
     """The mean of a component's waveforms, such as both SII, which pins a time constant down better."""
     for rows in grouped(minutes, "participant", "condition", "component", "unit", "bin").values():
         if len(rows) > 1:
@@ -73,7 +73,7 @@ def _over_waveforms(minutes: Table) -> Iterator[dict[str, Any]]:
             yield rows[0] | {"waveform": name, "amplitude": float(np.mean(amplitudes))}
 
 
-def _courses(rows: Table, *sides: Mapping[str, float]) -> list[_Course]:
+def _courses(rows: Rows, *sides: Mapping[str, float]) -> list[_Course]:
     """Over the bins that most participants have, of the participants who have all of these."""
     names = [name for side in sides for name in side]
     counts, people = (
@@ -94,7 +94,7 @@ def _courses(rows: Table, *sides: Mapping[str, float]) -> list[_Course]:
     ]
 
 
-def _interval(draws: Array, study: Study, participants: int) -> tuple[float | None, float | None]:
+def _interval(draws: Array, study: Comparisons, participants: int) -> tuple[float | None, float | None]:
     if participants < _FEWEST_DRAWN:
         return None, None
     tail = (1 - study.group.confidence) / 2

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from rigctl.errors import Refusal
+from rigctl.pipeline.inputs import AnalysisInputs, open_inputs
 from rigctl.protocol.fields import file_name
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.analysis.stored import Stored, open_stored
-from rigctl.session.files.folder import SessionFolder
+from rigctl.storage.folder import SessionFolder
 
 from ...acquisition.aligned.split_files import without_later_parts
-from ..bids import BidsJob, entities, find_recordings, is_bids, open_recording
+from ..bids import BidsRequest, entities, find_recordings, is_bids, open_recording
 from ..parallel import Trouble, attempt
 
 
@@ -22,7 +22,7 @@ class Member:
     subject: str
     origin: Path
     protocol: Protocol
-    stored: Stored | None = None  # without it, `origin` holds averages already
+    stored: AnalysisInputs | None = None  # without it, `origin` holds averages already
 
     @property
     def name(self) -> str:
@@ -73,7 +73,7 @@ def _openers(source: Path, protocol: Protocol | None) -> Iterator[tuple[Path, Ca
 
 def _from_bids(runs: list[Path], protocol: Protocol | None) -> Member:
     stored = open_recording(runs, protocol)
-    if isinstance(stored.job, BidsJob) and stored.job.lacks_events():
+    if isinstance(stored.job, BidsRequest) and stored.job.lacks_events():
         raise Refusal(f"It has none of the events that {stored.job.protocol.file} names.")
     return _member(entities(runs[0])["sub"], runs[0], stored)
 
@@ -86,7 +86,7 @@ def _from_path(source: Path, protocol: Protocol | None) -> Member:
         source.stem if source.is_file() else source.name
     )
     if not (source / "average-ave.fif").exists() or (folder and folder.recordings()):
-        return _member(subject, source, open_stored(source, protocol))
+        return _member(subject, source, open_inputs(source, protocol))
     if not (protocol or folder):
         raise Refusal("It holds averages, but does not say what to compare. Give --protocol.")
     protocol = protocol or Protocol.load(source / "protocol.toml")
@@ -95,7 +95,7 @@ def _from_path(source: Path, protocol: Protocol | None) -> Member:
     return Member(subject=subject, origin=source, protocol=protocol)
 
 
-def _member(subject: str, origin: Path, stored: Stored) -> Member:
+def _member(subject: str, origin: Path, stored: AnalysisInputs) -> Member:
     stored.job.settings()  # refuses a protocol with no analysis
     return Member(
         subject=subject, origin=origin, protocol=stored.job.protocol, stored=replace(stored, others={})

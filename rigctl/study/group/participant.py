@@ -7,30 +7,28 @@ from typing import Any, NamedTuple
 
 import mne
 
+from rigctl.pipeline.contrasts import ComparisonResults
+from rigctl.pipeline.contrasts.comparison import Comparison
+from rigctl.pipeline.contrasts.minutes import read_bins
+from rigctl.pipeline.contrasts.pools import GroupSeeds
+from rigctl.pipeline.methods.head_file import read_head
+from rigctl.pipeline.methods.heads import Heads
 from rigctl.protocol.protocol import Protocol
-from rigctl.session.contrasts import StudyFindings
-from rigctl.session.contrasts.comparison import Comparison
-from rigctl.session.contrasts.minutes import read_minutes
-from rigctl.session.contrasts.pools import Guide
-from rigctl.session.methods.head_file import read_head
-from rigctl.session.methods.heads import Heads
-from rigctl_analysis.anatomy.frames import Frames
-from rigctl_analysis.anatomy.person import Anatomy
-from rigctl_analysis.anatomy.seeding import from_mni, to_mni
+from rigctl_analysis.anatomy import Anatomy, Frames, from_mni, to_mni
 from rigctl_analysis.forward import Sphere, head_sphere
-from rigctl_analysis.group.seeding import Landmark, landmarks_of
+from rigctl_analysis.inverse import SeedSource, seeds_of
 
-from .keeping import renew_averages
+from .cache import renew_averages
 from .members import Member
 
-_Way = Callable[[Mapping[str, Landmark], Sphere, Frames], dict[str, Landmark]]
+_Way = Callable[[Mapping[str, SeedSource], Sphere, Frames], dict[str, SeedSource]]
 
 
 class Analysed(NamedTuple):
     folder: Path
     was_kept: bool  # from an earlier run
     results: dict[str, Any]  # its results.json
-    landmarks: Guide
+    landmarks: GroupSeeds
 
 
 def analyse_member(member: Member, participants: Path) -> Analysed:
@@ -42,15 +40,15 @@ def analyse_member(member: Member, participants: Path) -> Analysed:
     results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
     model, seeds = member.protocol.analysis.sources, member.protocol.analysis.group.seed
     landmarks = {
-        side: pool.stable_landmarks(model.nudge) if model and seeds else landmarks_of(pool.fit)
+        side: pool.stable_landmarks(model.nudge) if model and seeds else seeds_of(pool.fit)
         for side, pool in _comparison(member.protocol, folder, None).pools.items()
     }
     return Analysed(folder, was_kept, results, _carried(to_mni, landmarks, member.protocol, folder))
 
 
-def measure_member(protocol: Protocol, folder: Path, guide: Guide) -> StudyFindings:
+def measure_member(protocol: Protocol, folder: Path, guide: GroupSeeds) -> ComparisonResults:
     return _comparison(protocol, folder, _carried(from_mni, guide, protocol, folder)).measure(
-        read_minutes(folder)
+        read_bins(folder)
     )
 
 
@@ -63,7 +61,7 @@ def read_averages(folder: Path) -> list[mne.Evoked]:
     ]
 
 
-def _carried(way: _Way, guide: Guide, protocol: Protocol, folder: Path) -> Guide:
+def _carried(way: _Way, guide: GroupSeeds, protocol: Protocol, folder: Path) -> GroupSeeds:
     """Into MNI space or out of it, if the group is seeded there."""
     if not (guide and protocol.analysis and protocol.analysis.group.seed_in_mni):
         return guide
@@ -73,7 +71,7 @@ def _carried(way: _Way, guide: Guide, protocol: Protocol, folder: Path) -> Guide
     return {side: way(landmarks, sphere, frames) for side, landmarks in guide.items()}
 
 
-def _comparison(protocol: Protocol, folder: Path, guide: Guide | None) -> Comparison:
+def _comparison(protocol: Protocol, folder: Path, guide: GroupSeeds | None) -> Comparison:
     conditions = {*protocol.conditions(), *protocol.stimuli}
     evokeds = [evoked for evoked in read_averages(folder) if evoked.comment in conditions]
     noise = mne.read_cov(path, verbose="error") if (path := folder / "noise-cov.fif").exists() else None

@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rigctl.session.files.tables import Table, grouped
-from rigctl_analysis.forward.numerics import Array
-from rigctl_analysis.forward.sphere import ADULT_ORIGIN, ADULT_RADIUS, Sphere
-from rigctl_analysis.habituation import Decay
-
-from ..geometry import HEAD_VIEWS
-from ..method_figures.style import COLOURS
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS
+from rigctl.pipeline.figures.style import COLOURS
+from rigctl.storage.writing import Rows, grouped
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.forward import ADULT_ORIGIN, ADULT_RADIUS, Sphere
+from rigctl_analysis.measures import Decay
 
 _COLOURS = (*COLOURS[:-1], "#777777", "#882255")  # black is kept for contrasts
 _WIDTH, _COLUMNS = 11, 4
@@ -51,7 +50,7 @@ def add_legend(figure: Figure) -> None:
 def waveform_figure(
     times: Array,
     units: Mapping[str, str],
-    components: Table,
+    components: Rows,
     lines: Mapping[str, Mapping[str, Array]],
     palette: Mapping[str, str],
     bands: Mapping[str, Mapping[str, Array]] | None = None,
@@ -75,7 +74,7 @@ def waveform_figure(
     return figure
 
 
-def habituation_figure(minutes: Table, fits: Table, palette: Mapping[str, str]) -> Figure:
+def habituation_figure(minutes: Rows, fits: Rows, palette: Mapping[str, str]) -> Figure:
     """Rows that have a `sem` get error bars. A curve whose tau is not determined is dotted."""
     by_measure = grouped(minutes, "component", "waveform")
     figure, all_axes = panels([f"{component} of {spelled(name)}" for component, name in by_measure])
@@ -97,7 +96,7 @@ def habituation_figure(minutes: Table, fits: Table, palette: Mapping[str, str]) 
     return figure
 
 
-def position_figure(sources: Table) -> Figure:
+def position_figure(sources: Rows) -> Figure:
     """A dot and a stroke along its orientation for each participant's source."""
     figure, all_axes = panels([view.name for view in HEAD_VIEWS])
     by_source = grouped(sources, "source")

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from rigctl.session.contrasts import StudyFindings
+from rigctl.pipeline.contrasts import ComparisonResults
 
 from .drawing import colours, habituation_figure, waveform_figure
 
 
-def study_figures(findings: StudyFindings) -> Iterator[tuple[str, Figure]]:
+def study_figures(findings: ComparisonResults) -> Iterator[tuple[str, Figure]]:
     """Each with its caption."""
     palette = colours([name for name in findings.waveforms if name not in findings.parts])
     for title, parts in findings.parts.items():

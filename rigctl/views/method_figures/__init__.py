@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from rigctl.session.methods import Findings
+from rigctl.pipeline.methods import MethodResults
 
 from .anatomy import anatomy_figures
 from .measures import measure_figures
@@ -16,7 +16,7 @@ from .tomography import tomography_figures
 __all__ = ["figures"]
 
 
-def figures(findings: Findings) -> Iterator[tuple[str, str, Figure]]:
+def figures(findings: MethodResults) -> Iterator[tuple[str, str, Figure]]:
     """Each with its condition and its caption."""
     for condition, found in findings.conditions.items():
         for draw in (

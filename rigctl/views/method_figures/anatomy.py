@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rigctl.session.methods.finding import Finding
-from rigctl.session.methods.located import PLANES, Slices
-
-from .style import COLOURS, GREY, label, new_figure, plain_log_ticks
+from rigctl.pipeline.figures.style import COLOURS, GREY, label, new_figure, plain_log_ticks
+from rigctl.pipeline.methods.finding import Finding
+from rigctl.pipeline.methods.located import PLANES, Slices
 
 if TYPE_CHECKING:
-    from rigctl_analysis.heads.calibration import Calibration
+    from rigctl_analysis.inverse import Calibration
 
 _ARROW = 0.015
 _ENDS = (("left", "right"), ("back", "front"), ("down", "up"))

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from rigctl.session.methods.finding import Finding, Virtual
-from rigctl_analysis.forward.numerics import Array
+from rigctl.pipeline.figures.style import COLOURS, GREY, around, label, new_figure
+from rigctl.pipeline.methods.finding import Finding, Virtual
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.measures import Spectrogram
-
-from .style import COLOURS, GREY, around, label, new_figure
 
 _RANGE = 40  # dB
 

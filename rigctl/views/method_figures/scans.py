@@ -10,14 +10,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rigctl.session.methods.finding import MOMENT, Finding
-from rigctl_analysis.scans import CurrentMap, Eigenmaps, Scan
-from rigctl_analysis.sources.windows import highest_peak
+from rigctl.pipeline.figures.channels import UNITS
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS, FieldMap
+from rigctl.pipeline.figures.style import COLOURS, GREY, draw_head, label, looks, new_figure, plain_log_ticks
+from rigctl.pipeline.methods.finding import MOMENT, Finding
+from rigctl_analysis.inverse import CurrentMap, Eigenmaps, Scan, highest_peak
 
-from ..channels import UNITS
-from ..geometry import HEAD_VIEWS, FieldMap
 from .sources import model_figure
-from .style import COLOURS, GREY, draw_head, label, looks, new_figure, plain_log_ticks
 
 _MOST_VALUES, _MOST_MAPS, _MOMENTS = 15, 4, 4
 

@@ -6,12 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rigctl.session.methods.finding import MOMENT, Finding, NamedPeak
-from rigctl_analysis.sources import SourceFit
-from rigctl_analysis.uncertainty import Chance, Cloud
-
-from ..geometry import HEAD_VIEWS
-from .style import GREY, around, draw_head, label, looks, new_figure, plain_log_ticks
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS
+from rigctl.pipeline.figures.style import GREY, around, draw_head, label, looks, new_figure, plain_log_ticks
+from rigctl.pipeline.methods.finding import MOMENT, Finding, NamedPeak
+from rigctl_analysis.inverse import Chance, Cloud, SourceFit
 
 _LINES = ("-", "--", ":")
 

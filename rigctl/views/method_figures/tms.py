@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from rigctl.session.methods.finding import CHANNEL_UNITS, Finding
-
-from .style import COLOURS, label, new_figure
+from rigctl.pipeline.figures.style import COLOURS, label, new_figure
+from rigctl.pipeline.methods.finding import CHANNEL_UNITS, Finding
 
 _SHOWN = (-0.05, 0.3)
 

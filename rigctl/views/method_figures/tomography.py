@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from rigctl.session.methods.finding import MOMENT, Finding
-
-from ..geometry import HEAD_VIEWS
-from .style import draw_head, label, new_figure
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS
+from rigctl.pipeline.figures.style import draw_head, label, new_figure
+from rigctl.pipeline.methods.finding import MOMENT, Finding
 
 _FAINTEST = 0.02  # of the strongest
 

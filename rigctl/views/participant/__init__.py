@@ -1,5 +1,5 @@
 """The participant's screen, keys and masking noise. PsychoPy is imported only in the screen's process."""
 
-from .presenter import PsychoPyPresenter, require_psychopy
+from .psychopy_display import PsychoPyDisplay, require_psychopy
 
-__all__ = ["PsychoPyPresenter", "require_psychopy"]
+__all__ = ["PsychoPyDisplay", "require_psychopy"]

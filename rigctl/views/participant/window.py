@@ -7,7 +7,7 @@ from typing import Any
 from psychopy import event, visual
 
 from rigctl.protocol.presentation import Screen
-from rigctl.session.control.presenter import ScreenName
+from rigctl.session.control.participant_display import ScreenName
 from rigctl.stimulation.messages import Pressed
 
 from .keys import Keys

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from rigctl.errors import Failure
 from rigctl.stimulation.messages import Beat, Pressed
-from rigctl.system import Flag, Pipe, spawn
+from rigctl.system import Pipe, SharedFlag, spawn
 
 INSTALL = 'Install it with pip install ".[psychopy]" in the source folder, under Python 3.11 or 3.12'
 _TIME_TO_OPEN = 90.0  # PsychoPy's first import compiles it, and lists the fonts
@@ -36,7 +36,7 @@ class Worker:
     """The session's end. A press of a key in `flags` sets its flag, without waiting for the session."""
 
     def __init__(
-        self, what: str, open_device: Callable[[], Device], flags: dict[int, Flag] | None = None
+        self, what: str, open_device: Callable[[], Device], flags: dict[int, SharedFlag] | None = None
     ) -> None:
         self._what = what
         self._process, self._pipe = spawn(_serve, what, open_device, flags or {}, name=what)
@@ -88,7 +88,7 @@ class Worker:
         self._process.join()
 
 
-def _serve(pipe: Pipe, what: str, open_device: Callable[[], Device], flags: dict[int, Flag]) -> None:
+def _serve(pipe: Pipe, what: str, open_device: Callable[[], Device], flags: dict[int, SharedFlag]) -> None:
     # PsychoPy and the audio libraries chatter, and the terminal belongs to the operator's dashboard.
     for descriptor in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
@@ -103,7 +103,7 @@ def _serve(pipe: Pipe, what: str, open_device: Callable[[], Device], flags: dict
         pipe.send(_Fault(f"The process of {what} failed: {error!r}. Check its device and driver."))
 
 
-def _work(pipe: Pipe, device: Device, flags: dict[int, Flag]) -> None:
+def _work(pipe: Pipe, device: Device, flags: dict[int, SharedFlag]) -> None:
     """Ends when told to, and by an error on the pipe when the session has died."""
     while True:
         for press in device.turn():

@@ -8,14 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from rigctl.session.analysis.results import Condition, Results
-from rigctl_analysis.dipole import Dipole
+from rigctl.pipeline.figures.channels import TYPE_NAMES, UNITS, field_power, good_channels, unit_of
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS, FieldMap
+from rigctl.pipeline.figures.style import draw_head
+from rigctl.pipeline.results import Condition, Results
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.forward import Sphere
-from rigctl_analysis.forward.numerics import Array
-
-from ..channels import TYPE_NAMES, UNITS, field_power, good_channels, unit_of
-from ..geometry import HEAD_VIEWS, FieldMap
-from ..method_figures.style import draw_head
+from rigctl_analysis.inverse import Dipole
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#555555"
 _WIDTH = 11

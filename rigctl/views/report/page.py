@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rigctl.acquisition.description import is_simulated
-from rigctl.session.analysis.results import Condition, Results
-from rigctl.session.files.folder import SessionFolder
-from rigctl.session.files.trial_log import DELIVERED, Row
-from rigctl.session.methods import Findings
+from rigctl.pipeline.figures.geometry import FieldMap
+from rigctl.pipeline.methods import MethodResults
+from rigctl.pipeline.results import Condition, Results
+from rigctl.storage.folder import SessionFolder
+from rigctl.storage.trial_log import DELIVERED, TrialRow
 
-from ..geometry import FieldMap
 from ..group_report import study_figures
 from ..html import write_page
 from ..method_figures import figures as method_figures
@@ -30,7 +30,7 @@ def write_report(
     results: Results | None,
     *,
     session: SessionFolder | None = None,
-    rows: Sequence[Row] = (),
+    rows: Sequence[TrialRow] = (),
     warnings: Iterable[str] = (),
 ) -> None:
     alarms = [alarm.text for alarm in results.overview.alarms] if results else []
@@ -58,14 +58,16 @@ def write_report(
     write_page(out, __package__, content)
 
 
-def write_methods_report(out: Path, title: str, findings: Findings) -> None:
+def write_methods_report(out: Path, title: str, findings: MethodResults) -> None:
     """Of methods that ran on a stored average, whose trials are not known."""
     methods = list(method_figures(findings))
     sections = [_methods(name, findings, methods) for name in findings.conditions]
     write_page(out, __package__, {"title": title, "warnings": findings.warnings, "sections": sections})
 
 
-def _methods(name: str, findings: Findings | None, methods: list[tuple[str, str, Figure]]) -> dict[str, Any]:
+def _methods(
+    name: str, findings: MethodResults | None, methods: list[tuple[str, str, Figure]]
+) -> dict[str, Any]:
     return {
         "name": name,
         "methods": [(caption, figure) for condition, caption, figure in methods if condition == name],
@@ -134,7 +136,7 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
         )
 
 
-def _timing(rows: Sequence[Row]) -> dict[str, Any] | None:
+def _timing(rows: Sequence[TrialRow]) -> dict[str, Any] | None:
     sent, recorded = {}, {}
     for number, row in enumerate(rows, 1):
         if row.sent is not None:

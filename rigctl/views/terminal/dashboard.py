@@ -7,7 +7,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from rigctl.session.control.operator import Status
+from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
 
 from ..text import plain

@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Callable
 
-from rigctl.session.control.operator import Answer, Question, Request
+from rigctl.session.control.messages import Answer, OperatorRequest, Question
 from rigctl.session.control.states import Action
 
 KEYS = {
@@ -39,11 +39,11 @@ class Keyboard:
         self._question: Question | None = None
         self._answered: Question | None = None
 
-    def take(self, keys: str, question: Question | None) -> list[Request]:
+    def take(self, keys: str, question: Question | None) -> list[OperatorRequest]:
         """Call it often, with no keys too."""
         if question != self._question:
             self._question, self.typed = question, ""
-        requests: list[Request] = []
+        requests: list[OperatorRequest] = []
         if self._now() >= self._repeat_at:
             requests.append(Action.REPEAT)
             self._repeat_at = math.inf
@@ -68,7 +68,7 @@ class Keyboard:
                 requests += self._press(key.casefold())
         return requests
 
-    def _press(self, key: str) -> list[Request]:
+    def _press(self, key: str) -> list[OperatorRequest]:
         action, now = KEYS.get(key), self._now()
         if not key.isprintable():
             return []

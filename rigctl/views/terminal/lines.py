@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 
-from rigctl.session.control.operator import Status
+from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
 
 from ..words import condition_words, progress_words, title_words

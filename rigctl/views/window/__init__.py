@@ -1,5 +1,5 @@
 """The operator's window. Importing this package does not import Qt: only the window's own process does."""
 
-from .operator import WindowOperator, has_display
+from .proxy import WindowProxy, has_display
 
-__all__ = ["WindowOperator", "has_display"]
+__all__ = ["WindowProxy", "has_display"]

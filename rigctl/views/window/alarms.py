@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QApplication, QWidget
 
-from rigctl.session.analysis.results import Alarm
+from rigctl.pipeline.results import Alarm
 
 from ..text import plain
 from .widgets import Label, clear, column

@@ -10,7 +10,7 @@ from PySide6.QtCore import QMessageLogContext, QTimer, QtMsgType, qInstallMessag
 from PySide6.QtWidgets import QApplication
 
 from rigctl import system
-from rigctl.session.control.operator import Request, Status
+from rigctl.session.control.messages import OperatorRequest, Status
 
 from .control_room import ControlRoom
 from .messages import Gone, Opened, Update
@@ -28,7 +28,7 @@ class Link:
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
 
-    def send(self, request: Request) -> None:
+    def send(self, request: OperatorRequest) -> None:
         with contextlib.suppress(OSError):
             self._pipe.send(request)
 

@@ -4,9 +4,8 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl_analysis.forward.numerics import Array
-
-from ..geometry import top_view
+from rigctl.pipeline.figures.geometry import top_view
+from rigctl_analysis.arrays import Array
 
 _SAME_PLACE = 0.015
 _FILL = 0.92

@@ -4,8 +4,8 @@ from PySide6.QtCore import QSignalBlocker, Qt
 from PySide6.QtGui import QColor
 from PySide6.QtWidgets import QListWidget, QListWidgetItem
 
-from rigctl.session.analysis.results import Condition
-from rigctl.session.control.operator import Status
+from rigctl.pipeline.results import Condition
+from rigctl.session.control.messages import Status
 
 from ..text import plain
 from ..words import snr_words

@@ -6,8 +6,8 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QCloseEvent
 from PySide6.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
-from rigctl.session.analysis.results import Condition
-from rigctl.session.control.operator import Request, Status
+from rigctl.pipeline.results import Condition
+from rigctl.session.control.messages import OperatorRequest, Status
 
 from . import theme
 from .alarms import Alarms
@@ -30,7 +30,7 @@ _MOST_NAMED = 6
 
 
 class ControlRoom(QWidget):
-    def __init__(self, send: Callable[[Request], None]) -> None:
+    def __init__(self, send: Callable[[OperatorRequest], None]) -> None:
         theme.apply()
         super().__init__()
         self.setStyleSheet(theme.STYLE)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from rigctl.session.control.operator import Edit, Request, Status
+from rigctl.session.control.messages import Edit, OperatorRequest, Status
 from rigctl_analysis.averaging import Filter, Settings
 from rigctl_analysis.errors import AnalysisError
 
@@ -12,7 +12,7 @@ from rigctl_analysis.errors import AnalysisError
 class Editor:
     """A rebuild takes a while. Each change builds on those still waiting, or it would undo them."""
 
-    def __init__(self, send: Callable[[Request], None], say: Callable[[str], None]) -> None:
+    def __init__(self, send: Callable[[OperatorRequest], None], say: Callable[[str], None]) -> None:
         self._send, self._say = send, say
         self._status = Status(title="")
         self.waiting: dict[str, Any] = {}

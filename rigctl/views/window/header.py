@@ -7,7 +7,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QKeySequence, QShortcut
 from PySide6.QtWidgets import QProgressBar, QPushButton, QWidget
 
-from rigctl.session.control.operator import Request, Status
+from rigctl.session.control.messages import OperatorRequest, Status
 from rigctl.session.control.states import STATES, Action, Phase
 
 from ..text import capitalised
@@ -23,7 +23,7 @@ _BUTTONS = {
 
 
 class Header(QWidget):
-    def __init__(self, send: Callable[[Request], None]) -> None:
+    def __init__(self, send: Callable[[OperatorRequest], None]) -> None:
         super().__init__()
         self.title, self.progress = Label(style="title", clip=True), Label(clip=True)
         self.simulated, self.paused = Label("SIMULATED", "badge"), Label("PAUSED", "paused")

@@ -4,9 +4,9 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QRectF
 
-from rigctl_analysis.forward.numerics import Array
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS, FieldMap, HeadView
+from rigctl_analysis.arrays import Array
 
-from ..geometry import HEAD_VIEWS, FieldMap, HeadView
 from . import theme
 from .lines import Colour
 from .plots import Plot

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QLineEdit, QPlainTextEdit, QWidget
 
-from rigctl.session.control.operator import Note, Request
+from rigctl.session.control.messages import Note, OperatorRequest
 
 from ..text import plain
 from .widgets import Label, column
@@ -15,7 +15,7 @@ _MOST_LINES = 2000
 
 
 class Journal(QWidget):
-    def __init__(self, send: Callable[[Request], None]) -> None:
+    def __init__(self, send: Callable[[OperatorRequest], None]) -> None:
         super().__init__()
         self._send = send
         self._latest = ""

@@ -8,7 +8,7 @@ from PySide6.QtCore import QRectF
 from PySide6.QtGui import QColor, QPainter, QPainterPath, QPen, QTransform
 from PySide6.QtWidgets import QGraphicsItem
 
-from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.arrays import Array
 
 Colour = str | QColor
 Line = tuple[Array, Array, Colour]  # x and y; where y has rows, each is a line of its own

@@ -3,8 +3,8 @@
 from dataclasses import fields, replace
 from typing import Any, NamedTuple, Self
 
-from rigctl.session.analysis.results import Condition
-from rigctl.session.control.operator import Status
+from rigctl.pipeline.results import Condition
+from rigctl.session.control.messages import Status
 
 
 class Opened(NamedTuple):

@@ -7,7 +7,7 @@ import pyqtgraph as pg
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QSizePolicy
 
-from rigctl_analysis.forward.numerics import Array
+from rigctl_analysis.arrays import Array
 
 from . import theme
 from .lines import Line, Lines

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from PySide6.QtWidgets import QApplication, QFrame, QLineEdit
 
-from rigctl.session.control.operator import Answer, Question, Request
+from rigctl.session.control.messages import Answer, OperatorRequest, Question
 
 from ..text import plain
 from .widgets import Button, Label, row
 
 
 class Prompt(QFrame):
-    def __init__(self, send: Callable[[Request], None]) -> None:
+    def __init__(self, send: Callable[[OperatorRequest], None]) -> None:
         super().__init__()
         self._send = send
         self._question: Question | None = None

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PySide6.QtGui import QColor
 
-from rigctl.session.analysis.results import Condition, Overview
+from rigctl.pipeline.figures.channels import good_channels
+from rigctl.pipeline.results import Condition, Overview
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import Settings
-from rigctl_analysis.forward.numerics import Array
 
-from ..channels import good_channels
 from .theme import faded, series_colour
 
 NO_TRIAL = "No accepted trial yet"

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl.acquisition.aligned.source import Reading, Stretch
-from rigctl.acquisition.aligned.xdf_source import XdfSource
+from rigctl.acquisition.aligned.recording import RawChunk, ReadOptions
+from rigctl.acquisition.aligned.xdf_recording import XdfRecording
 from rigctl.acquisition.markers import TrialMarker
 
 from .scene import Sensors
@@ -48,7 +48,7 @@ class Reducer:
         self._events: deque[Event] = deque(maxlen=1000)
         self.envelope = Envelope(sensors, sfreq / self._step, 0, empty, empty, ())
 
-    def feed(self, stretches: Iterable[Stretch]) -> None:
+    def feed(self, stretches: Iterable[RawChunk]) -> None:
         for stretch in stretches:
             self._take(stretch)
         old, step = self.envelope, self._step
@@ -67,7 +67,7 @@ class Reducer:
             events=tuple(self._events),
         )
 
-    def _take(self, stretch: Stretch) -> None:
+    def _take(self, stretch: RawChunk) -> None:
         self._unreduced.append(stretch.samples)
         self._received += len(stretch.samples)
         # After a freeze, what would scroll off at once is skipped.
@@ -86,7 +86,7 @@ class Reducer:
 class Tail:
     """Reads in a thread, so that a slow disk cannot hold up the abort button."""
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ReadOptions) -> None:
         self.path = path
         self.envelope: Envelope | None = None
         self.problem: str | None = None
@@ -96,10 +96,10 @@ class Tail:
     def close(self) -> None:
         self._closing.set()
 
-    def _keep_reading(self, reading: Reading) -> None:
+    def _keep_reading(self, reading: ReadOptions) -> None:
         while not self._closing.is_set():
             try:
-                source = XdfSource(self.path, reading)
+                source = XdfRecording(self.path, reading)
                 reducer, self.problem = Reducer(Sensors(info=source.info)), None
                 while not self._closing.wait(_POLL_PERIOD):
                     reducer.feed(source.read(final=False))

@@ -5,9 +5,9 @@ import itertools
 import mne
 import numpy as np
 
+from rigctl.pipeline.methods import apply_methods
+from rigctl.protocol.analysis.methods import Methods
 from rigctl.protocol.bundled import find_protocol
-from rigctl.protocol.methods import Methods
-from rigctl.session.methods import apply_methods
 from rigctl_analysis.anatomy.person import Anatomy
 from tests.analysis import known_heads as known
 

@@ -7,9 +7,10 @@ import mne
 import numpy as np
 
 from rigctl_analysis.anatomy.person import Anatomy
-from rigctl_analysis.forward import HeadModel
-from rigctl_analysis.heads import BemHead, SpaceFitter
-from rigctl_analysis.sources import Space
+from rigctl_analysis.forward.bem import BemHead
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.general_fitter import GeneralFitter
+from rigctl_analysis.inverse.whitened_forward import WhitenedForward
 from tests.analysis import known_heads as known
 
 from ..dipole import timed
@@ -26,7 +27,7 @@ def _row(folder, sensors, count, level, samples, shared):
     layers, solution = Anatomy(info, bem, trans).layers, mne.read_bem_solution(bem)
 
     def ours(length):
-        fitter = SpaceFitter(Space([BemHead(HeadModel(evoked.info), layers)], noise))
+        fitter = GeneralFitter(WhitenedForward([BemHead(SphereForward(evoked.info), layers)], noise))
         dipoles = fitter.fit(evoked.data[:, :length], evoked.times[:length], evoked.nave)
         return np.array([dipole.position for dipole in dipoles])
 

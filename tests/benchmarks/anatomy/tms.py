@@ -9,9 +9,9 @@ from pathlib import Path
 import mne
 import numpy as np
 
+from rigctl.pipeline.methods import apply_methods
+from rigctl.protocol.analysis.methods import SubjectAnatomy
 from rigctl.protocol.bundled import find_protocol
-from rigctl.protocol.methods.participant import Participant
-from rigctl.session.methods import apply_methods
 from tests.analysis import known_heads as known
 
 from ..pool import in_parallel
@@ -53,7 +53,7 @@ def _person(seed, trials):
 
 def _cleanings(evoked, noise, truth, meg_session):
     """For each choice of steps: both errors, then each waveform's correlation with the truth."""
-    whole = find_protocol("tms-si").analysis.of(Participant(meg_session=meg_session))
+    whole = find_protocol("tms-si").analysis.of(SubjectAnatomy(meg_session=meg_session))
     variants = {
         "neither": None,
         "SOUND": whole.tms.model_copy(update={"ssp_sir": None}),

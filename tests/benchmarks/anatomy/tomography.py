@@ -3,10 +3,10 @@
 import mne
 import numpy as np
 
-from rigctl_analysis.dipole import DipoleFitter
-from rigctl_analysis.forward import HeadModel
-from rigctl_analysis.sources import Average, space_of
-from rigctl_analysis.tomography import tomography
+from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
+from rigctl_analysis.inverse.tomography import tomography
+from rigctl_analysis.inverse.whitened_forward import Average, space_of
 from tests.analysis import known_heads as known
 
 from ..tables import print_table
@@ -25,7 +25,7 @@ def _pair_row(apart, angle, count, rng):
         distances = np.linalg.norm(pair[:, None] - peaks, axis=-1)
         errors.append(distances.min(axis=1).max())
         found += len(set(distances.argmin(axis=1))) == 2 and errors[-1] < 0.01
-        (dipole,) = DipoleFitter(HeadModel(evoked.info), noise).fit(*Average.of(evoked))
+        (dipole,) = DipoleFitter(SphereForward(evoked.info), noise).fit(*Average.of(evoked))
         dipoles.append((1e3 * np.linalg.norm(pair - dipole.position, axis=1).min(), 100 * dipole.gof))
     off, gof = np.median(dipoles, axis=0)
     error = f"{np.median(errors) * 1e3:.1f} mm"

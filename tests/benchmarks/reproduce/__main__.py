@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from rigctl.study.group.running import run_group
+from rigctl.study.group.run import run_group
 from rigctl.study.parallel import open_workers
 from rigctl.views.group_report.page import write_group_report
 

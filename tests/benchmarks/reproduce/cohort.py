@@ -10,19 +10,19 @@ import mne
 import numpy as np
 import tomlkit
 
-from rigctl.acquisition.aligned.source import Mark, Reading, Stretch
+from rigctl.acquisition.aligned.recording import Marker, RawChunk, ReadOptions
 from rigctl.acquisition.description import SIMULATED
 from rigctl.acquisition.markers import Legend
+from rigctl.pipeline.inputs import AnalysisInputs
+from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.bundled import find_protocol
 from rigctl.protocol.plan import make_plan
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.schedule import make_schedule
-from rigctl.session.analysis.job import Job
-from rigctl.session.analysis.stored import Stored
-from rigctl.session.files.text import write_json
 from rigctl.sim.participant import Participant, Sensation, load_sensors
 from rigctl.sim.rig import fitted_rig
 from rigctl.sim.thresholds import virtual_thresholds
+from rigctl.storage.writing import write_json
 from rigctl.study.group.members import Member
 
 ANALYSES = tomllib.loads(Path(__file__).with_name("analyses.toml").read_text(encoding="utf-8"))
@@ -60,16 +60,18 @@ def cohort(name, size, effects, most_trials, folder):
         job = VirtualJob(
             protocol=protocol_of(name, only_averages=True),
             recordings=(origin,),
-            reading=Reading(),
+            reading=ReadOptions(),
             effects=effects,
             most_trials=most_trials,
         )
-        members.append(Member(subject=subject, origin=origin, protocol=protocol, stored=Stored(job=job)))
+        members.append(
+            Member(subject=subject, origin=origin, protocol=protocol, stored=AnalysisInputs(job=job))
+        )
     return members
 
 
 @dataclass(frozen=True, kw_only=True)
-class VirtualJob(Job):
+class VirtualJob(AnalysisRequest):
     """Its one recording is a folder, named after the subject, which gets nothing but truth.json."""
 
     effects: bool
@@ -91,7 +93,7 @@ class _Memory:
         while (start := self._start) < len(self._samples):
             self._start += _STRETCH
             marks = [mark for mark in self._marks if start <= mark.sample < self._start]
-            yield Stretch(self._samples[start : self._start], marks=marks)
+            yield RawChunk(self._samples[start : self._start], marks=marks)
 
 
 @functools.lru_cache(maxsize=1)  # the analysis reads a recording more than once
@@ -114,7 +116,7 @@ def _record(file, folder, effects, most_trials):
                 strength = dose.valves if dose.kind == "touch" else dose.polarity * dose.current
                 participant.feel(Sensation(sample / sfreq, dose.site, dose.kind, strength))
             samples[filled:sample], filled = participant.read(sample - filled), sample
-            marks.append(Mark(sample, trial.condition, ours=True))
+            marks.append(Marker(sample, trial.condition, ours=True))
         start += planned.duration + _PAUSE
     samples[filled:] = participant.read(total - filled)
     write_json(folder / "truth.json", participant.truth())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from rigctl.session.files.tables import grouped
+from rigctl.storage.writing import grouped
 
 # Hoechstetter's table 5.2: the interaction, and the two separate responses, in nAm.
 _TABLE_5_2 = {

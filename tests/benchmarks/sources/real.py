@@ -2,9 +2,9 @@
 
 import mne
 
-from rigctl.protocol.methods import Methods
-from rigctl.session.methods import apply_methods
-from rigctl_analysis.dipole import baseline_noise
+from rigctl.pipeline.methods import apply_methods
+from rigctl.protocol.analysis.methods import Methods
+from rigctl_analysis.inverse.noise import baseline_noise
 from tests.conftest import RECORDINGS
 
 from ..tables import print_table

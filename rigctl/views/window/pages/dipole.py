@@ -1,6 +1,7 @@
 """The dipole from three sides, its waveform, and those of the source model."""
 
-from ...geometry import HEAD_VIEWS
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS
+
 from ...text import capitalised
 from ...words import check_words, volume_words
 from .. import theme

@@ -2,7 +2,7 @@
 
 from PySide6.QtWidgets import QLayout, QWidget
 
-from rigctl.session.control.operator import Status
+from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
 
 from ..scene import Scene

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from rigctl.session.control.operator import Status
+from rigctl.pipeline.figures.channels import unit_of
+from rigctl.session.control.messages import Status
 
-from ...channels import unit_of
 from ...text import capitalised
 from ...words import timing_words
 from .. import theme

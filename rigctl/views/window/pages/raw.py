@@ -6,10 +6,10 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QWheelEvent
 from PySide6.QtWidgets import QApplication, QScrollBar
 
-from rigctl.acquisition.aligned.source import Reading
-from rigctl.session.control.operator import Status
+from rigctl.acquisition.aligned.recording import ReadOptions
+from rigctl.pipeline.figures.channels import UNITS
+from rigctl.session.control.messages import Status
 
-from ...channels import UNITS
 from ...text import two_digits
 from ..editor import Editor
 from ..scene import Scene, Sensors
@@ -47,7 +47,7 @@ class RawPage(Page):
         """Also while another tab is in front."""
         if status.recording != (self.tail.path if self.tail else None):
             self.stop()
-            self.tail = Tail(status.recording, status.reading or Reading()) if status.recording else None
+            self.tail = Tail(status.recording, status.reading or ReadOptions()) if status.recording else None
 
     def stop(self) -> None:
         if self.tail:

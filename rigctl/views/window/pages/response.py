@@ -4,8 +4,9 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
 
-from ...channels import TYPE_NAMES, field_power, unit_of
-from ...geometry import HEAD_VIEWS
+from rigctl.pipeline.figures.channels import TYPE_NAMES, field_power, unit_of
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS
+
 from ...text import two_digits
 from ...words import check_words
 from .. import theme

@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
 from PySide6.QtCore import QPointF, QRectF, Qt
 
-from rigctl_analysis.forward.numerics import Array
+from rigctl.pipeline.figures.channels import TYPE_NAMES, unit_of
+from rigctl_analysis.arrays import Array
 
-from ...channels import TYPE_NAMES, unit_of
 from .. import theme
 from ..cells import cells
 from ..editor import Editor

@@ -1,1 +1,0 @@
-"""Across participants: statistics, and sources seeded at the group's mean position."""

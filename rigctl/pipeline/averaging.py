@@ -1,0 +1,98 @@
+"""Feeds a recording to the core, and feeds it again when a later insight changes an earlier decision."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl.acquisition.aligned.labeller import Labeller
+from rigctl.acquisition.aligned.recording import Recording
+from rigctl_analysis.averaging import Averager, Event, EventChunk
+from rigctl_analysis.inverse import QuickFitter
+
+from .request import AnalysisRequest
+
+_REBUILD_SLICE = 0.02
+
+
+def _pieces(source: Recording, labeller: Labeller, final: bool) -> Iterator[EventChunk]:
+    yield from map(labeller.feed, source.read(final=final))
+    if final:
+        yield labeller.finish()
+
+
+class AveragingRun:
+    """One reading of the recording, from its start."""
+
+    def __init__(self, job: AnalysisRequest, after: "AveragingRun | None" = None) -> None:
+        self.job = job
+        settings = job.settings()
+        self.source = job.open()
+        self.labeller = Labeller(job.protocol, self.source, job.delay, job.doubtful)
+        self.averager: Averager = (
+            after.averager.successor() if after else Averager(self.source.info, settings)
+        )
+        self.check = QuickFitter(self.averager)
+        # Waiting until the trials have doubled keeps all passes together within twice the cost of one.
+        self._may_end_at = 2 * len(after.averager.outcomes) if after else 0
+
+    def steps(self, *, final: bool) -> Iterator[None]:
+        for piece in _pieces(self.source, self.labeller, final):
+            self.averager.feed(piece)
+            yield
+        if final:
+            self.averager.finish()
+
+    def pieces_again(self) -> Iterator[EventChunk]:
+        source = self.job.open()
+        return _pieces(source, Labeller(self.job.protocol, source, self.job.delay, self.job.doubtful), True)
+
+    def accepted_epochs(self) -> Iterator[tuple[Event, NDArray[np.float64]]]:
+        """Reads the finished recording again. Each epoch is filtered, as (channel, time)."""
+        return self.averager.accepted_epochs(self.pieces_again())
+
+    @property
+    def outdated(self) -> bool:
+        return len(self.averager.outcomes) >= self._may_end_at and self.averager.stale
+
+
+class Pipeline:
+    def __init__(self, job: AnalysisRequest) -> None:
+        self.current = AveragingRun(job)
+        self._next: AveragingRun | None = None
+
+    @property
+    def rebuilding(self) -> bool:
+        return self._next is not None
+
+    def edit(self, edits: dict[str, Any]) -> None:
+        self._next = AveragingRun(replace(self.current.job, edits=edits))
+
+    def follow(self) -> None:
+        """Takes what has been recorded since the last call.
+
+        A rebuild gets a slice of time, and takes over when level.
+        """
+        for _ in self.current.steps(final=False):
+            pass
+        if self._next is None and self.current.averager.stale:
+            self._next = AveragingRun(self.current.job, self.current)
+        if self._next:
+            until = time.perf_counter() + _REBUILD_SLICE
+            if not any(time.perf_counter() > until for _ in self._next.steps(final=False)):
+                self.current, self._next = self._next, None
+
+    def finish(self, progress: Callable[[float], None] = lambda _: None) -> AveragingRun:
+        """The whole recording, analysed with the final settings."""
+        self.current, self._next = self._next or self.current, None
+        while True:
+            for _ in self.current.steps(final=True):
+                progress(self.current.source.progress)
+                if self.current.outdated:
+                    break
+            if not self.current.averager.stale:
+                return self.current
+            self.current = AveragingRun(self.current.job, self.current)

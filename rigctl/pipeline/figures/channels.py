@@ -1,0 +1,30 @@
+"""The types of channel as they are shown, for the report and the window alike."""
+
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl_analysis.arrays import Array
+
+from ..methods.finding import CHANNEL_UNITS
+
+UNITS = {kind: CHANNEL_UNITS[kind] for kind in ("grad", "mag", "eeg")}  # in the order in which they are shown
+TYPE_NAMES = {"grad": "Gradiometers", "mag": "Magnetometers", "eeg": "EEG", "other": "Channels"}
+
+
+def unit_of(kind: str) -> tuple[str, float]:
+    return UNITS.get(kind, ("as recorded", 1.0))
+
+
+def good_channels(info: mne.Info, bad: Sequence[str] = ()) -> dict[str, NDArray[np.intp]]:
+    """By type. Where none is MEG or EEG, all but the triggers count as "other"."""
+    types, good = np.array(info.get_channel_types()), ~np.isin(info["ch_names"], bad)
+    groups = {kind: picks for kind in UNITS if len(picks := np.flatnonzero((types == kind) & good))}
+    return groups or {"other": np.flatnonzero((types != "stim") | (types == "stim").all())}
+
+
+def field_power(values: Array) -> Array:
+    """The standard deviation over the channels, as in the measures. It does not depend on a reference."""
+    return np.asarray(values.std(axis=0) if len(values) > 1 else np.abs(values).sum(axis=0))

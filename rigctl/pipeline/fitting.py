@@ -1,0 +1,151 @@
+"""Fits dipoles to stored averages."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from rigctl.errors import Refusal
+from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.spelling import nearest
+from rigctl_analysis.forward import LeadFields, SphereForward
+from rigctl_analysis.inverse import Dipole, DipoleFitter, GeneralFitter, WhitenedForward, baseline_noise
+
+from .completion import Progress
+from .methods import MethodResults, apply_methods
+from .methods.heads import Heads
+from .methods.located import place_of
+from .summary import side_of_condition
+
+
+def fit_averages(
+    path: Path,
+    window: tuple[float, float],
+    moving: bool,
+    condition: str | None,
+    origin_mm: tuple[float, float, float] | None,
+    noise: str | None,
+    modality: str | None,
+    participant: SubjectAnatomy,
+    tell: Callable[[str], None],
+) -> Iterator[tuple[str, Dipole, dict[str, Any]]]:
+    """Each dipole with its condition and, if `participant` asks for it, its place in the anatomy."""
+    evokeds = read_averages(path, condition)
+    heads = Heads(Methods().of(participant), None, origin_mm and [value / 1e3 for value in origin_mm])
+    model = heads.head(evokeds[0].info, modality, heads.skull)
+    if model.modality == "eeg" and heads.kind == "local-spheres":
+        raise Refusal("--head: local spheres are a model for MEG. For EEG, choose sphere or bem.")
+    noise = noise or default_noise(path)
+    frames = heads.anatomy(model.info).frames if participant.wants_coordinates else None
+    shape = _sphere_words(model) if isinstance(model, SphereForward) else heads.describe(model)
+    standard = f"; MNI by way of {frames.basis}" if frames else ""
+    tell(f"{len(model.picks)} {model.modality.upper()} channels; noise: {noise}; {shape}{standard}.")
+    for evoked in evokeds:
+        samples = _nearest_samples(evoked, window)
+        fitter = _fitter(model, read_noise(noise, evoked))
+        data, times = evoked.data[:, samples], evoked.times[samples]
+        each = moving or len(times) == 1
+        for dipole in (
+            fitter.fit(data, times, evoked.nave) if each else [fitter.fit_window(data, times, evoked.nave)]
+        ):
+            yield evoked.comment, dipole, place_of(dipole.position, frames, heads.atlas) if frames else {}
+
+
+def for_participant(protocol: Protocol, participant: SubjectAnatomy) -> Protocol:
+    """The protocol, to be analysed with this person's files. They are opened now, ahead of the slow part."""
+    if participant == SubjectAnatomy():
+        return protocol
+    if not (protocol.analysis and protocol.analysis.wants_methods):
+        raise Refusal(
+            f"{protocol.file} asks for no source model or scan, which alone use a participant's anatomy. "
+            "Add one under [analysis], or use rigctl fit on the average."
+        )
+    analysis = protocol.analysis.of(participant)
+    Heads(analysis, None, None).open_files()
+    return protocol.model_copy(update={"analysis": analysis})
+
+
+def fit_by_protocol(
+    path: Path,
+    protocol: Protocol,
+    condition: str | None,
+    origin_mm: tuple[float, float, float] | None,
+    noise: str | None,
+    side: str | None,
+    progress: Progress,
+) -> MethodResults:
+    """The source models, scans and measures that the protocol asks for."""
+    if not (protocol.analysis and protocol.analysis.wants_methods):
+        raise Refusal(f"{protocol.file} asks for no source model, scan or measure under [analysis].")
+    found, origin = MethodResults(), origin_mm and [value / 1e3 for value in origin_mm]
+    for evoked in read_averages(path, condition):
+        covariance = read_noise(noise or default_noise(path), evoked)
+        sides = {evoked.comment: side or side_of_condition(protocol, evoked.comment)}
+        one = apply_methods(
+            protocol.analysis,
+            [evoked],
+            covariance,
+            sides,
+            origin=origin,
+            progress=lambda _, share: progress("Source analysis", share),
+        )
+        found.conditions.update(one.conditions)
+        found.warnings.extend(one.warnings)
+    return found
+
+
+def read_averages(path: Path, condition: str | None) -> list[mne.Evoked]:
+    try:
+        stored = mne.read_evokeds(path, allow_maxshield="yes", verbose="error")
+    except Exception as error:
+        raise Refusal(f"{path} cannot be read as averages: {error}") from None
+    evokeds = [evoked for evoked in stored if evoked.kind == "average"]
+    if chosen := [evoked for evoked in evokeds if condition in (None, evoked.comment)]:
+        return chosen
+    raise Refusal(
+        f'{path.name} has no average "{condition}". {nearest(condition or "", [e.comment for e in evokeds])}'
+    )
+
+
+def default_noise(average: Path) -> str:
+    beside = average.with_name("noise-cov.fif")
+    return str(beside) if average.name == "average-ave.fif" and beside.exists() else "adhoc"
+
+
+def read_noise(noise: str, evoked: mne.Evoked) -> mne.Covariance | None:
+    if noise in ("adhoc", "baseline"):
+        return baseline_noise(evoked) if noise == "baseline" else None
+    try:
+        return mne.read_cov(noise, verbose="error")
+    except Exception as error:
+        raise Refusal(
+            f"--noise: give baseline, adhoc or a covariance file. {noise} cannot be read: {error}"
+        ) from None
+
+
+def _fitter(model: LeadFields, noise: mne.Covariance | None) -> "DipoleFitter | GeneralFitter":
+    if isinstance(model, SphereForward):
+        return DipoleFitter(model, noise)
+
+    return GeneralFitter(WhitenedForward([model], noise))
+
+
+def _sphere_words(model: SphereForward) -> str:
+    sphere = model.sphere
+    origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
+    return f"{'approximate ' * sphere.approximate}sphere at ({origin}) mm in the head frame, {sphere.basis}"
+
+
+def _nearest_samples(evoked: mne.Evoked, window: tuple[float, float]) -> slice:
+    """From the sample nearest its start to the one nearest its end."""
+    times, slack = evoked.times, 0.5 / evoked.info["sfreq"]
+    if not times[0] - slack <= window[0] <= window[1] <= times[-1] + slack:
+        raise Refusal(
+            f'"{evoked.comment}" runs from {times[0] * 1e3:.1f} to {times[-1] * 1e3:.1f} ms. '
+            "Give a time within that, and a window's start before its end."
+        )
+    first, last = (int(np.abs(times - time).argmin()) for time in window)
+    return slice(first, last + 1)

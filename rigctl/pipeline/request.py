@@ -1,0 +1,73 @@
+"""All that decides the result of an analysis."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from rigctl.acquisition.aligned.joining import Joined, SentTrial
+from rigctl.acquisition.aligned.recording import ReadOptions, Recording
+from rigctl.acquisition.aligned.recordings import open_recordings
+from rigctl.errors import Refusal
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.rig import Rig, Stream
+from rigctl.storage.trial_log import TrialRow
+from rigctl_analysis.averaging import Filter, Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnalysisRequest:
+    protocol: Protocol
+    recordings: tuple[Path, ...]
+    reading: ReadOptions
+    delay: float | None = None
+    edits: dict[str, Any] = field(default_factory=dict)  # the operator's, by field of `Settings`
+    doubtful: frozenset[int] = frozenset()  # rows of events.tsv, from 0
+    sent: tuple[TrialRow, ...] = ()  # of a session that other software recorded
+
+    def open(self) -> Recording:
+        codes = [stimulus.code for stimulus in self.protocol.stimuli.values() if stimulus.code]
+        reading = replace(self.reading, wants_triggers=bool(codes), largest_code=max(codes, default=0))
+        if not self.sent:
+            return open_recordings(self.recordings, reading)
+        return Joined(
+            lambda: open_recordings(self.recordings, reading),
+            [_as_sent(row, number) for number, row in enumerate(self.sent, 1)],
+        )
+
+    def settings(self) -> Settings:
+        analysis = self.protocol.analysis
+        if analysis is None:
+            raise Refusal(
+                f'{self.protocol.file} has no [analysis]. Add it, with at least epoch = ["-100 ms", '
+                '"500 ms"].'
+            )
+        edits = {key: tuple(value) if value is not None else None for key, value in self.edits.items()}
+        filters = {key: Filter(*value) for key, value in self.edits.items() if value and key.endswith("pass")}
+        settings = Settings(
+            epoch=analysis.epoch,
+            baseline=analysis.baseline,
+            artifact=analysis.artifact,
+            highpass=Filter(analysis.highpass.cutoff, analysis.highpass.order) if analysis.highpass else None,
+            lowpass=Filter(analysis.lowpass.cutoff, analysis.lowpass.order) if analysis.lowpass else None,
+            dipole=analysis.dipole,
+            amplitude=analysis.reject.amplitude.by_type(),
+            step=analysis.reject.step.by_type(),
+            flat=analysis.reject.flat.by_type(),
+        )
+        bad = (*analysis.bad_channels, *self.edits.get("bad_channels", ()))
+        changes: dict[str, Any] = {**edits, **filters, "bad_channels": bad}
+        return replace(settings, **changes)
+
+
+def _as_sent(row: TrialRow, number: int) -> SentTrial:
+    return SentTrial(row.planned if row.sent is None else row.sent, row.value, row.marker(number))
+
+
+def reading_of(rig: Rig, stream: Stream | None) -> ReadOptions:
+    """What a rig says about one of its streams."""
+    reading = ReadOptions(trigger_channel=rig.trigger.channel, trigger_mask=rig.code_mask())
+    if stream is None:
+        return reading
+    return replace(
+        reading, stream=stream.name, source_id=stream.source_id, unit=stream.unit, stream_delay=stream.delay
+    )

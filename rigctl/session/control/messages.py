@@ -1,0 +1,82 @@
+"""All that passes between a session and whoever operates it, at a terminal or a window."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import mne
+
+from rigctl.acquisition.aligned.recording import ReadOptions
+from rigctl.pipeline.results import Alarm, Condition, Overview
+
+from .states import Action, Phase
+
+
+class Question(NamedTuple):
+    number: int
+    text: str
+    typed: bool = False  # it needs a word or a number, not only Enter
+
+
+class Answer(NamedTuple):
+    question: int
+    text: str | None  # None if nobody is there to answer
+    piped: bool = False  # it was read from a pipe or a file, and nobody need have seen the question
+
+
+class Edit(NamedTuple):
+    """New values for fields of the analysis settings."""
+
+    changes: dict[str, Any]
+
+
+class Note(NamedTuple):
+    text: str
+
+
+OperatorRequest = Action | Answer | Edit | Note
+
+
+class BlockProgress(NamedTuple):
+    block: str
+    block_number: int
+    blocks: int
+    trial: int
+    trials: int
+    time_left: float  # of the whole session, breaks aside
+    doses: str = ""  # what the block arms its stimulators for
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    title: str
+    subject: str | None = None
+    simulated: bool = False
+    stimulates: bool = True
+    phase: Phase = Phase.PREPARING
+    progress: BlockProgress | None = None
+    question: Question | None = None
+    alarms: tuple[Alarm, ...] = ()  # the session's own; those of the analysis are in the overview
+    onset_errors: tuple[float, ...] = ()  # of the latest trials
+    recording: Path | None = None
+    reading: ReadOptions | None = None
+    info: mne.Info | None = None
+    conditions: dict[str, Condition] = field(default_factory=dict)
+    overview: Overview | None = None
+
+    def all_alarms(self) -> tuple[Alarm, ...]:
+        return (*self.alarms, *(self.overview.alarms if self.overview else ()))
+
+
+class Frontend(Protocol):
+    """No call may block: the session must go on watching its stimulation."""
+
+    @property
+    def present(self) -> bool:
+        """Whether a person can answer."""
+
+    def show(self, status: Status) -> None: ...
+
+    def say(self, text: str) -> None: ...
+
+    def requests(self) -> list[OperatorRequest]: ...

@@ -1,0 +1,152 @@
+"""The session's side of the frontend: what is shown, asked and logged."""
+
+import itertools
+import time
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+from rigctl.errors import Refusal, Stopped
+from rigctl.pipeline.results import Alarm
+
+from .messages import Answer, Edit, Frontend, Note, Question, Status
+from .states import STATES, Action, Phase, require_transition
+
+_SAME_INTERRUPTION = 2.0  # seconds; people press Ctrl-C twice, and a closed terminal signals twice
+
+
+class OperatorLink:
+    def __init__(self, frontend: Frontend, status: Status, *, assume_yes: bool) -> None:
+        self._frontend, self.status, self.assume_yes = frontend, status, assume_yes
+        self._numbers = itertools.count(1)
+        self._phase = status.phase
+        self._answer: Answer | None = None
+        self._interruption: str | None = None
+        self._interrupted_at = 0.0
+        self._unlogged: list[str] = []
+        self._log: Callable[[str], None] = self._unlogged.append
+        self.guarding = False  # whether there are outputs or data that an interruption must wait for
+        self.action: Action | None = None  # the latest that nobody has taken
+        self.edits: list[Edit] = []
+        self.warnings: dict[str, str] = {}  # every alarm that was raised, by kind
+
+    @property
+    def present(self) -> bool:
+        return self._frontend.present
+
+    def interrupt(self, reason: str) -> None:
+        """For a signal handler."""
+        if self._interruption is None:
+            self._interruption, self._interrupted_at = reason, time.monotonic()
+        elif time.monotonic() - self._interrupted_at < _SAME_INTERRUPTION:
+            return
+        if not self.guarding:
+            raise Stopped(reason)
+
+    def enter(self, phase: Phase) -> None:
+        require_transition(self._phase, phase)
+        self._phase = phase
+        self.show(phase=phase)
+
+    def show(self, **changes: Any) -> None:
+        self.status = replace(self.status, **changes)
+        self._frontend.show(self.status)
+
+    def tell_and_log(self, text: str) -> None:
+        self.tell(text)
+        self.log(text)
+
+    def warn(self, kind: str, text: str) -> None:
+        """Said, and kept among the session's warnings."""
+        self.warnings[kind] = text
+        self.tell_and_log(text)
+
+    def warn_once(self, kind: str, text: str) -> None:
+        if kind not in self.warnings:
+            self.warn(kind, text)
+
+    def tell(self, text: str) -> None:
+        self._frontend.say(text)
+
+    def alarm_unsafe(self, text: str) -> None:
+        """For what must be seen even if the disk has failed."""
+        self.show(alarms=(Alarm("unsafe", text), *self.status.alarms))
+        self.tell(text)  # it must outlast the dashboard
+
+    def log(self, text: str) -> None:
+        self._log(text)
+
+    def log_to(self, log: Callable[[str], None]) -> None:
+        self._log = log
+        for text in self._unlogged:
+            log(text)
+
+    def set_alarm(self, kind: str, text: str | None) -> None:
+        """None clears it from the screen. It stays in the session's warnings."""
+        others = tuple(alarm for alarm in self.status.alarms if alarm.kind != kind)
+        was_raised = len(others) < len(self.status.alarms)
+        if text and not was_raised:
+            self.warnings[kind] = text
+            self.show(alarms=(*others, Alarm(kind, text)))
+            self.log(f"alarm: {text}")
+        elif was_raised and not text:
+            self.show(alarms=others)
+
+    def listen(self) -> None:
+        if self._interruption:
+            raise Stopped(self._interruption)
+        for request in self._frontend.requests():
+            match request:
+                case Action.ABORT:
+                    raise Stopped("the operator aborted")
+                case Action() if request in STATES[self._phase].heeds:
+                    self.action = request
+                case Answer(number, _) if self.status.question and number == self.status.question.number:
+                    if self._answer is None or self._answer.piped:  # a person's first answer stands
+                        self._answer = request
+                case Edit():
+                    self.edits.append(request)
+                case Note(text):
+                    self.log(f"note: {text}")
+
+    def take_action(self, among: Collection[Action] = tuple(Action)) -> Action | None:
+        if self.action not in among:
+            return None
+        action, self.action = self.action, None
+        return action
+
+    def ask(
+        self,
+        text: str,
+        turn: Callable[[], None],
+        *,
+        typed: bool = False,
+        personal: bool = False,
+        unless: tuple[Action, ...] = (),
+    ) -> str | None:
+        """Keeps calling `turn` until the answer comes. None if one of `unless` came first.
+
+        Only a person at the terminal or the window can answer a `personal` question.
+        """
+        if not STATES[self._phase].may_ask:
+            raise RuntimeError(f"nothing may be asked while the session is {self._phase}")
+        self._answer = None
+        self.show(question=Question(next(self._numbers), text, typed))
+        try:
+            while (answer := self._answer) is None or (personal and answer.piped):
+                if answer:
+                    self._answer = None
+                    self.tell_and_log(f'"{answer.text}" was piped in, and only a person can answer this.')
+                if personal and not self.present:
+                    raise Refusal(f'Nobody is there to answer "{text}" Only a person can.')
+                turn()
+                if self.action in unless:
+                    return None
+        finally:
+            self.show(question=None)
+        if answer.text is None:
+            raise Refusal(f'Nobody is there to answer "{text}" Run this in a terminal, or give --yes.')
+        self.log(f"asked: {text} Answered: {answer.text or 'Enter'}")
+        if not typed and answer.text.strip().casefold() not in ("", "y", "yes"):
+            raise Stopped(f'"{text}" was answered with "{answer.text}"')
+        return answer.text

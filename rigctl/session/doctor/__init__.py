@@ -1,1 +1,0 @@
-"""Tests a rig before anybody sits in it."""
