@@ -17,13 +17,19 @@ from rigctl.system import console, filesystem, scheduling
 from tests.support.commands import wait_for
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell and a pseudo-terminal")
+KERNEL32 = [
+    *["GetConsoleMode", "GetStdHandle", "SetConsoleMode", "SetPriorityClass", "SetProcessInformation"],
+    *["SetThreadExecutionState", "SetThreadPriority"],
+]
 
 
 @pytest.fixture
 def kernel(monkeypatch):
     for module in (console, filesystem, scheduling):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(ctypes, "windll", windows := Mock(), raising=False)
+    # Like the real library, it has no function under a misspelt name.
+    windows = SimpleNamespace(kernel32=Mock(spec_set=KERNEL32))
+    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
     windows.kernel32.GetStdHandle.return_value = 3
     return windows.kernel32
 

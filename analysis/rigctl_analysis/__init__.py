@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 from rigctl_analysis.errors import AnalysisError
 
 if TYPE_CHECKING:
-    from rigctl_analysis.api import dipole_cloud, fit_moving_dipole, fit_sources, scan_sources
-
-    from .inverse.steps import Source, Step
+    from .api import dipole_cloud, fit_moving_dipole, fit_sources, scan_sources
+    from .inverse.source_model import Source, Step
 
 __all__ = [
     "AnalysisError",

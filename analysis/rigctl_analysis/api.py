@@ -7,20 +7,18 @@ from typing import Literal
 import mne
 import numpy as np
 
-from .arrays import unit
+from .arrays import Window, unit
 from .forward.model import SphereForward
 from .forward.sphere import head_sphere
-from .inverse.cloud import monte_carlo
 from .inverse.dipole import as_mne
-from .inverse.eigenmaps import eigenmaps
-from .inverse.oppelt_scholz import SPACING, oppelt_scholz
+from .inverse.fitters import DipoleFitter
+from .inverse.scans import SCAN_SPACING, eigenmaps, oppelt_scholz
 from .inverse.sequence import fit_steps
-from .inverse.source_fit import SourceFit
-from .inverse.sphere_fitter import DipoleFitter
-from .inverse.steps import Side, Source, Step, Window
+from .inverse.source_model import Side, Source, SourceFit, Step
+from .inverse.uncertainty import monte_carlo
 from .inverse.whitened_forward import Average, space_of
 
-Modality = Literal["meg", "eeg", "both"]
+_Modality = Literal["meg", "eeg", "both"]
 
 
 def fit_moving_dipole(
@@ -30,7 +28,23 @@ def fit_moving_dipole(
     modality: Literal["meg", "eeg"] | None = None,
     origin: Sequence[float] | None = None,
 ) -> mne.Dipole:
-    """A dipole for each sample of `evoked`."""
+    """Fit one current dipole to each sample of an average, in a spherical head, with no starting guess.
+
+    Parameters
+    ----------
+    evoked
+        The average, cropped to the samples to fit.
+    noise
+        The covariance of a single trial; it is divided by `evoked.nave`. None means MNE's ad hoc values.
+    modality
+        "meg" or "eeg". By default MEG where it can be used, else EEG.
+    origin
+        The sphere's centre, in metres in the head frame. By default it is fitted to the head's shape.
+
+    Returns
+    -------
+    An `mne.Dipole` with an entry for each sample, in SI units and the head frame.
+    """
     fitter = DipoleFitter(SphereForward(evoked.info, head_sphere(evoked.info, origin), modality), noise)
     return as_mne(fitter.fit(evoked.data, evoked.times, evoked.nave), evoked.comment)
 
@@ -41,10 +55,31 @@ def fit_sources(
     steps: Sequence[Step],
     *,
     side: Side | None = None,
-    modality: Modality | None = None,
+    modality: _Modality | None = None,
     origin: Sequence[float] | None = None,
 ) -> tuple[list[mne.Dipole], mne.Evoked]:
-    """A named dipole for each source waveform, and the residual. `side` is the stimulated one."""
+    """Fit a model of several sources to an average, step by step, in a spherical head.
+
+    Parameters
+    ----------
+    evoked
+        The average.
+    noise
+        The covariance of a single trial; it is divided by `evoked.nave`. None means MNE's ad hoc values.
+    steps
+        The model. Each `Step` fits its sources to one window, beside those of the earlier steps.
+    side
+        The stimulated side, "left" or "right". If it is None, the field decides.
+    modality
+        "meg", "eeg" or "both". By default MEG where it can be used, else EEG.
+    origin
+        The sphere's centre, in metres in the head frame. By default it is fitted to the head's shape.
+
+    Returns
+    -------
+    A named `mne.Dipole` for each source waveform, over the whole epoch, in SI units and the head frame; and
+    the residual as an `mne.Evoked`. Doubts about the fit come as a `RuntimeWarning`.
+    """
     space = space_of(evoked.info, noise, modality, origin)
     return _with_residual(fit_steps(space, Average.of(evoked), steps, side), evoked, space.picks)
 
@@ -55,12 +90,34 @@ def scan_sources(
     window: Window,
     *,
     components: int | None = None,
-    modality: Modality | None = None,
+    modality: _Modality | None = None,
     origin: Sequence[float] | None = None,
 ) -> tuple[list[mne.Dipole], mne.Evoked]:
-    """The same for the regional sources that the scan of Oppelt and Scholz finds in `window`."""
+    """Find the regional sources of a window by the scan of Oppelt and Scholz, in a spherical head.
+
+    Parameters
+    ----------
+    evoked
+        The average.
+    noise
+        The covariance of a single trial; it is divided by `evoked.nave`. None means MNE's ad hoc values.
+    window
+        The first and last time to scan, in seconds.
+    components
+        The number of eigenmaps that count as signal, and so the most sources to find. By default, those
+        that stand out from the baseline.
+    modality
+        "meg", "eeg" or "both". By default MEG where it can be used, else EEG.
+    origin
+        The sphere's centre, in metres in the head frame. By default it is fitted to the head's shape.
+
+    Returns
+    -------
+    A named `mne.Dipole` for each axis of each source, over the whole epoch, in SI units and the head frame;
+    and the residual as an `mne.Evoked`. Doubts about the fit come as a `RuntimeWarning`.
+    """
     space, average = space_of(evoked.info, noise, modality, origin), Average.of(evoked)
-    scan = oppelt_scholz(space, average, eigenmaps(space, average, window, components), SPACING)
+    scan = oppelt_scholz(space, average, eigenmaps(space, average, window, components), SCAN_SPACING)
     return _with_residual(scan.fit, evoked, space.picks)
 
 
@@ -71,10 +128,32 @@ def dipole_cloud(
     *,
     refits: int = 500,
     seed: int = 0,
-    modality: Modality | None = None,
+    modality: _Modality | None = None,
     origin: Sequence[float] | None = None,
 ) -> mne.Dipole:
-    """The dipole at `time`, refitted in fresh noise again and again."""
+    """Fit one dipole in a spherical head, and show how sure it is by Monte-Carlo refits in fresh noise.
+
+    Parameters
+    ----------
+    evoked
+        The average.
+    noise
+        The measured covariance of a single trial; it is divided by `evoked.nave`.
+    time
+        In seconds. The nearest sample is fitted.
+    refits
+        How many, at least 20.
+    seed
+        Of the noise. The same seed gives the same cloud.
+    modality
+        "meg", "eeg" or "both". By default MEG where it can be used, else EEG.
+    origin
+        The sphere's centre, in metres in the head frame. By default it is fitted to the head's shape.
+
+    Returns
+    -------
+    An `mne.Dipole` with an entry for each refit, in SI units and the head frame.
+    """
     space, scale = space_of(evoked.info, noise, modality, origin), np.sqrt(evoked.nave)
     fit = fit_steps(space, Average.of(evoked), [Step(window=(time, time), fit={"dipole": Source()})])
     dipole = fit.sources["dipole"].dipole

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
+Window = tuple[float, float]  # from and to, in seconds
 
 
 def unit(vectors: Array) -> Array:

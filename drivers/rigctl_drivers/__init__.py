@@ -2,24 +2,20 @@
 
 from .clock import VirtualClock
 from .devices.bbtk import BBTK
-from .devices.biosemi import BioSemi
 from .devices.bpod_valves import BpodValves
+from .devices.byte_boxes import MMBTS, BioSemi, TriggerBox
 from .devices.cedrus import Cedrus
 from .devices.ds5 import DS5
 from .devices.firmata import Firmata
 from .devices.magstim import Magstim
-from .devices.mmbts import MMBTS
 from .devices.parallel import Parallel
 from .devices.pulsepal import PulsePal
 from .devices.rehamove3 import RehaMove3
-from .devices.triggerbox import TriggerBox
-from .driver import Driver
+from .driver import Driver, Option
 from .emulator import EmulatedPort, Emulator
 from .errors import DeviceError, HandshakeFailed, Unsupported
-from .options import Option
 from .port import Link, Port
-from .pulses import Capabilities, Levels, Press, Pulse, Write
-from .scripting import edges, one_at_a_time
+from .pulses import Capabilities, Levels, Press, Pulse, Write, edges, one_at_a_time
 
 __all__ = [
     "BBTK",

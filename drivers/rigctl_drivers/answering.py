@@ -83,7 +83,7 @@ class AnsweringDriver(Driver, Generic[R]):
 
     @property
     def unanswered(self) -> int:
-        """Those that ended in a fault go on counting, until the device is armed or sent to again."""
+        """A `send` that ended in a fault goes on counting, until the device is armed or sent to again."""
         return self._failed_sends + self._awaited_sends
 
     def acknowledge(self) -> None:

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Protocol
 
-# Sleeping overshoots, so the last stretch before a deadline is spun. Windows overshoots most.
+# Sleeping overshoots, so the last moments before a deadline are spun. Windows overshoots most.
 SPIN = 0.004 if sys.platform == "win32" else 0.002
 
 

@@ -1,19 +1,51 @@
-"""What every driver is."""
+"""What every driver is, and the options that a rig file gives it."""
 
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 from . import system
 from .clock import Clock, SystemClock
 from .emulator import Emulator
 from .errors import DeviceError, HandshakeFailed, NoAnswer, Unsupported
-from .options import Option, read_options
 from .port import Link, NoPort, Port, open_port
-from .pulses import Capabilities, Press, Pulse, Write, lines_of, ms
-from .scripting import check_line_gaps
+from .pulses import Capabilities, Press, Pulse, Write, check_line_gaps, lines_of, ms
+
+
+@dataclass(frozen=True)
+class Option:
+    """`expected` completes "set it to ...". An option with no default is required."""
+
+    expected: str
+    accepts: Callable[[Any], bool]
+    default: object = None
+
+
+def is_flag(value: object) -> bool:
+    return isinstance(value, bool)
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, int) and not isinstance(value, bool)
+
+
+def read_options(known: Mapping[str, Option], given: Mapping[str, object]) -> dict[str, Any]:
+    """The value of every known option, after refusing any that is unknown, missing or bad."""
+    for name in given:
+        if name not in known:
+            others = f"its options are {', '.join(known)}" if known else "it takes none"
+            raise Unsupported(f"it has no option {name}: remove it ({others})")
+    values = {name: given.get(name, option.default) for name, option in known.items()}
+    for name, value in values.items():
+        if value is None:
+            raise Unsupported(f"it needs the option {name}: set it to {known[name].expected}")
+        if not known[name].accepts(value):
+            raise Unsupported(f"its option {name} cannot be {value!r}: set it to {known[name].expected}")
+    return values
+
 
 PATIENCE = 0.5  # a USB adapter alone may hold a reply for 16 ms, and a busy machine for much longer
 GLANCE = 0.001

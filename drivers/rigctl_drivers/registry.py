@@ -3,16 +3,14 @@
 from importlib.metadata import entry_points
 
 from .devices.bbtk import BBTK
-from .devices.biosemi import BioSemi
 from .devices.bpod_valves import BpodValves
+from .devices.byte_boxes import MMBTS, BioSemi, TriggerBox
 from .devices.cedrus import Cedrus
 from .devices.firmata import Firmata
 from .devices.magstim import Magstim
-from .devices.mmbts import MMBTS
 from .devices.parallel import Parallel
 from .devices.pulsepal import PulsePal
 from .devices.rehamove3 import RehaMove3
-from .devices.triggerbox import TriggerBox
 from .driver import Driver
 from .errors import Unsupported
 

@@ -14,10 +14,10 @@ from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
 from rigctl.errors import Refusal
-from rigctl.protocol.units import factor
+from rigctl.protocol.reading.units import factor
 
 from .header import Header, node
-from .sensors import with_sensors
+from .sensor_positions import with_sensors
 
 SIMULATED = "Simulated by rigctl"  # as the description of an Info
 _LOC = [f"{axis}{part}" for axis in ("R0", "Ex", "Ey", "Ez") for part in "xyz"]
@@ -42,7 +42,7 @@ def is_simulated(info: mne.Info) -> bool:
 
 
 def describe(info: mne.Info, name: str, *, format: str, source_id: str = "") -> Header:
-    """For samples in SI units."""
+    """The header of a stream that carries these channels in SI units."""
     desc = node(None, "desc")
     channels = node(desc, "channels")
     types = info.get_channel_types()
@@ -75,7 +75,12 @@ def describe(info: mne.Info, name: str, *, format: str, source_id: str = "") -> 
 def read_signal(header: Header, *, sensors: str | None = None, unit: str | None = None) -> Signal:
     """`unit` is that of every channel that it can measure, whatever the stream says."""
     notes: list[str] = []
-    channels = _channel_nodes(header, notes)
+    if (described := len(header.desc.findall("channels/channel"))) not in (0, header.channels):
+        notes.append(
+            f'Stream "{header.name}" has {header.channels} channels and describes {described}. '
+            "The descriptions are taken in order."
+        )
+    channels = _channel_nodes(header)
     packed = header.desc.findtext("rigctl/fif")
     try:
         info = _unpack(packed) if packed else _from_nodes(header, channels, notes)
@@ -87,44 +92,31 @@ def read_signal(header: Header, *, sensors: str | None = None, unit: str | None 
 
 
 def channel_labels(header: Header) -> list[str]:
-    return _labels(header, _channel_nodes(header, []), [])
+    """A channel without a label of its own is named by its place."""
+    given = [_label(channel) for channel in _channel_nodes(header)]
+    uses = Counter(given)
+    return [
+        label if label and uses[label] == 1 else f"{label or 'ch'}-{number}"
+        for number, label in enumerate(given, 1)
+    ]
 
 
 def channel_types(header: Header) -> list[str]:
-    return [_type(header, channel) for channel in _channel_nodes(header, [])]
+    return [_type(header, channel) for channel in _channel_nodes(header)]
 
 
 def channel_units(header: Header) -> list[str]:
-    """As the stream spells them."""
-    return [(channel.findtext("unit") or "").strip() or "none" for channel in _channel_nodes(header, [])]
+    """Each channel's unit, as the stream spells it."""
+    return [(channel.findtext("unit") or "").strip() or "none" for channel in _channel_nodes(header)]
 
 
-def _channel_nodes(header: Header, notes: list[str]) -> list[Element]:
+def _channel_nodes(header: Header) -> list[Element]:
     channels = header.desc.findall("channels/channel")
-    if channels and len(channels) != header.channels:
-        notes.append(
-            f'Stream "{header.name}" has {header.channels} channels and describes {len(channels)}. '
-            "The descriptions are taken in order."
-        )
     return (channels + [Element("channel")] * header.channels)[: header.channels]
 
 
 def _label(channel: Element) -> str:
     return (channel.findtext("label") or channel.findtext("name") or "").strip()
-
-
-def _labels(header: Header, channels: list[Element], notes: list[str]) -> list[str]:
-    given = [_label(channel) for channel in channels]
-    uses = Counter(given)
-    labels = [
-        label if label and uses[label] == 1 else f"{label or 'ch'}-{number}"
-        for number, label in enumerate(given, 1)
-    ]
-    if renamed := sum(new != old for new, old in zip(labels, given, strict=True)):
-        notes.append(
-            f'{renamed} channels of "{header.name}" have no label of their own, and are named by their place.'
-        )
-    return labels
 
 
 def _type(header: Header, channel: Element) -> str:
@@ -138,8 +130,12 @@ def _type(header: Header, channel: Element) -> str:
 
 
 def _from_nodes(header: Header, channels: list[Element], notes: list[str]) -> mne.Info:
-    types = [_type(header, channel) for channel in channels]
-    info = mne.create_info(_labels(header, channels, notes), header.sfreq, types, verbose="error")
+    labels = channel_labels(header)
+    if renamed := sum(label != _label(channel) for label, channel in zip(labels, channels, strict=True)):
+        notes.append(
+            f'{renamed} channels of "{header.name}" have no label of their own, and are named by their place.'
+        )
+    info = mne.create_info(labels, header.sfreq, channel_types(header), verbose="error")
     for ch, channel in zip(info["chs"], channels, strict=True):
         if (loc := channel.find("loc")) is not None:
             ch["loc"][:] = [float(loc.findtext(key) or "nan") for key in _LOC]
@@ -174,13 +170,13 @@ def _projector(element: Element) -> mne.Projection:
 def _scales(
     header: Header, channels: list[Element], info: mne.Info, unit: str | None, notes: list[str]
 ) -> NDArray[np.float64]:
-    if unit and not any(scale_of(unit, si) for si in SI_UNITS.values()):
+    if unit and not any(stated_scale(unit, si) for si in SI_UNITS.values()):
         raise Refusal(f'"{unit}" is not a unit of voltage or field. Write it like "uV" or "fT".')
     scales = np.ones(len(channels))
     for index, (channel, kind) in enumerate(zip(channels, info.get_channel_types(), strict=True)):
         if kind in SI_UNITS:
             stated, label = (channel.findtext("unit") or "").strip(), info["ch_names"][index]
-            scale = scale_of(unit or "", SI_UNITS[kind]) or scale_of(stated, SI_UNITS[kind])
+            scale = stated_scale(unit or "", SI_UNITS[kind]) or stated_scale(stated, SI_UNITS[kind])
             if scale is None and kind in ("eog", "ecg", "emg"):
                 notes.append(f"{label} has no known unit, so no limit is applied to it.")
                 info.set_channel_types({label: "misc"}, on_unit_change="ignore")
@@ -194,7 +190,7 @@ def _scales(
     return scales
 
 
-def scale_of(unit: str, si: str) -> float | None:
+def stated_scale(unit: str, si: str) -> float | None:
     if unit.removeprefix("-").isdigit() and len(unit) <= 3:
         return float(10.0 ** int(unit))
     if len(unit) > 3 and unit.replace(" ", "").isalpha():

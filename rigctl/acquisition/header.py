@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -70,9 +70,8 @@ class Header:
         return header
 
     def xml(self) -> str:
-        root = node(
-            None,
-            "info",
+        return info_xml(
+            self.desc,
             name=self.name,
             type=self.type,
             channel_count=self.channels,
@@ -80,8 +79,18 @@ class Header:
             channel_format=self.format,
             source_id=self.source_id,
         )
-        root.append(self.desc)
-        return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="unicode")
+
+
+def info_xml(*children: Element, **values: object) -> str:
+    """The `<info>` document in which XDF keeps every header and footer."""
+    root = node(None, "info", **values)
+    root.extend(children)
+    return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="unicode")
+
+
+def marker_header(name: str, **more: Any) -> Header:
+    """Describes a stream of texts at irregular times."""
+    return Header(name=name, type="Markers", channels=1, sfreq=0, format="string", **more)
 
 
 def node(parent: Element | None, tag: str, /, **values: object) -> Element:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from rigctl.protocol.plan import Plan
+from rigctl.protocol.protocol import condition_name
 
-from .header import Header, node
+from .header import Header, marker_header, node
 
 SUFFIX = "-rigctl"
 _TRIAL = re.compile(r"([^\s/]+)/([^\s/]+)(?: #(\d{1,9}))?(?: (\w+))?")
@@ -19,7 +20,7 @@ class TrialMarker(NamedTuple):
     number: int | None = None  # its row in events.tsv, from 1, so that a lost marker shifts no other
 
     def __str__(self) -> str:
-        parts = (f"{self.block}/{self.stimulus}", self.number and f"#{self.number}", self.flaw)
+        parts = (condition_name(self.block, self.stimulus), self.number and f"#{self.number}", self.flaw)
         return " ".join(part for part in parts if part)
 
     @classmethod
@@ -62,7 +63,7 @@ class Legend:
         )
 
     def header(self, signal: str | None, source_id: str = "") -> Header:
-        """Of the marker stream that goes with the stream called `signal`."""
+        """The header of the marker stream that goes with the stream called `signal`."""
         desc = node(None, "desc")
         legend = node(
             node(desc, "rigctl"),
@@ -74,7 +75,4 @@ class Legend:
         )
         for name, code in self.codes.items():
             node(legend, "stimulus", name=name, code=code)
-        name = signal + SUFFIX if signal else "rigctl"
-        return Header(
-            name=name, type="Markers", channels=1, sfreq=0, format="string", source_id=source_id, desc=desc
-        )
+        return marker_header(signal + SUFFIX if signal else "rigctl", source_id=source_id, desc=desc)

@@ -1,40 +1,84 @@
 """Commands that work on stored data."""
 
-import json
-from dataclasses import replace
-from enum import StrEnum
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
 from rigctl.errors import Refusal
+from rigctl.storage import names
 
-from . import participant as own
-from .options import (
-    Delay,
-    Out,
-    Sensors,
-    SourceId,
-    StreamDelay,
-    TriggerChannel,
-    TriggerMask,
-    Unit,
-    mask_of,
-    origin_of,
-    time_of,
-)
+from .options import Out, SignalOptions, VendorFiles, origin_of, quantity_of, time_of
 from .output import complain, progress_bars, say
 
+if TYPE_CHECKING:
+    from rigctl.protocol.analysis.methods import SubjectAnatomy
 
-class Modality(StrEnum):
-    MEG = "meg"
-    EEG = "eeg"
+LOWEST_SKULL, HIGHEST_SKULL = 0.0005, 0.1  # S/m
 
 
-class Side(StrEnum):
-    LEFT = "left"
-    RIGHT = "right"
+@dataclass(frozen=True)
+class AnatomyOptions:
+    """What `analyze` and `fit` are told about the participant's head."""
+
+    head: Annotated[
+        Literal["sphere", "local-spheres", "bem"] | None,
+        Option(
+            metavar="sphere|local-spheres|bem",
+            help="By default the protocol's; else bem if one is given, or sphere.",
+        ),
+    ] = None
+    bem: Annotated[
+        Path | None, Option(metavar="FILE", help="MNE's BEM surfaces or solution. Needs --trans.")
+    ] = None
+    trans: Annotated[Path | None, Option(metavar="FILE", help="The coregistration of head and MRI.")] = None
+    freesurfer: Annotated[
+        Path | None, Option(metavar="DIR", help="A FreeSurfer subject's folder. Needs --trans.")
+    ] = None
+    skull: Annotated[str | None, Option(metavar="SIGMA", help="The skull's conductivity, such as 6mS/m.")] = (
+        None
+    )
+    mni: Annotated[bool, Option("--mni", help="Give MNI and Talairach coordinates, even with no MRI.")] = (
+        False
+    )
+    atlas: Annotated[
+        Path | None, Option(metavar="PATH", help="Probability maps: a 4-D NIfTI file, or a folder.")
+    ] = None
+    atlas_labels: Annotated[Path | None, Option(metavar="FILE", help="The names of a 4-D atlas's maps.")] = (
+        None
+    )
+    meg_session: Annotated[
+        Path | None, Option(metavar="DIR", help="The same person's analysed MEG session.")
+    ] = None
+
+    def parsed(self) -> "SubjectAnatomy":
+        """Refuses what can be seen to be wrong before any data are read."""
+        from rigctl.protocol.analysis.methods import SubjectAnatomy
+
+        for key, value in vars(self).items():
+            if isinstance(value, Path) and not value.exists():
+                raise Refusal(f"--{key.replace('_', '-')}: there is no {value}. Check the path.")
+        given: dict[str, Any] = vars(self) | {"skull": quantity_of(self.skull, "--skull", _conductivity)}
+        if bool(self.bem or self.freesurfer) != bool(self.trans):
+            raise Refusal("--trans goes with --bem or --freesurfer, and they with it. Give both.")
+        if bool(self.atlas and self.atlas.is_file()) != bool(self.atlas_labels):
+            raise Refusal(
+                "--atlas-labels goes with an --atlas that is one file, and that with it. Give both."
+            )
+        return SubjectAnatomy(**given)
+
+
+def _conductivity(text: str) -> float:
+    from rigctl.protocol.reading.units import split_quantity
+
+    number, unit = split_quantity(text, "6 mS/m")
+    conductivity = number * {"S/m": 1, "mS/m": 1e-3}.get(unit, 0)
+    if not LOWEST_SKULL <= conductivity <= HIGHEST_SKULL:
+        raise ValueError(
+            f"no skull conducts {text}. Give {LOWEST_SKULL * 1e3:g} to {HIGHEST_SKULL * 1e3:g} mS/m"
+        )
+    return conductivity
 
 
 def analyze(
@@ -49,29 +93,13 @@ def analyze(
     protocol: Annotated[
         str | None, Option("--protocol", metavar="PROTOCOL", help="By default, the session's own.")
     ] = None,
-    recording: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE...", help="The vendor's files of a session that only stimulated."),
-    ] = None,
-    trigger_channel: TriggerChannel = None,
-    trigger_mask: TriggerMask = None,
-    delay: Delay = None,
-    sensors: Sensors = None,
+    recording: VendorFiles = None,
     stream: Annotated[
         str | None, Option(metavar="NAME", help="Which signal of an XDF file to analyse.")
     ] = None,
-    source_id: SourceId = None,
-    stream_delay: StreamDelay = None,
-    unit: Unit = None,
-    head: own.Head = None,
-    bem: own.Bem = None,
-    trans: own.Trans = None,
-    freesurfer: own.Freesurfer = None,
-    skull: own.Skull = None,
-    mni: own.Mni = False,
-    atlas: own.Atlas = None,
-    atlas_labels: own.AtlasLabels = None,
-    meg_session: own.MegSession = None,
+    *,
+    signal: SignalOptions,
+    anatomy: AnatomyOptions,
 ) -> None:
     """Average a recording, fit it, and write the report."""
     from rigctl.pipeline.fitting import for_participant
@@ -79,22 +107,13 @@ def analyze(
     from rigctl.pipeline.offline import analyse_stored
     from rigctl.protocol.bundled import find_protocol
     from rigctl.study.bids import is_bids, open_bids
-    from rigctl.views.report import write_report
+    from rigctl.views.report.session import write_report
 
     from .results import print_results
 
-    person = own.participant_of(head, bem, trans, freesurfer, skull, mni, atlas, atlas_labels, meg_session)
+    person = anatomy.parsed()
     loaded, files = find_protocol(protocol) if protocol else None, [*(recording or ()), *(more or ())]
-    reading: dict[str, Any] = {
-        "delay": time_of(delay, "--delay"),
-        "trigger_channel": trigger_channel,
-        "trigger_mask": mask_of(trigger_mask),
-        "sensors": sensors,
-        "stream": stream,
-        "source_id": source_id,
-        "stream_delay": time_of(stream_delay, "--stream-delay"),
-        "unit": unit,
-    }
+    reading: dict[str, Any] = signal.parsed() | {"stream": stream}
     found = (
         open_bids(source, loaded, **reading)
         if is_bids(source)
@@ -108,11 +127,9 @@ def analyze(
             analysed = list(analyse_stored(stored, out / name, progress))
         for folder, results in analysed:
             title = stored.job.protocol.title or source.name
-            write_report(
-                folder, title, results, session=stored.folder, rows=stored.rows, warnings=stored.warnings
-            )
-            print_results(results, stored.warnings)
-            say(f"Open {folder / 'report.html'}")
+            write_report(folder, title, results, session=stored.folder, rows=stored.rows)
+            print_results(results)
+            say(f"Open {folder / names.REPORT}")
 
 
 def fit(
@@ -134,28 +151,21 @@ def fit(
         ),
     ] = None,
     modality: Annotated[
-        Modality | None, Option(metavar="meg|eeg", help="By default MEG, if there is any.")
+        Literal["meg", "eeg"] | None, Option(metavar="meg|eeg", help="By default MEG, if there is any.")
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print a list of dipoles.")] = False,
     protocol: Annotated[
         str | None, Option("--protocol", metavar="PROTOCOL", help="Run its source model, scans and measures.")
     ] = None,
     side: Annotated[
-        Side | None,
+        Literal["left", "right"] | None,
         Option(metavar="left|right", help="With --protocol: the stimulated side, if it does not tell."),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="With --protocol: a new folder for tables and a report.")
     ] = None,
-    head: own.Head = None,
-    bem: own.Bem = None,
-    trans: own.Trans = None,
-    freesurfer: own.Freesurfer = None,
-    skull: own.Skull = None,
-    mni: own.Mni = False,
-    atlas: own.Atlas = None,
-    atlas_labels: own.AtlasLabels = None,
-    meg_session: own.MegSession = None,
+    *,
+    anatomy: AnatomyOptions,
 ) -> None:
     """Fit dipoles to an average."""
     if sum(map(bool, (at, window, protocol))) != 1 or (moving and not window):
@@ -164,38 +174,25 @@ def fit(
         raise Refusal("With --protocol, the modality is the protocol's. Leave out --modality.")
     if (side or out) and not protocol:
         raise Refusal("--side and --out go with --protocol.")
-    centre, average = origin_of(origin), average / "average-ave.fif" if average.is_dir() else average
-    person = own.participant_of(head, bem, trans, freesurfer, skull, mni, atlas, atlas_labels, meg_session)
-    if protocol:
-        from .methods import run_methods
+    centre, average = origin_of(origin), average / names.AVERAGES if average.is_dir() else average
+    person = anatomy.parsed()
+    from rigctl.pipeline.fitting import fit_averages, fit_by_protocol, for_participant
+    from rigctl.protocol.bundled import find_protocol
+    from rigctl.storage.folder import require_free
 
-        run_methods(average, protocol, condition, centre, noise, side and side.value, out, as_json, person)
+    from .results import print_dipoles, print_sources, store_findings
+
+    if protocol:
+        if out:
+            require_free(out)
+        chosen = for_participant(find_protocol(protocol), person)
+        with progress_bars() as progress:
+            findings = fit_by_protocol(average, chosen, condition, centre, noise, side, progress)
+        print_sources(findings, as_json)
+        if out:
+            store_findings(findings, out, average.name)
         return
     start, stop = (time_of(text, "--window" if window else "--at") or 0.0 for text in window or (at, at))
-    from rigctl.pipeline.fitting import fit_averages
-    from rigctl.views.words import dipole_words, volume_words
-
     tell = complain if as_json else say
-    fits = list(
-        fit_averages(
-            average,
-            (start, stop),
-            moving,
-            condition,
-            centre,
-            noise,
-            modality and modality.value,
-            person,
-            tell,
-        )
-    )
-    if as_json:
-        say(
-            json.dumps(
-                [{**dipole.as_json(), **place, "condition": name} for name, dipole, place in fits], indent=2
-            )
-        )
-    for name, dipole, place in () if as_json else fits:
-        say(f"{name}: {dipole_words(dipole)}, 95 % volume {volume_words(dipole)} mm³")
-        if place:
-            say(f"  {own.place_words(place)}")
+    fits = fit_averages(average, (start, stop), moving, condition, centre, noise, modality, person, tell)
+    print_dipoles(list(fits), as_json)

@@ -1,7 +1,8 @@
 """Puts a session together from what the command line says, and tells how it went."""
 
-import contextlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import typer
@@ -9,7 +10,7 @@ import typer
 from rigctl import system
 from rigctl.errors import Refusal
 from rigctl.protocol.bundled import find_protocol, find_rig
-from rigctl.protocol.pain import Pain, found_earlier
+from rigctl.protocol.pain import Pain, found_earlier, pain_files
 from rigctl.protocol.plan import make_plan
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
@@ -21,37 +22,29 @@ from rigctl.session.control.operator_link import OperatorLink
 from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.faults import Fault
-from rigctl.storage.folder import Ending, default_path, require_free
+from rigctl.storage.folder import default_path, require_free
+from rigctl.storage.manifest import Ending
+from rigctl.storage.names import REPORT
 from rigctl.views.frontends import open_frontend
-from rigctl.views.participant import PsychoPyDisplay, require_psychopy
+from rigctl.views.participant.psychopy_display import PsychoPyDisplay, require_psychopy
 
 from . import DONE, FAILED, STOPPED
+from .options import SessionOptions
 from .output import complain, say
 from .results import print_results
 
-_STOP_RULE_LOOK = 5.0  # virtual seconds
 
-
-def make_request(
-    protocol: str,
-    subject: str,
-    rig: str | None,
-    sim: bool,
-    out: Path | None,
-    seed: int | None,
-    trials: int | None,
-    thresholds: Path | None,
-    sensors: str | None,
-) -> SessionRequest:
+def make_request(options: SessionOptions, sim: bool, out: Path | None) -> SessionRequest:
+    subject, thresholds = options.subject, options.thresholds
     if not (subject.strip() and subject.isprintable() and len(subject) <= 100):
         raise Refusal("--subject: give an ID of up to 100 printable characters.")
-    loaded = find_protocol(protocol)
-    schedule = make_schedule(loaded, seed=seed, subject=subject, most_trials=trials)
+    loaded = find_protocol(options.protocol)
+    schedule = make_schedule(loaded, seed=options.seed, subject=subject, most_trials=options.trials)
     known = Thresholds.load(thresholds) if thresholds else None
-    wiring = find_rig(rig) if rig else None
+    wiring = find_rig(options.rig) if options.rig else None
     if sim:
+        from rigctl.sim.lab import virtual_thresholds
         from rigctl.sim.rig import fitted_rig
-        from rigctl.sim.thresholds import virtual_thresholds
 
         wiring = wiring or fitted_rig(loaded)
         if not known and (known := virtual_thresholds(loaded, subject)):
@@ -63,86 +56,70 @@ def make_request(
         plan=plan,
         subject=subject,
         out=out,
-        most_trials=trials,
-        sensors=None if sim else sensors,
-        thresholds_source=thresholds,
+        most_trials=options.trials,
+        sensors=None if sim else options.sensors,
+        pain_files=pain_files(subject, sim, thresholds),
         pain=Pain([known, found_earlier(subject, sim)]),
-        facts={"simulated_sensors": sensors} if sim else {},
+        simulated_sensors=options.sensors if sim else None,
     )
 
 
 def launch(
     request: SessionRequest,
+    opening: AbstractContextManager[Lab],
     *,
     sim: bool,
-    sensors: str | None,
-    faults: list[Fault] | None,
     yes: bool,
     window: bool,
+    listens: bool = True,
 ) -> None:
-    with contextlib.ExitStack() as stack:
-        link = stack.enter_context(open_link(_status(request, sim), yes=yes, window=window))
-        if sim:
-            from rigctl.sim.live import live_lab
-            from rigctl.sim.world import Scene
-
-            lab: Lab = stack.enter_context(live_lab(Scene.of(request, sensors, faults)))
-        else:
-            if request.plan.rig.screen:
-                require_psychopy()
-            lab = Lab(request.plan.rig, displays=PsychoPyDisplay)
+    """Runs the session in the lab that `opening` gives, once the operator can see it."""
+    protocol = request.plan.protocol
+    status = Status(title=protocol.title or protocol.file, subject=request.subject, simulated=sim)
+    with open_link(status, yes=yes, window=window, listens=listens) as link, opening as lab:
         finished = run_session(request, lab, link)
         finish_report(finished, link)
     print_outcome(finished)
 
 
-def launch_virtual(request: SessionRequest, sensors: str | None, faults: list[Fault] | None) -> None:
-    from rigctl.sim.virtual_clock import VirtualLab
-    from rigctl.sim.world import Scene
+@contextmanager
+def real_time_lab(request: SessionRequest, sim: bool, faults: list[Fault] | None) -> Iterator[Lab]:
+    if sim:
+        from rigctl.sim.live import live_lab
+        from rigctl.sim.world import Scene
 
-    has_stop_rule = any(planned.block.stop_at for planned in request.plan.blocks)
-    lab = VirtualLab(
-        Scene.of(request, sensors, faults), look_every=_STOP_RULE_LOOK if has_stop_rule else None
-    )
-    with open_link(_status(request, True), yes=True, window=False, listens=False) as link:
-        finished = run_session(request, lab, link)
-        finish_report(finished, link)
-    print_outcome(finished)
-
-
-def quick_lab(rig: Rig, *, sim: bool, faults: list[Fault] | None = None, person: str | None = None) -> Lab:
-    """The real lab, or one that is simulated without the waiting."""
-    if not sim:
-        if faults:
-            raise Refusal("--fault is for simulations. Add --sim.")
-        return Lab(rig)
-    from rigctl.sim.virtual_clock import VirtualLab
-    from rigctl.sim.world import Scene
-
-    return VirtualLab(Scene(rig=rig, seed=0, faults=frozenset(faults or ()), person=person))
+        with live_lab(Scene.of(request, request.simulated_sensors, faults)) as lab:
+            yield lab
+    else:
+        if request.plan.rig.screen:
+            require_psychopy()
+        yield Lab(request.plan.rig, displays=PsychoPyDisplay)
 
 
-def search_lab(rig: Rig, link: OperatorLink) -> contextlib.AbstractContextManager[Lab]:
+def preparation_lab(
+    rig: Rig, link: OperatorLink, faults: list[Fault] | None = None
+) -> AbstractContextManager[Lab]:
     """A rehearsal waits for its operator. With nobody to ask, the virtual participant answers at once."""
-    status = link.status
-    if not (status.simulated and link.present and not link.assume_yes):
-        return contextlib.nullcontext(quick_lab(rig, sim=status.simulated, person=status.subject))
+    if not link.status.simulated:
+        return nullcontext(Lab(rig))
     from rigctl.sim.live import live_lab
+    from rigctl.sim.virtual_clock import VirtualLab
     from rigctl.sim.world import Scene
 
-    return live_lab(Scene(rig=rig, seed=0, person=status.subject))
+    scene = Scene(rig=rig, seed=0, faults=frozenset(faults or ()), person=link.status.subject)
+    return live_lab(scene) if link.present and not link.assume_yes else nullcontext(VirtualLab(scene))
 
 
-@contextlib.contextmanager
+@contextmanager
 def open_link(status: Status, *, yes: bool, window: bool, listens: bool = True) -> Iterator[OperatorLink]:
-    with open_frontend(window=window, listens=listens) as operator:
-        link = OperatorLink(operator, status, assume_yes=yes)
+    with open_frontend(window=window, listens=listens) as frontend:
+        link = OperatorLink(frontend, status, assume_yes=yes)
         with system.stop_signals(link.interrupt):
             link.show()
             yield link
 
 
-@contextlib.contextmanager
+@contextmanager
 def nothing_delivered() -> Iterator[None]:
     try:
         yield
@@ -154,11 +131,12 @@ def print_outcome(finished: Finished) -> None:
     """Prints the outcome, and exits."""
     ending, path = finished.ending, finished.folder.path
     if finished.results:
-        print_results(finished.results, finished.folder.manifest["warnings"])
-    report = f" Open {path / 'report.html'}" if (path / "report.html").exists() else ""
+        print_results(replace(finished.results, session_warnings=finished.folder.manifest.warnings))
+    report = f" Open {path / REPORT}" if (path / REPORT).exists() else ""
     if ending.how == "completed" and ending.why:
         say(f"Recording has stopped, since {ending.why}.")
-    say(f"The {'simulated ' * finished.folder.simulated}session is in {path}.{report}")
+    kind = "simulated session" if finished.folder.simulated else "session"
+    say(f"The {kind} is in {path}.{report}")
     if ending.how != "completed" and finished.can_resume:
         say(f"{len(finished.rows)} trials were given. To go on: rigctl resume {_quoted(path)}")
     exit_with(ending, "The session")
@@ -178,28 +156,13 @@ def exit_with(ending: Ending, what: str) -> None:
     raise typer.Exit({"completed": DONE, "stopped": STOPPED, "failed": FAILED}[ending.how])
 
 
-def _status(request: SessionRequest, sim: bool) -> Status:
-    return Status(
-        title=request.plan.protocol.title or request.plan.protocol.file,
-        subject=request.subject,
-        simulated=sim,
-    )
-
-
 def finish_report(finished: Finished, link: OperatorLink) -> None:
-    from rigctl.views.report import write_report
+    from rigctl.views.report.session import write_report
 
     folder = finished.folder
     try:
         for key, results in {"": finished.results, **finished.others}.items():
-            write_report(
-                folder.path / key,
-                link.status.title,
-                results,
-                session=folder,
-                rows=finished.rows,
-                warnings=folder.warnings(),
-            )
+            write_report(folder.path / key, link.status.title, results, session=folder, rows=finished.rows)
     except Exception as error:  # how the session ended matters more, and is still to be told
         finished.ending = finished.ending._replace(
             how="failed",

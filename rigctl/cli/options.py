@@ -1,9 +1,12 @@
 """Arguments that several commands share."""
 
+import functools
+import inspect
 import re
 from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -30,7 +33,7 @@ ThresholdsFile = Annotated[
     Path | None, Option("--thresholds", metavar="FILE", help="The participant's thresholds.")
 ]
 _SENSORS = "Geometry and head position: a FIF, an EEG montage or an electrode file."
-Sensors = Annotated[str | None, Option(metavar="FILE", help=_SENSORS)]
+SensorsFile = Annotated[str | None, Option(metavar="FILE", help=_SENSORS)]
 SessionSensors = Annotated[
     str | None,
     Option(metavar="FILE", help=f"{_SENSORS} A simulation also takes neuromag306, ctf151 and ctf275."),
@@ -41,16 +44,77 @@ Faults = Annotated[
 Sim = Annotated[bool, Option("--sim", help="Rehearse on simulated hardware. No real port is opened.")]
 NoWindow = Annotated[bool, Option("--no-window", help="Keep to the terminal.")]
 Yes = Annotated[bool, Option("--yes", help="Answer the prompts. It never arms a real stimulator.")]
-TriggerChannel = Annotated[str | None, Option(metavar="NAME", help="The channel that carries the codes.")]
-TriggerMask = Annotated[str | None, Option(metavar="N", help="The bits that carry codes, as 255 or 0xFF.")]
-Delay = Annotated[
-    str | None, Option(metavar="T", help="How long after its event each stimulus reached the skin.")
+VendorFiles = Annotated[
+    list[Path] | None, Option(metavar="FILE...", help="The vendor's files of a session that only stimulated.")
 ]
 SourceId = Annotated[str | None, Option(metavar="ID", help="Which of two streams of one name.")]
-StreamDelay = Annotated[str | None, Option(metavar="T", help="How late the amplifier stamps its samples.")]
-Unit = Annotated[
+StreamUnit = Annotated[
     str | None, Option("--unit", metavar="UNIT", help="The stream's unit, such as uV, where it gives none.")
 ]
+
+
+def with_groups_as_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer sees the fields of each parameter that is a dataclass, and `command` gets them as one object."""
+    own = inspect.signature(command).parameters
+    kinds: dict[str, type] = {name: p.annotation for name, p in own.items()}
+    groups = {name: inspect.signature(kind).parameters for name, kind in kinds.items() if is_dataclass(kind)}
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, fields in groups.items():
+            given[name] = kinds[name](**{field: given.pop(field) for field in fields})
+        command(**given)
+
+    flat = [
+        p.replace(kind=p.KEYWORD_ONLY) for name in own for p in groups.get(name, {name: own[name]}).values()
+    ]
+    call.__dict__["__signature__"] = inspect.Signature(flat)
+    call.__annotations__ = {p.name: p.annotation for p in flat}
+    return call
+
+
+@dataclass(frozen=True)
+class SessionOptions:
+    """What `run` and `simulate` make a session of."""
+
+    protocol: ProtocolName
+    subject: Subject
+    rig: RigFile = None
+    seed: Seed = None
+    trials: Trials = None
+    thresholds: ThresholdsFile = None
+    sensors: SessionSensors = None
+    fault: Faults = None
+
+
+@dataclass(frozen=True)
+class SignalOptions:
+    """How `analyze` and `watch` read a signal."""
+
+    trigger_channel: Annotated[
+        str | None, Option(metavar="NAME", help="The channel that carries the codes.")
+    ] = None
+    trigger_mask: Annotated[
+        str | None, Option(metavar="N", help="The bits that carry codes, as 255 or 0xFF.")
+    ] = None
+    delay: Annotated[
+        str | None, Option(metavar="T", help="How long after its event each stimulus reached the skin.")
+    ] = None
+    sensors: SensorsFile = None
+    source_id: SourceId = None
+    stream_delay: Annotated[
+        str | None, Option(metavar="T", help="How late the amplifier stamps its samples.")
+    ] = None
+    unit: StreamUnit = None
+
+    def parsed(self) -> dict[str, Any]:
+        """Those that were given: `delay`, and fields of `ReadOptions`."""
+        values = vars(self) | {
+            "delay": time_of(self.delay, "--delay"),
+            "trigger_mask": _trigger_mask_of(self.trigger_mask),
+            "stream_delay": time_of(self.stream_delay, "--stream-delay"),
+        }
+        return {key: value for key, value in values.items() if value is not None}
 
 
 def quantity_of(text: str | None, option: str, parse: Callable[[str], float]) -> float | None:
@@ -63,14 +127,14 @@ def quantity_of(text: str | None, option: str, parse: Callable[[str], float]) ->
 
 
 def time_of(text: str | None, option: str) -> float | None:
-    from rigctl.protocol.units import parse_time
+    from rigctl.protocol.reading.units import parse_time
 
     return quantity_of(text, option, parse_time)
 
 
 def origin_of(texts: tuple[str, str, str] | None) -> tuple[float, float, float] | None:
     """In mm, which is also what a bare number means."""
-    from rigctl.protocol.units import scale_of, split_quantity
+    from rigctl.protocol.reading.units import scale_of, split_quantity
 
     def millimetres(text: str) -> float:
         number, unit = split_quantity(text, "40 mm")
@@ -84,7 +148,7 @@ def origin_of(texts: tuple[str, str, str] | None) -> tuple[float, float, float] 
     return x, y, z
 
 
-def mask_of(text: str | None) -> int | None:
+def _trigger_mask_of(text: str | None) -> int | None:
     try:
         mask = None if text is None else int(text, 0)
     except ValueError:

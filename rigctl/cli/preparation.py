@@ -1,5 +1,6 @@
 """Commands for before a session: testing the rig, and finding thresholds."""
 
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +16,7 @@ from .options import RigFile, Sim, Subject, Yes, quantity_of, time_of
 from .output import say
 
 
-class Threshold(StrEnum):
+class Threshold(StrEnum):  # Typer takes no list of a Literal
     SENSORY = "sensory"
     MOTOR = "motor"
     PAIN = "pain"
@@ -38,7 +39,7 @@ def doctor(
     from rigctl.session.control.messages import Status
     from rigctl.session.doctor import CheckResult, Examination
 
-    from .launch import exit_with, open_link, quick_lab
+    from .launch import exit_with, open_link, preparation_lab
 
     if (sim or measure_delay) and not rig:
         raise Refusal("Give --rig FILE.")
@@ -47,19 +48,21 @@ def doctor(
         _list_what_is_there()
     if wiring is None:
         return
-    lab = quick_lab(wiring, sim=sim, faults=fault)
-    findings: list[CheckResult] = []
+    if fault and not sim:
+        raise Refusal("--fault is for simulations. Add --sim.")
+    checks: list[CheckResult] = []
     status = Status(title=f"Testing {wiring.file}", simulated=sim, stimulates=False)
-    with open_link(status, yes=yes or sim, window=False) as link:
+    with open_link(status, yes=yes or sim, window=False) as link, preparation_lab(wiring, link, fault) as lab:
 
-        def tell(finding: CheckResult) -> None:
-            findings.append(finding)
-            link.tell_and_log(f"{'ok   ' if finding.good else 'FAULT'} {finding.text}")
+        def tell(check: CheckResult) -> None:
+            checks.append(check)
+            link.tell_and_log(f"{'ok   ' if check.good else 'FAULT'} {check.text}")
 
         ending = Examination(lab, link, measure_delay, tell).run()
     if ending.how == "completed":
-        faults = sum(not finding.good for finding in findings)
-        say(f"{faults or 'No'} fault{'s' * (faults != 1)} found{' in the simulation' * sim}.")
+        faults = sum(not check.good for check in checks)
+        where = " in the simulation" if sim else ""
+        say(f"{faults or 'No'} {'fault' if faults == 1 else 'faults'} found{where}.")
         raise typer.Exit(FAILED if faults else 0)
     exit_with(ending, "The test")
 
@@ -70,8 +73,8 @@ def _list_what_is_there() -> None:
 
     ports = [
         p.address
-        + f": {p.description}" * (p.description != "n/a")
-        + f", serial number {p.serial_number}" * bool(p.serial_number)
+        + ("" if p.description == "n/a" else f": {p.description}")
+        + (f", serial number {p.serial_number}" if p.serial_number else "")
         for p in list_ports()
     ]
     try:
@@ -113,18 +116,16 @@ def threshold(
     yes: Yes = False,
 ) -> None:
     """Find a participant's sensory, motor and pain thresholds."""
-    from dataclasses import replace
-
     from rigctl.protocol.bundled import find_protocol, find_rig
+    from rigctl.protocol.reading.units import parse_current, parse_percent
     from rigctl.protocol.thresholds import default_file
-    from rigctl.protocol.units import parse_current, parse_percent
     from rigctl.session.control.messages import Status
     from rigctl.session.threshold.finder import Wanted, find_thresholds, wanted_by
     from rigctl.session.threshold.search import Method
     from rigctl.session.threshold.store import Store
     from rigctl.sim.rig import fitted_rig
 
-    from .launch import exit_with, open_link, search_lab
+    from .launch import exit_with, open_link, preparation_lab
 
     loaded = find_protocol(protocol) if protocol else None
     wiring = find_rig(rig) if rig else fitted_rig(loaded) if sim and loaded else None
@@ -147,7 +148,7 @@ def threshold(
     asked = [as_asked(known.get(name, Wanted(site=name, names=(), width=None))) for name in site or known]
     store = Store(out or default_file(subject, sim), subject, sim)
     status = Status(title="Thresholds", subject=subject, simulated=sim, stimulates=False)
-    with open_link(status, yes=yes, window=False) as link, search_lab(wiring, link) as lab:
+    with open_link(status, yes=yes, window=False) as link, preparation_lab(wiring, link) as lab:
         ending = find_thresholds(asked, lab, link, store)
     if ending.how == "completed":
         kind = "simulated thresholds" if sim else "thresholds"

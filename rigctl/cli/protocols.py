@@ -32,7 +32,7 @@ def new(
 ) -> None:
     """Write a commented protocol or rig to start from."""
     from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, template
-    from rigctl.protocol.spelling import nearest, spelt_as
+    from rigctl.protocol.reading.spelling import nearest, spelt_as
 
     if kind not in ("protocol", "rig"):
         raise Refusal(f"Say what to write: rigctl new protocol {kind}, or rigctl new rig {kind}")
@@ -89,8 +89,8 @@ def plan(
     protocol: ProtocolName, seed: Seed = None, subject: MaybeSubject = None, trials: Trials = None
 ) -> None:
     """Print the trials as TSV."""
-    from rigctl.protocol.block_order import is_counterbalanced
     from rigctl.protocol.bundled import find_protocol
+    from rigctl.protocol.ordering import is_counterbalanced
     from rigctl.protocol.schedule import make_schedule
 
     loaded = find_protocol(protocol)

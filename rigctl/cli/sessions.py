@@ -1,5 +1,6 @@
 """Commands that stimulate, for real or in simulation."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -7,23 +8,10 @@ from typer import Argument, Option
 
 from rigctl.errors import Refusal
 
-from .options import (
-    Faults,
-    NewFolder,
-    NoWindow,
-    Out,
-    ProtocolName,
-    RigFile,
-    Seed,
-    SessionSensors,
-    Sim,
-    Subject,
-    ThresholdsFile,
-    Trials,
-    Yes,
-)
+from .options import Faults, NewFolder, NoWindow, Out, Seed, SessionOptions, SessionSensors, Sim, Yes
 
 _DEMO_SEED = 1
+_STOP_RULE_LOOK = 5.0  # virtual seconds
 
 
 def demo(
@@ -36,43 +24,28 @@ def demo(
     """Run a simulated session of about a minute, from plan to report."""
     from rigctl.protocol.bundled import template
 
-    run(
-        str(template("demo")),
-        "demo",
-        sim=True,
-        out=out,
-        seed=_DEMO_SEED if seed is None else seed,
-        sensors=sensors,
-        yes=True,
-        fault=fault,
-        no_window=no_window,
-    )
+    seed = _DEMO_SEED if seed is None else seed
+    options = SessionOptions(str(template("demo")), "demo", seed=seed, sensors=sensors, fault=fault)
+    run(options, sim=True, out=out, yes=True, no_window=no_window)
 
 
 def run(
-    protocol: ProtocolName,
-    subject: Subject,
-    rig: RigFile = None,
+    options: SessionOptions,
     sim: Sim = False,
     out: NewFolder = None,
-    seed: Seed = None,
-    trials: Trials = None,
-    thresholds: ThresholdsFile = None,
-    sensors: SessionSensors = None,
     yes: Yes = False,
-    fault: Faults = None,
     no_window: NoWindow = False,
 ) -> None:
     """Run a session."""
-    if not (rig or sim):
+    if not (options.rig or sim):
         raise Refusal("Give --rig FILE for a real session, or --sim to rehearse.")
-    if fault and not sim:
+    if options.fault and not sim:
         raise Refusal("--fault is for simulations. Add --sim.")
-    from .launch import launch, make_request, nothing_delivered
+    from .launch import launch, make_request, nothing_delivered, real_time_lab
 
     with nothing_delivered():
-        request = make_request(protocol, subject, rig, sim, out, seed, trials, thresholds, sensors)
-        launch(request, sim=sim, sensors=sensors, faults=fault, yes=yes, window=not no_window)
+        request = make_request(options, sim, out)
+        launch(request, real_time_lab(request, sim, options.fault), sim=sim, yes=yes, window=not no_window)
 
 
 def resume(
@@ -86,36 +59,24 @@ def resume(
     """Go on with a stopped session, at its next trial."""
     from rigctl.session.run.resume import request_to_resume
 
-    from .launch import launch, nothing_delivered
+    from .launch import launch, nothing_delivered, real_time_lab
 
     with nothing_delivered():
         request = request_to_resume(session, thresholds)
         assert request.resumes
-        sensors = request.resumes.manifest.get("simulated_sensors")
-        launch(
-            request,
-            sim=request.resumes.simulated,
-            sensors=sensors,
-            faults=None,
-            yes=yes,
-            window=not no_window,
-        )
+        sim = request.resumes.simulated
+        launch(request, real_time_lab(request, sim, None), sim=sim, yes=yes, window=not no_window)
 
 
-def simulate(
-    protocol: ProtocolName,
-    subject: Subject,
-    out: Out,
-    rig: RigFile = None,
-    seed: Seed = None,
-    trials: Trials = None,
-    thresholds: ThresholdsFile = None,
-    sensors: SessionSensors = None,
-    fault: Faults = None,
-) -> None:
+def simulate(options: SessionOptions, out: Out) -> None:
     """Make the simulated session without the waiting."""
-    from .launch import launch_virtual, make_request
+    from rigctl.sim.virtual_clock import VirtualLab
+    from rigctl.sim.world import Scene
 
-    launch_virtual(
-        make_request(protocol, subject, rig, True, out, seed, trials, thresholds, sensors), sensors, fault
-    )
+    from .launch import launch, make_request
+
+    request = make_request(options, True, out)
+    has_stop_rule = any(planned.block.stop_at for planned in request.plan.blocks)
+    scene = Scene.of(request, options.sensors, options.fault)
+    lab = VirtualLab(scene, look_every=_STOP_RULE_LOOK if has_stop_rule else None)
+    launch(request, nullcontext(lab), sim=True, yes=True, window=False, listens=False)

@@ -1,23 +1,17 @@
 """Commands that work on a whole study."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from rigctl.errors import Refusal
+from rigctl.storage import names
 
-from .options import Out
+from .options import Out, VendorFiles
 from .output import complain, progress_bars, say
 
 _MOST_WARNINGS = 5
-
-
-class Format(StrEnum):
-    BIDS = "bids"
-    FIF = "fif"
-    BRAINVISION = "brainvision"
 
 
 def group(
@@ -42,15 +36,16 @@ def group(
     if jobs and scheduler:
         raise Refusal("--jobs is for this machine, and --scheduler for a cluster. Give one of them.")
     from rigctl.protocol.bundled import find_protocol
+    from rigctl.protocol.reading.units import show_count
     from rigctl.study.group.members import find_members
     from rigctl.study.group.run import run_group
     from rigctl.study.parallel import open_workers
-    from rigctl.views.group_report.page import write_group_report
+    from rigctl.views.report.group import write_group_report
 
     members, left_out = find_members(sources, find_protocol(protocol) if protocol else None)
     with open_workers(jobs, scheduler) as workers:
         if members:
-            say(f"Analysing {len(members)} participant{'s' * (len(members) != 1)}.")
+            say(f"Analysing {show_count(len(members), 'participant')}.")
         found = run_group(members, out, workers, left_out, say)
     write_group_report(out, found)
     for warning in found.warnings[:_MOST_WARNINGS]:
@@ -60,7 +55,7 @@ def group(
     for origin, why in found.left_out.items():
         complain(f"Left out: {origin}: {why}")
     simulated = f", {len(found.simulated)} of them simulated" if found.simulated else ""
-    say(f"Participants in the group: {len(found.individual)}{simulated}. Open {out / 'report.html'}")
+    say(f"Participants in the group: {len(found.individual)}{simulated}. Open {out / names.REPORT}")
 
 
 def export(
@@ -68,8 +63,9 @@ def export(
     out: Out,
     more: Annotated[list[Path] | None, Argument(metavar="[FILE]...", hidden=True)] = None,
     format: Annotated[
-        Format, Option(metavar="|".join(Format), help="By default bids, which adds to a dataset in DIR.")
-    ] = Format.BIDS,
+        Literal["bids", "fif", "brainvision"],
+        Option(metavar="bids|fif|brainvision", help="By default bids, which adds to a dataset in DIR."),
+    ] = "bids",
     anonymize: Annotated[
         bool, Option("--anonymize", help="Leave out the ID, dates, notes and hosts.")
     ] = False,
@@ -83,25 +79,22 @@ def export(
     task: Annotated[
         str | None, Option("--task", metavar="LABEL", help="By default the name of the protocol's file.")
     ] = None,
-    recording: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE...", help="The vendor's files of a session that only stimulated."),
-    ] = None,
+    recording: VendorFiles = None,
 ) -> None:
     """Write a session as BIDS, FIF or BrainVision."""
-    if not (session / "session.json").exists():
-        raise Refusal(f"{session} is not a session folder: it has no session.json.")
+    if not (session / names.MANIFEST).exists():
+        raise Refusal(f"{session} is not a session folder: it has no {names.MANIFEST}.")
     if more and not recording:
         raise Refusal("export takes one session. Run it for each, with the same --out.")
     from rigctl.pipeline.inputs import open_inputs
-    from rigctl.study.export import export_session
+    from rigctl.study.export.exporting import export_session
 
     stored = open_inputs(session, None, [*(recording or ()), *(more or ())])
     with progress_bars() as progress:
         name, notes = export_session(
             stored,
             out,
-            format.value,
+            format,
             anonymize=anonymize,
             subject=subject,
             session=label,
@@ -110,5 +103,5 @@ def export(
         )
     for note in notes:
         say(f"Warning: {note}")
-    simulated = "simulated " * bool(stored.folder and stored.folder.simulated)
+    simulated = "simulated " if stored.folder and stored.folder.simulated else ""
     say(f"The {simulated}session is in {out}, as {name}.")

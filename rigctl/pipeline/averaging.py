@@ -3,25 +3,14 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from rigctl.acquisition.aligned.labeller import Labeller
-from rigctl.acquisition.aligned.recording import Recording
-from rigctl_analysis.averaging import Averager, Event, EventChunk
+from rigctl.storage.manifest import Edits
+from rigctl_analysis.averaging import Averager, EventChunk
 from rigctl_analysis.inverse import QuickFitter
 
 from .request import AnalysisRequest
 
 _REBUILD_SLICE = 0.02
-
-
-def _pieces(source: Recording, labeller: Labeller, final: bool) -> Iterator[EventChunk]:
-    yield from map(labeller.feed, source.read(final=final))
-    if final:
-        yield labeller.finish()
 
 
 class AveragingRun:
@@ -30,29 +19,24 @@ class AveragingRun:
     def __init__(self, job: AnalysisRequest, after: "AveragingRun | None" = None) -> None:
         self.job = job
         settings = job.settings()
-        self.source = job.open()
-        self.labeller = Labeller(job.protocol, self.source, job.delay, job.doubtful)
+        self.labeller = job.open_labelled()
+        self.recording = self.labeller.recording
         self.averager: Averager = (
-            after.averager.successor() if after else Averager(self.source.info, settings)
+            after.averager.successor() if after else Averager(self.recording.info, settings)
         )
         self.check = QuickFitter(self.averager)
         # Waiting until the trials have doubled keeps all passes together within twice the cost of one.
         self._may_end_at = 2 * len(after.averager.outcomes) if after else 0
 
     def steps(self, *, final: bool) -> Iterator[None]:
-        for piece in _pieces(self.source, self.labeller, final):
-            self.averager.feed(piece)
+        for chunk in self.labeller.chunks(final=final):
+            self.averager.feed(chunk)
             yield
         if final:
             self.averager.finish()
 
-    def pieces_again(self) -> Iterator[EventChunk]:
-        source = self.job.open()
-        return _pieces(source, Labeller(self.job.protocol, source, self.job.delay, self.job.doubtful), True)
-
-    def accepted_epochs(self) -> Iterator[tuple[Event, NDArray[np.float64]]]:
-        """Reads the finished recording again. Each epoch is filtered, as (channel, time)."""
-        return self.averager.accepted_epochs(self.pieces_again())
+    def chunks_again(self) -> Iterator[EventChunk]:
+        return self.job.open_labelled().chunks(final=True)
 
     @property
     def outdated(self) -> bool:
@@ -68,7 +52,7 @@ class Pipeline:
     def rebuilding(self) -> bool:
         return self._next is not None
 
-    def edit(self, edits: dict[str, Any]) -> None:
+    def edit(self, edits: Edits) -> None:
         self._next = AveragingRun(replace(self.current.job, edits=edits))
 
     def follow(self) -> None:
@@ -90,7 +74,7 @@ class Pipeline:
         self.current, self._next = self._next or self.current, None
         while True:
             for _ in self.current.steps(final=True):
-                progress(self.current.source.progress)
+                progress(self.current.recording.progress)
                 if self.current.outdated:
                     break
             if not self.current.averager.stale:

@@ -10,15 +10,15 @@ import numpy as np
 from rigctl.errors import Refusal
 from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
 from rigctl.protocol.protocol import Protocol
-from rigctl.protocol.spelling import nearest
+from rigctl.protocol.reading.spelling import nearest
+from rigctl.storage import names
 from rigctl_analysis.forward import LeadFields, SphereForward
 from rigctl_analysis.inverse import Dipole, DipoleFitter, GeneralFitter, WhitenedForward, baseline_noise
 
-from .completion import Progress
-from .methods import MethodResults, apply_methods
-from .methods.heads import Heads
-from .methods.located import place_of
-from .summary import side_of_condition
+from .methods.heads import Heads, place_of
+from .methods.interface import Progress
+from .methods.runner import MethodResults, apply_methods
+from .methods.steps import side_of_condition
 
 
 def fit_averages(
@@ -33,19 +33,19 @@ def fit_averages(
     tell: Callable[[str], None],
 ) -> Iterator[tuple[str, Dipole, dict[str, Any]]]:
     """Each dipole with its condition and, if `participant` asks for it, its place in the anatomy."""
-    evokeds = read_averages(path, condition)
+    evokeds = _chosen_averages(path, condition)
     heads = Heads(Methods().of(participant), None, origin_mm and [value / 1e3 for value in origin_mm])
     model = heads.head(evokeds[0].info, modality, heads.skull)
     if model.modality == "eeg" and heads.kind == "local-spheres":
         raise Refusal("--head: local spheres are a model for MEG. For EEG, choose sphere or bem.")
-    noise = noise or default_noise(path)
+    noise = noise or _default_noise(path)
     frames = heads.anatomy(model.info).frames if participant.wants_coordinates else None
     shape = _sphere_words(model) if isinstance(model, SphereForward) else heads.describe(model)
     standard = f"; MNI by way of {frames.basis}" if frames else ""
     tell(f"{len(model.picks)} {model.modality.upper()} channels; noise: {noise}; {shape}{standard}.")
     for evoked in evokeds:
         samples = _nearest_samples(evoked, window)
-        fitter = _fitter(model, read_noise(noise, evoked))
+        fitter = _fitter(model, _read_noise(noise, evoked))
         data, times = evoked.data[:, samples], evoked.times[samples]
         each = moving or len(times) == 1
         for dipole in (
@@ -81,23 +81,16 @@ def fit_by_protocol(
     if not (protocol.analysis and protocol.analysis.wants_methods):
         raise Refusal(f"{protocol.file} asks for no source model, scan or measure under [analysis].")
     found, origin = MethodResults(), origin_mm and [value / 1e3 for value in origin_mm]
-    for evoked in read_averages(path, condition):
-        covariance = read_noise(noise or default_noise(path), evoked)
+    for evoked in _chosen_averages(path, condition):
+        covariance = _read_noise(noise or _default_noise(path), evoked)
         sides = {evoked.comment: side or side_of_condition(protocol, evoked.comment)}
-        one = apply_methods(
-            protocol.analysis,
-            [evoked],
-            covariance,
-            sides,
-            origin=origin,
-            progress=lambda _, share: progress("Source analysis", share),
-        )
+        one = apply_methods(protocol.analysis, [evoked], covariance, sides, origin=origin, progress=progress)
         found.conditions.update(one.conditions)
         found.warnings.extend(one.warnings)
     return found
 
 
-def read_averages(path: Path, condition: str | None) -> list[mne.Evoked]:
+def _chosen_averages(path: Path, condition: str | None) -> list[mne.Evoked]:
     try:
         stored = mne.read_evokeds(path, allow_maxshield="yes", verbose="error")
     except Exception as error:
@@ -110,12 +103,12 @@ def read_averages(path: Path, condition: str | None) -> list[mne.Evoked]:
     )
 
 
-def default_noise(average: Path) -> str:
-    beside = average.with_name("noise-cov.fif")
-    return str(beside) if average.name == "average-ave.fif" and beside.exists() else "adhoc"
+def _default_noise(average: Path) -> str:
+    beside = average.with_name(names.NOISE_COVARIANCE)
+    return str(beside) if average.name == names.AVERAGES and beside.exists() else "adhoc"
 
 
-def read_noise(noise: str, evoked: mne.Evoked) -> mne.Covariance | None:
+def _read_noise(noise: str, evoked: mne.Evoked) -> mne.Covariance | None:
     if noise in ("adhoc", "baseline"):
         return baseline_noise(evoked) if noise == "baseline" else None
     try:
@@ -126,17 +119,17 @@ def read_noise(noise: str, evoked: mne.Evoked) -> mne.Covariance | None:
         ) from None
 
 
-def _fitter(model: LeadFields, noise: mne.Covariance | None) -> "DipoleFitter | GeneralFitter":
+def _fitter(model: LeadFields, noise: mne.Covariance | None) -> DipoleFitter | GeneralFitter:
     if isinstance(model, SphereForward):
         return DipoleFitter(model, noise)
-
     return GeneralFitter(WhitenedForward([model], noise))
 
 
 def _sphere_words(model: SphereForward) -> str:
     sphere = model.sphere
     origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
-    return f"{'approximate ' * sphere.approximate}sphere at ({origin}) mm in the head frame, {sphere.basis}"
+    kind = "approximate sphere" if sphere.approximate else "sphere"
+    return f"{kind} at ({origin}) mm in the head frame, {sphere.basis}"
 
 
 def _nearest_samples(evoked: mne.Evoked, window: tuple[float, float]) -> slice:

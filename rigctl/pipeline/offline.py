@@ -1,17 +1,109 @@
-"""Analyses stored recordings into a folder."""
+"""All that waits for the whole recording, at the end of a session or for one that is stored."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import mne
 
 from rigctl.errors import Refusal
-from rigctl.storage.trial_log import complete, write_trials
+from rigctl.storage import names
+from rigctl.storage.trial_log import TrialRow, complete, stored_trials, write_trials
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.averaging import Event
 
-from .averaging import Pipeline
-from .completion import Progress, complete_analysis
-from .files import PATTERNS, write_results
+from .averaging import AveragingRun, Pipeline
+from .cleaning import CleanedRun
 from .inputs import AnalysisInputs
+from .methods.habituation import average_bins, times_in_block
+from .methods.interface import Progress, cause_of
+from .methods.runner import apply_methods
+from .methods.steps import side_of_condition
 from .request import AnalysisRequest
-from .results import Results
+from .results import RESULT_PATTERNS, Results, evoked_picks, write_results
+from .summary import contrast_conditions, results_of
+
+if TYPE_CHECKING:
+    from .methods.comparisons import ComparisonResults
+
+_FEWEST_TRIALS = 15
+
+
+def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) -> Results:
+    finished = pipeline.finish(partial(progress, "Averaging"))
+    analysis = finished.job.protocol.analysis
+    assert analysis
+    if analysis.wants_cleaning and finished.averager.accepted:
+        finished = CleanedRun(finished, progress)
+    results = results_of(finished)
+    results = replace(results, contrasts=contrast_conditions(analysis, results.conditions))
+    evokeds = [evoked for evoked in results.evokeds() if evoked.nave >= _FEWEST_TRIALS]
+    if analysis.wants_methods:
+        findings = apply_methods(
+            analysis,
+            evokeds,
+            results.covariance,
+            {name: side_of_condition(finished.job.protocol, name) for name in results.conditions},
+            trials=partial(_trials, finished),
+            halves={evoked.comment: _halves(finished, evoked) for evoked in evokeds if evoked.nave > 1},
+            progress=progress,
+        )
+        if few := [name for name, c in results.conditions.items() if 0 < c.accepted < _FEWEST_TRIALS]:
+            findings.warnings.append(
+                f"No source analysis of {', '.join(few)}: it needs {_FEWEST_TRIALS} trials."
+            )
+        results = replace(results, findings=findings)
+    if analysis.contrasts or analysis.components or analysis.habituation:
+        results = replace(results, comparisons=_compare(finished, results, progress))
+    return results
+
+
+def _compare(finished: AveragingRun, results: Results, progress: Progress) -> "ComparisonResults":
+    """A failure costs a warning, and never the session's other results."""
+    from .methods.comparisons import Comparison, ComparisonResults
+
+    protocol, evokeds, bins = finished.job.protocol, results.evokeds(), []
+    own_head = results.findings.own_head if results.findings else None
+    try:
+        if evokeds and protocol.analysis and (habituation := protocol.analysis.habituation):
+            events = (outcome.event for outcome in results.outcomes)
+            elapsed = dict(times_in_block(events, protocol, results.info["sfreq"], _rows_of(finished.job)))
+            epochs = _epochs(finished, partial(progress, "Averaging by minute"))
+            bins = average_bins(epochs, elapsed, evokeds[0], habituation.bin)
+        found = Comparison(protocol, evokeds, results.covariance, own_head, bins=bins).measure()
+    except Exception as error:  # MNE has no one error for data that do not suit it
+        found = ComparisonResults(warnings=[f"The conditions were not compared. {cause_of(error)}"])
+    found.minute_averages = bins
+    return found
+
+
+def _rows_of(job: AnalysisRequest) -> Sequence[TrialRow]:
+    """The trial log, read only now, since the request of a live session is older than its trials."""
+    folder = job.recordings[0].parent
+    return job.sent or (stored_trials(folder) if (folder / names.MANIFEST).exists() else ())
+
+
+def _epochs(
+    finished: AveragingRun, progress: Callable[[float], None] = lambda _: None
+) -> Iterator[tuple[Event, Array]]:
+    """Reads the finished recording again, for its accepted epochs."""
+    picks = evoked_picks(finished.averager.info)
+    for done, (event, epoch) in enumerate(finished.averager.accepted_epochs(finished.chunks_again())):
+        progress(done / finished.averager.accepted.total())
+        yield event, epoch[picks]
+
+
+def _trials(finished: AveragingRun, condition: str) -> Iterator[Array]:
+    return (epoch for event, epoch in _epochs(finished) if event.condition == condition)
+
+
+def _halves(finished: AveragingRun, whole: mne.Evoked) -> tuple[mne.Evoked, mne.Evoked]:
+    odd, even = whole.copy(), whole.copy()
+    odd.data, even.data = finished.averager.halves(whole.comment)[:, evoked_picks(finished.averager.info)]
+    odd.nave, even.nave = (whole.nave + 1) // 2, whole.nave // 2
+    return odd, even
 
 
 def analyse(job: AnalysisRequest, progress: Progress = lambda *_: None) -> Results:
@@ -21,19 +113,19 @@ def analyse(job: AnalysisRequest, progress: Progress = lambda *_: None) -> Resul
 def analyse_stored(stored: AnalysisInputs, out: Path, progress: Progress) -> Iterator[tuple[Path, Results]]:
     """The first signal's results go into `out`, and each further one's into a folder below it."""
     folders = [out, *(out / key for key in stored.others)]
-    if taken := [path for folder in folders for pattern in PATTERNS for path in folder.glob(pattern)]:
+    if taken := [path for folder in folders for pattern in RESULT_PATTERNS for path in folder.glob(pattern)]:
         raise Refusal(f"{taken[0]} exists already, and results are never overwritten. Choose another --out.")
-    if (out / "session.json").exists() and not (stored.folder and out.samefile(stored.folder.path)):
+    if (out / names.MANIFEST).exists() and not (stored.folder and out.samefile(stored.folder.path)):
         raise Refusal(f"{out} is the folder of another session. Choose another --out.")
-    results = analyse(stored.job, progress)
+    results = analyse(stored.job, progress).with_session(stored.alarms, stored.warnings)
     if not stored.folder:
         _require_events(results, stored.job)
-    _store(results, out, stored.warnings)
+    _store(results, out)
     if stored.rows:
         lags = None if stored.job.sent else results.lags
         complete(stored.rows, results.outcomes, lags, results.info["sfreq"])
-        if not (out / "events.tsv").exists():
-            write_trials(out / "events.tsv", stored.rows)
+        if not (out / names.EVENTS).exists():
+            write_trials(out / names.EVENTS, stored.rows)
     yield out, results
     for key, results in analyse_others(stored, out, progress).items():
         yield out / key, results
@@ -45,17 +137,17 @@ def analyse_others(
     """Each further signal, into the folder that is named after its key."""
     found = {}
     for key, job in stored.others.items():
-        found[key] = analyse(job, progress)
-        _store(found[key], out / key, stored.warnings)
+        found[key] = analyse(job, progress).with_session(stored.alarms, stored.warnings)
+        _store(found[key], out / key)
     return found
 
 
-def _store(results: Results, folder: Path, warnings: list[str]) -> None:
+def _store(results: Results, folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise Refusal(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
-    write_results(results, folder, warnings)
+    write_results(results, folder)
 
 
 def _require_events(results: Results, job: AnalysisRequest) -> None:

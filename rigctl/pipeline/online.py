@@ -1,16 +1,26 @@
-"""Turns a growing recording into news."""
+"""Turns a growing recording into news: averages, dipoles and source waveforms."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import mne
+import numpy as np
+
+from rigctl.protocol.analysis.methods import Methods
 from rigctl_analysis.arrays import Array
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward import SphereForward
+from rigctl_analysis.inverse import Average, DipoleFitter, WhitenedForward, fit_steps, modalities
 
 from .averaging import AveragingRun, Pipeline
-from .contrasts import contrast_conditions
-from .methods import LiveSources
+from .methods.refilter import apply_filters
+from .methods.steps import STIMULATED_SIDES, side_of_condition, steps_of
 from .request import AnalysisRequest
 from .results import Condition, Overview
-from .summary import condition_names, overview_of, side_of_condition, summarise
+from .summary import condition_names, contrast_conditions, overview_of, summarise_condition
+
+_FEWEST_TRIALS = 10
+_GROWTH = 1.25
 
 
 class OnlineAnalysis:
@@ -30,8 +40,8 @@ class OnlineAnalysis:
     def behind(self) -> float:
         """About how many recorded seconds are still to be analysed."""
         current = self.pipeline.current
-        done = current.averager.samples_seen / current.averager.layout.sfreq
-        return done * (1 / current.source.progress - 1)
+        done = current.averager.epocher.samples_seen / current.averager.layout.sfreq
+        return done * (1 / current.recording.progress - 1)
 
     def news(self) -> Iterator[Condition | Overview]:
         """The average and its dipole come first. What is slower follows, and shows with the next trial."""
@@ -46,7 +56,7 @@ class OnlineAnalysis:
             n for n in condition_names(current) if n not in known or known[n].presented != presented[n]
         ]
         for name in changed:
-            known[name] = replace(summarise(current, name), sources=self._waveforms.get(name, {}))
+            known[name] = replace(summarise_condition(current, name), sources=self._waveforms.get(name, {}))
             yield known[name]
         if not changed:
             return
@@ -62,6 +72,82 @@ class OnlineAnalysis:
                     name, side, average, trials, current.check.fitter
                 )
 
-    def _new_sources(self) -> LiveSources:
+    def _new_sources(self) -> "LiveSources":
         averager = self.pipeline.current.averager
         return LiveSources(self._analysis, averager.info, averager.layout.times)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    nave: int
+    head: SphereForward  # a new one means other bad channels
+    labels: list[str]
+    weights: Array  # (waveforms, all channels)
+    axes: dict[str, Array]
+
+
+class LiveSources:
+    """Follows the sources of a growing average. Between fits the waveforms are one matrix product."""
+
+    def __init__(self, methods: Methods, info: mne.Info, times: Array) -> None:
+        self._methods, self._times = methods, times
+        self._steps = steps_of(methods.sources) if methods.sources else []
+        self._fitted: dict[str, _Fitted] = {}
+        self._space: tuple[DipoleFitter, WhitenedForward] | None = None
+        self._filter = _filter_matrix(methods, info["sfreq"], times) if self._steps else None
+
+    def update(
+        self, condition: str, side: str | None, average: Array, nave: int, fitter: DipoleFitter | None
+    ) -> dict[str, Array]:
+        """Waveforms in A·m by name, or none while the model cannot be fitted."""
+        if not self._steps or fitter is None or nave < _FEWEST_TRIALS:
+            return {}
+        last = self._fitted.get(condition)
+        if last is None or last.head is not fitter.model or not last.nave <= nave < last.nave * _GROWTH:
+            last = self._fitted[condition] = self._refit(side, average, nave, fitter, last)
+        used = last.weights.any(axis=0)  # a bad channel may hold anything
+        return dict(zip(last.labels, self._filtered(last.weights[:, used] @ average[used]), strict=True))
+
+    def _refit(
+        self, side: str | None, average: Array, nave: int, fitter: DipoleFitter, last: _Fitted | None
+    ) -> _Fitted:
+        try:
+            data = Average(self._filtered(average), self._times, nave)
+            fit = fit_steps(self._space_of(fitter), data, self._steps, STIMULATED_SIDES.get(side))
+        except (AnalysisError, np.linalg.LinAlgError):  # the final analysis says why
+            return _Fitted(nave, fitter.model, [], np.empty((0, len(average))), {})
+        rows = np.concatenate([source.placed.axes for source in fit.sources.values()])
+        axes = dict(zip(fit.labels, rows, strict=True))
+        # A waveform must not turn over on the screen because another of its peaks has become the largest.
+        before = last.axes if last and last.nave >= 4 * _FEWEST_TRIALS else {}
+        signs = np.array(
+            [[-1.0 if axis @ before.get(label, axis) < 0 else 1.0] for label, axis in axes.items()]
+        )
+        return _Fitted(
+            nave, fitter.model, fit.labels, signs * fit.weights, dict(zip(axes, signs * rows, strict=True))
+        )
+
+    def _space_of(self, fitter: DipoleFitter) -> WhitenedForward:
+        if self._space is None or self._space[0] is not fitter:
+            model, modality = fitter.model, self._methods.chosen_modality or fitter.model.modality
+            kinds = modalities(modality)
+            heads = [
+                model if k == model.modality else SphereForward(model.info, model.sphere, k) for k in kinds
+            ]
+            self._space = fitter, WhitenedForward(heads, fitter.noise)
+        return self._space[1]
+
+    def _filtered(self, rows: Array) -> Array:
+        return rows if self._filter is None else rows @ self._filter
+
+
+def _filter_matrix(methods: Methods, sfreq: float, times: Array) -> Array | None:
+    """`refilter` as a matrix, which is quick to apply to a few waveforms."""
+    if not (methods.refilter.highpass or methods.refilter.lowpass):
+        return None
+    impulses = mne.EvokedArray(np.eye(len(times)), mne.create_info(len(times), sfreq, "eeg"), verbose="error")
+    try:
+        apply_filters(impulses, methods.refilter)
+    except AnalysisError:
+        return None
+    return np.asarray(impulses.data)

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 from rigctl.acquisition.aligned.joining import Joined, SentTrial
+from rigctl.acquisition.aligned.labeller import Labeller
 from rigctl.acquisition.aligned.recording import ReadOptions, Recording
 from rigctl.acquisition.aligned.recordings import open_recordings
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig, Stream
+from rigctl.storage.manifest import Edits
 from rigctl.storage.trial_log import TrialRow
 from rigctl_analysis.averaging import Filter, Settings
 
@@ -20,7 +22,7 @@ class AnalysisRequest:
     recordings: tuple[Path, ...]
     reading: ReadOptions
     delay: float | None = None
-    edits: dict[str, Any] = field(default_factory=dict)  # the operator's, by field of `Settings`
+    edits: Edits = field(default_factory=Edits)  # the operator's
     doubtful: frozenset[int] = frozenset()  # rows of events.tsv, from 0
     sent: tuple[TrialRow, ...] = ()  # of a session that other software recorded
 
@@ -41,22 +43,30 @@ class AnalysisRequest:
                 f'{self.protocol.file} has no [analysis]. Add it, with at least epoch = ["-100 ms", '
                 '"500 ms"].'
             )
-        edits = {key: tuple(value) if value is not None else None for key, value in self.edits.items()}
-        filters = {key: Filter(*value) for key, value in self.edits.items() if value and key.endswith("pass")}
-        settings = Settings(
+        edits, reject = self.edits, analysis.reject
+
+        def band(key: Literal["highpass", "lowpass"]) -> Filter | None:
+            if key in edits.model_fields_set:
+                return Filter(*edited) if (edited := getattr(edits, key)) else None
+            return Filter(stated.cutoff, stated.order) if (stated := getattr(analysis, key)) else None
+
+        return Settings(
             epoch=analysis.epoch,
             baseline=analysis.baseline,
             artifact=analysis.artifact,
-            highpass=Filter(analysis.highpass.cutoff, analysis.highpass.order) if analysis.highpass else None,
-            lowpass=Filter(analysis.lowpass.cutoff, analysis.lowpass.order) if analysis.lowpass else None,
-            dipole=analysis.dipole,
-            amplitude=analysis.reject.amplitude.by_type(),
-            step=analysis.reject.step.by_type(),
-            flat=analysis.reject.flat.by_type(),
+            highpass=band("highpass"),
+            lowpass=band("lowpass"),
+            dipole=edits.dipole if "dipole" in edits.model_fields_set else analysis.dipole,
+            amplitude=reject.amplitude.by_type(),
+            step=reject.step.by_type(),
+            flat=reject.flat.by_type(),
+            bad_channels=(*analysis.bad_channels, *edits.bad_channels),
+            good_channels=edits.good_channels,
         )
-        bad = (*analysis.bad_channels, *self.edits.get("bad_channels", ()))
-        changes: dict[str, Any] = {**edits, **filters, "bad_channels": bad}
-        return replace(settings, **changes)
+
+    def open_labelled(self) -> Labeller:
+        """The one way from a recording to its labelled events: read `chunks()`, and see `recording`."""
+        return Labeller(self.protocol, self.open(), self.delay, self.doubtful)
 
 
 def _as_sent(row: TrialRow, number: int) -> SentTrial:

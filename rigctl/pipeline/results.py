@@ -1,26 +1,41 @@
-"""What an analysis has found, so far or in the end."""
+"""What an analysis has found, so far or in the end, and how that is stored."""
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 from numpy.typing import NDArray
 
+from rigctl.acquisition.description import is_simulated
+from rigctl.protocol.reading.document import FORMAT
+from rigctl.storage import names
+from rigctl.storage.alarms import Alarm, AlarmLog, AlarmRecord
+from rigctl.storage.writing import write_json
 from rigctl_analysis.averaging import Outcome, Settings
 from rigctl_analysis.forward import Sphere
 from rigctl_analysis.inverse import QuickFit
 
+from .methods.runner import MethodResults
+
 if TYPE_CHECKING:
-    from .contrasts import ComparisonResults
-    from .methods import MethodResults
+    from .methods.comparisons import ComparisonResults
 
 
-class Alarm(NamedTuple):
-    kind: str
-    text: str  # the finding, and what to do about it
+# No analysis writes into a folder that has one of these. A method can write only into `names.SOURCES`.
+RESULT_PATTERNS = (
+    names.AVERAGES,
+    names.CONTRAST_AVERAGES,
+    names.TIME_BIN_AVERAGES,
+    names.NOISE_COVARIANCE,
+    names.RESULTS,
+    names.REPORT,
+    f"{names.SOURCES}/[!.]*",
+    *names.COMPARISONS.values(),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,19 +74,25 @@ class Results:
     outcomes: tuple[Outcome, ...]
     lags: dict[int, float]  # of each trial's trigger behind its marker
     contrasts: dict[str, Condition] = field(default_factory=dict)
-    findings: "MethodResults | None" = None
-    study: "ComparisonResults | None" = None
+    findings: MethodResults | None = None
+    comparisons: "ComparisonResults | None" = None
+    session_warnings: tuple[str, ...] = ()
 
-    def warnings(self, session: Iterable[str] = ()) -> list[str]:
+    def with_session(self, alarms: Iterable[AlarmRecord], warnings: Iterable[str]) -> "Results":
+        """With what was raised and noted while the recording was made."""
+        overview = replace(self.overview, alarms=AlarmLog(alarms).with_final_analysis(self.overview.alarms))
+        return replace(self, overview=overview, session_warnings=tuple(warnings))
+
+    def warnings(self) -> list[str]:
         reasons: dict[str, list[str]] = {}
         for name, condition in self.conditions.items():
             if condition.check.dipole is None:
                 reasons.setdefault(condition.check.no_dipole or "no trial was accepted.", []).append(name)
         return [
             *(alarm.text for alarm in self.overview.alarms),
-            *session,
+            *self.session_warnings,
             *self.overview.notes,
-            *(text for found in (self.findings, self.study) if found for text in found.warnings),
+            *(text for found in (self.findings, self.comparisons) if found for text in found.warnings),
             *(
                 f"No dipole for {', '.join(names)}: {why[0].lower()}{why[1:]}"
                 for why, names in reasons.items()
@@ -96,3 +117,56 @@ def evoked_picks(info: mne.Info) -> NDArray[np.intp]:
     """The channels that MNE's own average keeps, or else all but the triggers."""
     picks = mne.pick_types(info, meg=True, ref_meg=True, eeg=True, seeg=True, ecog=True, exclude=())
     return np.asarray(picks if len(picks) else np.flatnonzero(np.array(info.get_channel_types()) != "stim"))
+
+
+def write_results(results: Results, folder: Path) -> None:
+    evokeds = results.evokeds()
+    if evokeds:
+        mne.write_evokeds(folder / names.AVERAGES, evokeds, overwrite=True, verbose="error")
+    if results.covariance:
+        results.covariance.save(folder / names.NOISE_COVARIANCE, overwrite=True, verbose="error")
+    if contrasts := results.evokeds(contrasts=True):
+        mne.write_evokeds(folder / names.CONTRAST_AVERAGES, contrasts, overwrite=True, verbose="error")
+    if results.comparisons:
+        results.comparisons.write(folder)
+    sphere = results.overview.sphere
+    content = {
+        "conditions": {name: _condition(results, name) for name in results.conditions},
+        "bad_channels": list(results.overview.bad_channels),
+        "sphere": sphere and {
+            "origin_mm": [round(value * 1e3, 2) for value in sphere.origin],
+            "radius_mm": round(sphere.radius * 1e3, 2),
+            "basis": sphere.basis,
+            "approximate": sphere.approximate,
+        },
+        **(results.comparisons.as_json() if results.comparisons else {}),
+        "alarms": sorted({alarm.kind for alarm in results.overview.alarms}),
+        "warnings": results.warnings(),
+    }  # fmt: skip
+    write_findings(results.findings, folder, is_simulated(results.info), content)
+
+
+def write_findings(
+    findings: MethodResults | None, folder: Path, simulated: bool, content: Mapping[str, Any]
+) -> None:
+    """Writes the methods' files, and results.json: `content`, with their findings under its conditions."""
+    if findings:
+        findings.write(folder)
+        conditions = {name: own | findings.as_json(name) for name, own in content["conditions"].items()}
+        content = {**content, "conditions": conditions}
+    write_json(folder / names.RESULTS, {"format": FORMAT, "simulated": simulated, **content})
+
+
+def _condition(results: Results, name: str) -> dict[str, Any]:
+    condition = results.conditions[name]
+    rejected: Counter[str] = Counter()
+    for (owner, reason, _), count in results.overview.rejections.items():
+        rejected[reason] += count if owner == name else 0
+    return {
+        "presented": condition.presented,
+        "accepted": condition.accepted,
+        "rejected": dict(+rejected),
+        "snr": condition.check.snr and round(condition.check.snr, 3),
+        "dipole": condition.check.dipole and condition.check.dipole.as_json(),
+        "dipole_above_noise": bool(condition.check.is_clear),
+    }

@@ -1,16 +1,15 @@
-"""Reads the results off a pass."""
+"""Reads the results off an averaging run, while it grows and at its end."""
 
 from collections import Counter
 
 import mne
 import numpy as np
 
-from rigctl.protocol.protocol import Protocol
-from rigctl.protocol.site import side_of
+from rigctl.protocol.analysis.comparisons import Comparisons
+from rigctl_analysis.measures import effective_trials, weighted_sum
 
-from .alarms import find_alarms
 from .averaging import AveragingRun
-from .notes import find_notes
+from .quality import find_alarms, find_notes
 from .results import Condition, Overview, Results
 
 
@@ -18,14 +17,7 @@ def condition_names(current: AveragingRun) -> list[str]:
     return list(dict.fromkeys([*current.labeller.conditions(), *current.averager.presented]))
 
 
-def side_of_condition(protocol: Protocol, condition: str) -> str | None:
-    """The side of the body that is stimulated, if it is one."""
-    stimulus = protocol.stimuli.get(condition.rpartition("/")[2])
-    sides = {side_of(site) for site in stimulus.sites} if stimulus and stimulus.kind != "tms" else set()
-    return sides.pop() if len(sides) == 1 else None
-
-
-def summarise(current: AveragingRun, name: str) -> Condition:
+def summarise_condition(current: AveragingRun, name: str) -> Condition:
     averager = current.averager
     presented, accepted = averager.presented[name], averager.accepted[name]
     if not accepted:
@@ -43,6 +35,29 @@ def summarise(current: AveragingRun, name: str) -> Condition:
     )
 
 
+def contrast_conditions(comparisons: Comparisons, conditions: dict[str, Condition]) -> dict[str, Condition]:
+    """Gives the contrasts whose parts all have an average. `conditions` also lists those with none yet."""
+    plain = {name: condition for name, condition in conditions.items() if not condition.is_contrast}
+    averages = {name: c.average for name, c in plain.items() if c.average is not None}
+    found = {}
+    for title, contrast in comparisons.contrasts.items():
+        weights = contrast.weights(plain)
+        if not weights or not weights.keys() <= averages.keys():
+            continue
+        parts = {name: plain[name] for name in weights}
+        shared = [s for s in parts[min(parts)].sources if all(s in c.sources for c in parts.values())]
+        trials = max(round(effective_trials(weights, {name: c.accepted for name, c in parts.items()})), 1)
+        found[title] = Condition(
+            name=title,
+            presented=trials,
+            accepted=trials,
+            average=weighted_sum(weights, averages),
+            sources={s: weighted_sum(weights, {n: c.sources[s] for n, c in parts.items()}) for s in shared},
+            is_contrast=True,
+        )
+    return found
+
+
 def overview_of(current: AveragingRun, conditions: dict[str, Condition], *, final: bool = False) -> Overview:
     averager = current.averager
     return Overview(
@@ -53,13 +68,13 @@ def overview_of(current: AveragingRun, conditions: dict[str, Condition], *, fina
         rejections=Counter((o.event.condition, o.reason, o.channel) for o in averager.outcomes if o.reason),
         alarms=tuple(find_alarms(current, conditions)),
         notes=tuple(find_notes(current, final=final)),
-        samples=averager.samples_seen,
+        samples=averager.epocher.samples_seen,
     )
 
 
 def results_of(finished: AveragingRun) -> Results:
     finished.check.renew(exactly=True)
-    conditions = {name: summarise(finished, name) for name in condition_names(finished)}
+    conditions = {name: summarise_condition(finished, name) for name in condition_names(finished)}
     info, settings = finished.check.info, finished.averager.settings
     band = {
         "highpass": max(info["highpass"] or 0.0, settings.highpass.cutoff) if settings.highpass else None,

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from rigctl.errors import Refusal
 
-from .decoding import is_file
 from .protocol import Protocol
+from .reading.decoding import is_file
+from .reading.spelling import nearest, spelt_as
 from .rig import Rig
-from .spelling import nearest, spelt_as
 
 
 def bundled_folder() -> Path:

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .cues import Cue, Dose
-from .rig import Rig
-from .site import CEILINGS, SHOW_LIMIT, side_of
+from .rig import CEILINGS, SHOW_LIMIT, Rig, side_of
 
 _ROUNDING = 1 + 1e-7  # of times on a clock that has run for weeks
 
@@ -71,6 +70,17 @@ class Ledger:
             last[dose.site] = LastPulse(time, dose)
         self.given, self._last = given, last
 
+    def lack_of_room(self, cues: Iterable[Cue]) -> str | None:
+        """Why these could not all be given, however slowly."""
+        doses = [dose for cue in cues for dose in cue.doses]
+        given = self.given + Counter(dose.site for dose in doses)
+        try:
+            for dose in {dose.site: dose for dose in doses}.values():
+                self._require_count(dose, given)
+        except OverLimit as error:
+            return str(error).partition(". Lower the")[0] + "."
+        return None
+
     def redate(self, cue: Cue, time: float) -> None:
         self._last.update({dose.site: LastPulse(time, dose) for dose in cue.doses})
 
@@ -130,11 +140,13 @@ class Ledger:
         is_own = site.limit(key) < CEILINGS[site.kind][key]
         can_rise = is_own and value <= CEILINGS[site.kind][key]
         change = "Lengthen the interval" if cure == "interval" else f"Lower the {cure}"
+        amount = f"a duty of {show(value)}" if key == "max_duty" else show(value)
+        if can_rise:
+            change += f", or raise sites.{dose.site}.{key}"
         raise OverLimit(
             cure,
-            f"{'a duty of ' * (key == 'max_duty')}{show(value)} is above the {show(site.limit(key))} that "
-            f"{self._rig.file if is_own else 'rigctl'} allows at {dose.site}. "
-            f"{change}{f', or raise sites.{dose.site}.{key}' * can_rise}.",
+            f"{amount} is above the {show(site.limit(key))} that "
+            f"{self._rig.file if is_own else 'rigctl'} allows at {dose.site}. {change}.",
         )
 
     def _require_isolation(self, first: str, second: str) -> None:

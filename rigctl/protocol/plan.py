@@ -12,15 +12,13 @@ from rigctl_drivers.errors import Unsupported
 from rigctl_drivers.pulses import Pulse
 
 from .block import Block
-from .cues import Cue, Dose, pulses_of
-from .doses import DoseResolver
+from .cues import Cue, Dose, DoseResolver, pulses_of
 from .limits import Given, Ledger, OverLimit
-from .plausibility import doubts_about
-from .protocol import Protocol
+from .protocol import Protocol, doubts_about
+from .reading.units import show_rate, show_time
 from .rig import Drive, Rig
 from .schedule import Schedule, ScheduledBlock, Trial
 from .thresholds import Thresholds
-from .units import show_rate, show_time
 
 # Between one trial's last write and the next one's first: time to report, and to prepare.
 _TURNAROUND = 0.005
@@ -46,7 +44,7 @@ class PlannedBlock:
     settings: tuple[ArmingDose, ...]
 
     def doses(self) -> list[Dose]:
-        """Each once."""
+        """The block's distinct doses."""
         return list(dict.fromkeys(dose for step in self.steps for dose in step.cue.doses))
 
 
@@ -191,7 +189,7 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
 
 
 def ds5_test_pulses(rig: Rig, blocks: Sequence[PlannedBlock]) -> Counter[str]:
-    """A DS5 gives one before its first block, which counts like any other pulse."""
+    """A DS5 gives a test pulse before its first block, which counts like any other pulse."""
     sites = {setting.dose.site for planned in blocks for setting in planned.settings}
     return Counter(site for site in sites if rig.drive(site) is Drive.DS5)
 
@@ -282,7 +280,7 @@ def require_provided(plan: Plan) -> None:
 
 
 def vet_thresholds(plan: Plan, subject: str | None) -> list[str]:
-    """Refuses those that do not fit. Returns the sites whose thresholds are not from today."""
+    """Refuses thresholds that do not fit. Returns the sites whose thresholds are not from today."""
     thresholds, old = plan.thresholds, []
     used = [
         (site, stimulus)
@@ -290,10 +288,10 @@ def vet_thresholds(plan: Plan, subject: str | None) -> list[str]:
         for site in stimulus.sites
         if stimulus.follows_thresholds
     ]
-    if not (thresholds and used):
+    if not thresholds:  # where no dose follows them, they still say what hurts
         return []
     again = "Measure them with rigctl threshold."
-    if thresholds.simulated:
+    if thresholds.simulated and used:
         raise thresholds.refusal(
             "simulated", f"these come from a simulation, and cannot serve a real session. {again}"
         )

@@ -1,29 +1,117 @@
-"""A protocol: what happens. It moves between labs."""
+"""A protocol: its stimuli, and the blocks that give them. It moves between labs."""
 
 import re
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from rigctl.errors import Refusal
 
 from .analysis.averaging import Analysis
-from .block import MOST_TRIALS, Block
-from .block_order import BlockOrder, listed_orders, parse_block_order
-from .document import Document
-from .fields import Name
-from .spelling import MOST_OF, nearest
-from .stimulus import Stimulus
-from .trial_table import read_trials
+from .block import MOST_TRIALS, Block, read_trials
+from .ordering import BlockOrder, listed_orders, parse_block_order
+from .reading.document import Document, Section
+from .reading.fields import Count, Kind, Name, SiteName, check_keys_of_kind, distinct
+from .reading.fields import condition_name as condition_name
+from .reading.fields import split_condition as split_condition
+from .reading.spelling import keys_under, nearest, spelt_as, texts_under
+from .reading.units import DelayTime, Duration, parse_current, parse_percent, show_current, show_time
+from .thresholds import THRESHOLD_NAMES
+
+_LARGEST_WEIGHT = 100
+_KEYS_OF_KIND = {
+    "touch": ({"sites", "duration"}, {"valves"}),
+    "electric": ({"sites", "width", "current"}, {"polarity"}),
+    "tms": ({"sites", "power"}, set()),
+}
+
+
+def _current(value: object) -> float | dict[str, float]:
+    if isinstance(value, str) and value.rstrip().endswith("%"):
+        raise ValueError("write a share of a threshold as its multiple, as in { motor = 1.2 }")
+    if not isinstance(value, dict):
+        if (amperes := parse_current(value)) <= 0:
+            raise ValueError("a current must be above zero")
+        return amperes
+    return _weights(value)
+
+
+def _power(value: object) -> float | dict[str, float]:
+    return _weights(value) if isinstance(value, dict) else parse_percent(value)
+
+
+def _weights(value: dict[str, float]) -> dict[str, float]:
+    weights = {spelt_as(name, THRESHOLD_NAMES): weight for name, weight in value.items()}
+    if not weights or len(weights) < len(value):
+        raise ValueError("name a threshold, and each only once, as in { motor = 1.5 }")
+    for name, weight in weights.items():
+        if name not in THRESHOLD_NAMES:
+            raise ValueError(f'"{name}" is not a threshold. {nearest(name, THRESHOLD_NAMES)}')
+        if type(weight) not in (int, float) or not abs(weight) <= _LARGEST_WEIGHT:
+            raise ValueError(
+                f"the weight of {name} must be a plain number up to {_LARGEST_WEIGHT}, such as 1.25"
+            )
+    return weights
+
+
+class Stimulus(Section):
+    code: Annotated[Count, Field(lt=2**24)] | None = None
+    marker: str | None = None
+    delay: DelayTime | None = None
+    kind: Kind | None = None
+    sites: Annotated[tuple[SiteName, ...], AfterValidator(distinct)] = ()
+    duration: Duration = 0.0
+    valves: Count = 1
+    width: Duration = 0.0
+    current: Annotated[float | dict[str, float], PlainValidator(_current)] = 0.0
+    polarity: Literal["positive", "negative", "alternating"] = "positive"
+    power: Annotated[float | dict[str, float], PlainValidator(_power)] = 0.0
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.code is None and self.marker is None:
+            raise ValueError("give it a trigger code, as in code = 1, or a marker")
+        check_keys_of_kind(self, self.kind, _KEYS_OF_KIND)
+        return self
+
+    @property
+    def length(self) -> float:
+        """How long it acts on the body."""
+        return self.duration or self.width
+
+    @property
+    def follows_thresholds(self) -> bool:
+        return isinstance(self.current, dict) or isinstance(self.power, dict)
+
+    @property
+    def leaves_artifact(self) -> bool:
+        """True also for the stimuli of somebody else's recording, whose kind is unknown."""
+        return self.kind != "touch"
+
+
+_MOST_BLOCKS = 1000
+# By key of a stimulus, the least that is usual.
+_LEAST = {"current": (1e-4, show_current), "width": (1e-5, show_time), "duration": (1e-3, show_time)}
+# By channel type, the range of a limit that rejects some trials and not all.
+_USUAL_LIMITS = {"grad": (1e-12, 1e-8), "mag": (1e-13, 1e-9), "eeg": (1e-6, 1e-2), "eog": (1e-6, 1e-2)}
+_LARGEST_MULTIPLE = 5
 
 
 class Protocol(Document):
+    most_entries: ClassVar = {"stimuli": 1000, "blocks": _MOST_BLOCKS}
+
     title: str = ""
     block_order: Annotated[BlockOrder, PlainValidator(parse_block_order)] = "listed"
     stimuli: Annotated[dict[Name, Stimulus], Field(min_length=1)]
     blocks: tuple[Block, ...] = ()
     analysis: Analysis | None = None
+
+    @classmethod
+    def references(cls, tables: dict[str, Any]) -> dict[str, Collection[str]]:
+        stimuli = dict.fromkeys(("mix", "min_gap", "count", "stimulus"), keys_under(tables, "stimuli"))
+        return {**stimuli, "block_order": texts_under(tables, "blocks", "name")}
 
     def conditions(self) -> dict[str, str]:
         """The stimulus of each condition. Blocks of one name pool."""
@@ -94,7 +182,7 @@ class Protocol(Document):
                 read_trials(path, block.columns, self.stimuli, sheet=block.sheet, unit=block.interval_unit)
             )
         except (Refusal, ValueError) as error:
-            cause = str(error) + "." * (not str(error).endswith((".", "?")))
+            cause = str(error) if str(error).endswith((".", "?")) else f"{error}."
             raise self.refusal(f"blocks[{number}].table", cause) from None
 
     def _check_trials(self, key: str, trials: int) -> None:
@@ -102,8 +190,8 @@ class Protocol(Document):
             raise self.refusal(key, f"this is above the limit of {MOST_TRIALS} trials in a session.")
 
     def _check_order(self, order: tuple[str, ...]) -> None:
-        if len(order) > MOST_OF["blocks"]:
-            raise self.refusal("block_order", f"this is above the limit of {MOST_OF['blocks']} blocks.")
+        if len(order) > _MOST_BLOCKS:
+            raise self.refusal("block_order", f"this is above the limit of {_MOST_BLOCKS} blocks.")
         names = [block.name for block in self.blocks]
         for name in order:
             if name not in names:
@@ -153,10 +241,6 @@ class Protocol(Document):
                 )
 
 
-def condition_name(block: str, stimulus: str) -> str:
-    return f"{block}/{stimulus}"
-
-
 def _attachment_name(number: int, table: str) -> str:
     """No file of a session begins with "table-", and nothing of the path is left but plain letters."""
     stem = re.sub(r"^table-\d+-", "", Path(table.replace("\\", "/")).stem)
@@ -165,3 +249,24 @@ def _attachment_name(number: int, table: str) -> str:
 
 def _key_in(table: Any, key: str) -> str:
     return next(str(written) for written in table if written.strip().casefold() == key)
+
+
+def doubts_about(protocol: Protocol) -> Iterator[str]:
+    """Values that are allowed, and more likely a slip of the unit than meant."""
+    for name, stimulus in protocol.stimuli.items():
+        for key, (least, show) in _LEAST.items():
+            if isinstance(value := getattr(stimulus, key), float) and 0 < value < least:
+                yield f"stimuli.{name}.{key} is only {show(value)}. Check its unit."
+        for key in ("current", "power"):
+            if isinstance(weights := getattr(stimulus, key), dict) and (
+                (total := sum(weights.values())) > _LARGEST_MULTIPLE
+            ):
+                yield f"stimuli.{name}.{key} is {total:g} times the threshold. Check it."
+    if protocol.analysis is None:
+        return
+    for key in ("amplitude", "step"):
+        for kind, limit in getattr(protocol.analysis.reject, key).by_type().items():
+            low, high = _USUAL_LIMITS[kind]
+            if not low <= limit <= high:
+                effect = "every trial" if limit < low else "no trial"
+                yield f"analysis.reject.{key}.{kind} would reject {effect}. Check its unit."

@@ -1,23 +1,189 @@
-"""A rig: how this lab is wired."""
+"""A rig: its sites and their limits, how they are wired, and the lab's screen and masking noise."""
 
+import re
+from collections.abc import Callable, Collection, Mapping
 from enum import Enum
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from rigctl_drivers import DS5, Capabilities, Driver, Port
 from rigctl_drivers.clock import Clock
-from rigctl_drivers.driver import Driver
-from rigctl_drivers.errors import Unsupported
-from rigctl_drivers.port import Port
-from rigctl_drivers.pulses import Capabilities
 from rigctl_drivers.registry import driver_names, find_driver
 
-from .document import Document, Section
-from .fields import Count, Lines, Name, SiteName
-from .presentation import Masking, Screen
-from .site import Site
-from .spelling import nearest
-from .units import Duration, Frequency, Time
+from .reading.document import Document, Section
+from .reading.fields import Count, Flag, Kind, LineNumbers, Name, SiteName, check_keys_of_kind, distinct
+from .reading.spelling import folded, keys_under, nearest, spelt_as, texts_under
+from .reading.units import (
+    Charge,
+    Current,
+    DelayTime,
+    Duration,
+    Frequency,
+    Percent,
+    Time,
+    Voltage,
+    parse,
+    show_charge,
+    show_current,
+    show_percent,
+    show_rate,
+    show_time,
+)
+
+# A rig may lower these and cannot raise them. They catch slips; they do not make a dose safe.
+CEILINGS: dict[Kind, dict[str, float]] = {
+    "touch": {"max_open": 1.0, "max_duty": 50, "max_rate": 50, "max_pulses": 100_000},
+    "electric": {
+        "max_current": 0.05,
+        "max_width": 0.002,
+        "max_charge": 25e-6,
+        "max_rate": 20,
+        "max_pulses": 30_000,
+    },
+    "tms": {"max_power": 100, "max_rate": 1, "max_pulses": 1000},
+}
+SHOW_LIMIT: dict[str, Callable[[float], str]] = {
+    "max_open": show_time,
+    "max_duty": show_percent,
+    "max_current": show_current,
+    "max_width": show_time,
+    "max_charge": show_charge,
+    "max_power": show_percent,
+    "max_rate": show_rate,
+    "max_pulses": "{:.0f} pulses".format,
+}
+_KEYS_OF_KIND = {
+    "touch": (set(), {*CEILINGS["touch"], "sensor"}),
+    "electric": ({"max_current"}, {*CEILINGS["electric"], "stimulator", "ds5", "isolated_from", "step"}),
+    "tms": ({"max_power"}, {*CEILINGS["tms"], "stimulator", "control"}),
+}
+
+
+class Ranges(Section):
+    """The panel settings of a DS5."""
+
+    input: Voltage
+    output: Current
+    limits: Flag = True  # whether its own safety limits are enabled
+
+    @model_validator(mode="after")
+    def _is_on_the_panel(self) -> Self:
+        self.build()  # raises Unsupported, which is a ValueError
+        return self
+
+    def build(self) -> DS5:
+        return DS5(self.input, self.output, self.limits)
+
+
+class Site(Section):
+    kind: Kind
+    device: str
+    lines: LineNumbers
+    delay: DelayTime
+    sensor: str | None = None  # the auxiliary channel of a pressure sensor
+    stimulator: Name | None = None  # sites that name the same one take turns on it
+    control: str | None = None  # the device that sets and arms a TMS unit
+    ds5: Ranges | None = None
+    step: Current | None = None  # of a hand-set dial
+    isolated_from: tuple[SiteName, ...] = ()
+    max_open: Duration | None = None
+    max_duty: Percent | None = None
+    max_current: Current | None = None
+    max_width: Duration | None = None
+    max_charge: Charge | None = None
+    max_power: Percent | None = None
+    max_rate: Frequency | None = None
+    max_pulses: Count | None = None
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        check_keys_of_kind(self, self.kind, _KEYS_OF_KIND)
+        if self.kind != "touch" and len(self.lines) != 1:
+            raise ValueError("a stimulator takes one line")
+        if self.delay > 1:
+            raise ValueError(f"a delay of {show_time(self.delay)} is longer than any tube. Check its unit")
+        for key, ceiling in CEILINGS[self.kind].items():
+            if self.limit(key) > ceiling:
+                raise ValueError(
+                    f"{key} is above rigctl's own ceiling of {SHOW_LIMIT[key](ceiling)}. Lower it"
+                )
+        return self
+
+    def limit(self, key: str) -> float:
+        own: float | None = getattr(self, key)
+        return own or CEILINGS[self.kind][key]
+
+
+class SiteDocument(Document):
+    """A file with a table of sites: a rig, or a participant's thresholds."""
+
+    most_entries: ClassVar[Mapping[str, int]] = {"sites": 256}
+
+    @classmethod
+    def references(cls, tables: dict[str, Any]) -> dict[str, Collection[str]]:
+        # Sites that name one stimulator in two spellings must still take turns on it.
+        names = texts_under(tables, "sites", "stimulator")
+        return {"stimulator": {name.strip().casefold(): name for name in reversed(names)}.values()}
+
+
+def side_of(site: str) -> str:
+    return site.partition("-")[0]
+
+
+QUIETEST_DB, LOUDEST_DB = -90.0, -18.0  # the noise's peaks are up to 16 dB above its level, and must not clip
+
+
+def _level(text: object) -> float:
+    level = parse(re.sub(r"dB ?FS\s*$", "dB", str(text)), "dB", "-40 dBFS")
+    if not QUIETEST_DB <= level <= LOUDEST_DB:
+        raise ValueError(
+            f"{text} is outside {QUIETEST_DB:g} to {LOUDEST_DB:g} dBFS. "
+            "The level is relative to the sound card's full scale, and is not a sound pressure"
+        )
+    return level
+
+
+_Level = Annotated[float, BeforeValidator(_level)]
+_Key = Annotated[str, AfterValidator(str.lower)]
+
+
+class Screen(Section):
+    display: Count = 1
+    full_screen: Flag = True
+    video: str | None = None
+    rest_text: str = "Please rest."
+    keys: Annotated[tuple[_Key, ...], AfterValidator(distinct)] = ()
+    stop: _Key | None = None  # the key with which the participant ends the session
+    keyboard: str | None = None  # part of the button box's name; without it, every keyboard counts
+
+    @model_validator(mode="after")
+    def _has_keys_for_its_keyboard(self) -> Self:
+        if self.keyboard and not self.buttons:
+            raise ValueError('say which keys the box sends, as in keys = ["1", "2"]')
+        return self
+
+    @property
+    def buttons(self) -> dict[str, int]:
+        """The number under which each key is reported."""
+        keys = dict.fromkeys((*self.keys, self.stop) if self.stop else self.keys)
+        return {key: number for number, key in enumerate(keys, 1)}
+
+    @property
+    def stop_button(self) -> int | None:
+        return self.buttons[self.stop] if self.stop else None
+
+
+class Masking(Section):
+    device: str | None = None  # part of its name; without it, the system's default
+    level: _Level = -50.0
+    max_level: _Level
+
+    @model_validator(mode="after")
+    def _starts_within_its_cap(self) -> Self:
+        if self.level > self.max_level:
+            raise ValueError(f"the level of {self.level:g} dBFS is above max_level. Start lower")
+        return self
 
 
 class Drive(Enum):
@@ -41,6 +207,8 @@ class Device(Section):
     @field_validator("driver")
     @classmethod
     def _is_known(cls, name: str) -> str:
+        if not name.islower():  # only then, because listing the drivers searches every installed package
+            name = spelt_as(name, driver_names())
         try:
             find_driver(name)
         except KeyError:
@@ -51,10 +219,11 @@ class Device(Section):
     def _has_valid_options(self) -> Self:
         if reserved := {"clock", "self"} & set(self.options):
             raise ValueError(f"there is no option {reserved.pop()}")
-        try:
-            self.build()
-        except Unsupported as error:
-            raise ValueError(str(error)) from None
+        for key, option in find_driver(self.driver).options.items():
+            given = self.options.get(key)
+            if isinstance(given, str) and not option.accepts(given) and option.accepts(folded(given)):
+                self.options[key] = folded(given)  # a choice in another letter case
+        self.build()  # raises Unsupported, which is a ValueError
         return self
 
     @property
@@ -73,7 +242,7 @@ class Device(Section):
 class Trigger(Section):
     device: str | None = None
     width: Duration = 0.0
-    lines: Lines | None = None
+    lines: LineNumbers | None = None
     channel: str | None = None
     mask: Count | None = None
     sampling_rate: Frequency | None = None  # of a recorder that rigctl does not see
@@ -103,7 +272,9 @@ def _unless_external(value: object) -> object:
     return None if isinstance(value, str) else value
 
 
-class Rig(Document):
+class Rig(SiteDocument):
+    most_entries: ClassVar = {**SiteDocument.most_entries, "devices": 64, "streams": 32}
+
     mains: Frequency | None = None
     screen: Annotated[Screen | None, BeforeValidator(_unless_external)] = None
     masking: Annotated[Masking | None, BeforeValidator(_unless_external)] = None
@@ -112,6 +283,12 @@ class Rig(Document):
     trigger: Trigger = Trigger()
     buttons: Buttons | None = None
     streams: dict[Name, Stream] = Field(default_factory=dict)
+
+    @classmethod
+    def references(cls, tables: dict[str, Any]) -> dict[str, Collection[str]]:
+        return super().references(tables) | dict.fromkeys(
+            ("device", "control"), keys_under(tables, "devices")
+        )
 
     def provides(self, key: str) -> bool:
         """The screen or the masking: by a table of settings, or by declaring it external."""
@@ -143,11 +320,9 @@ class Rig(Document):
             return site.stimulator
         if site.ds5:
             return "ds5"
-        return (
-            "hand-set"
-            if self.drive(name) is Drive.HAND_SET
-            else self.devices[site.control or site.device].driver
-        )
+        if self.drive(name) is Drive.HAND_SET:
+            return "hand-set"
+        return self.devices[site.control or site.device].driver
 
     def stimulators(self) -> list[str]:
         """The sites that take current or magnetic pulses."""

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 
 from rigctl.errors import Refusal
 
-from .block import Block
-from .block_order import arrange, listed_orders
+from .block import Block, Entry
+from .ordering import ImpossibleOrder, arrange, draw_order, exact_counts, listed_orders, require_gaps
 from .protocol import Protocol, condition_name
-from .sequence import ImpossibleOrder, draw_order, exact_counts, require_gaps
-from .trial_table import Entry
 
 
 @dataclass(frozen=True, kw_only=True)

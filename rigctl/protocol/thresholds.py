@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from .document import FORMAT, Document, Section
-from .fields import Flag, SiteName, file_name
-from .units import Current, Duration, Percent, show_current, show_percent, show_time
+from .reading.document import FORMAT, Section
+from .reading.fields import Flag, SiteName, file_name
+from .reading.units import Current, Duration, Percent, show_current, show_percent, show_time
+from .rig import SiteDocument
 
 THRESHOLD_NAMES = ("sensory", "motor", "pain")
 
@@ -18,7 +19,7 @@ THRESHOLD_NAMES = ("sensory", "motor", "pain")
 class Hurt(Section):
     """A pulse that the participant said was painful."""
 
-    date: datetime.date
+    date: datetime.date | None = None
     current: Current | None = None
     width: Duration | None = None
     power: Percent | None = None  # of TMS
@@ -39,15 +40,16 @@ class SiteThresholds(Section):
     stimulator: str | None = None
     width: Duration | None = None
     hurt: tuple[Hurt, ...] = ()
+    earlier_pain: tuple[Hurt, ...] = ()  # thresholds of another day, stimulator or width
 
 
-class Thresholds(Document):
+class Thresholds(SiteDocument):
     subject: str
     simulated: Flag = False
     sites: dict[SiteName, SiteThresholds]
 
     def as_json(self) -> dict[str, Any]:
-        """With the units as they were written."""
+        """Each site's thresholds, with the units as they were written."""
         return dict(json.loads(json.dumps(self.tables_of(self.text, self.file)["sites"], default=str)))
 
     def weighted(self, site: str, weights: dict[str, float], suffix: str = "") -> float:
@@ -74,12 +76,12 @@ def _as_written(table: SiteThresholds | Hurt) -> dict[str, object]:
         **dict.fromkeys((*THRESHOLD_NAMES, "current"), show_current),
         **dict.fromkeys(("motor_power", "power"), show_percent),
         "width": show_time,
-        "hurt": lambda pulses: [_as_written(pulse) for pulse in pulses],
+        **dict.fromkeys(("hurt", "earlier_pain"), lambda pulses: [_as_written(pulse) for pulse in pulses]),
     }
     return {key: show[key](value) if key in show else value for key, value in table if value}
 
 
 def default_file(subject: str, simulated: bool) -> Path:
-    """Where a threshold search puts them unless it is told otherwise."""
+    """Where a threshold search puts its results unless it is told otherwise."""
     ending = "-simulated" if simulated else ""
     return Path(f"thresholds-{file_name(subject)}{ending}.toml")

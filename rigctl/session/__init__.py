@@ -1,1 +1,1 @@
-"""Runs and supervises one session, and owns the session folder."""
+"""Live control: run, watch, doctor and threshold."""

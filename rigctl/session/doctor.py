@@ -20,11 +20,11 @@ from rigctl.pipeline.request import reading_of
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.limits import Ledger, OverLimit
 from rigctl.protocol.plan import span_of
-from rigctl.protocol.spelling import nearest
-from rigctl.protocol.units import show_time
+from rigctl.protocol.reading.spelling import nearest
+from rigctl.protocol.reading.units import show_time
 from rigctl.stimulation.account import AccountEntry, Settled
 from rigctl.stimulation.messages import Connected, Pressed, Report
-from rigctl.storage.folder import Ending
+from rigctl.storage.manifest import Ending
 from rigctl_drivers.errors import Unsupported
 
 from .control.arming import Arming
@@ -262,6 +262,8 @@ class Examination:
             for cues, interval in series:
                 supervisor.run([(number * interval, cue) for number, cue in enumerate(cues)], lead=0.5)
                 supervisor.link.enter(Phase.TESTING)
+                if supervisor.link.take_action():
+                    raise Stopped("the operator paused it, and a test cannot go on from the middle")
             supervisor.sleep(1.2)
         finally:
             recorder.close()

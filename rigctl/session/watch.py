@@ -1,6 +1,5 @@
 """Records and averages while other software stimulates."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 import mne
@@ -8,9 +7,11 @@ import tomlkit
 
 from rigctl.errors import Refusal
 from rigctl.pipeline.request import AnalysisRequest
-from rigctl.protocol.document import FORMAT
+from rigctl.protocol.reading.document import FORMAT
 from rigctl.protocol.rig import Rig, Stream
+from rigctl.storage import names
 from rigctl.storage.folder import SessionFolder, require_free
+from rigctl.storage.manifest import StreamOptions
 
 from .control.lab import Lab
 from .control.lifecycle import Finished, finalize, run_guarded
@@ -23,12 +24,12 @@ from .control.supervisor import Supervisor
 
 def listening_rig(rig: Rig | None, stream: str, markers: str | None, source_id: str | None) -> Rig:
     """The named stream first, then the markers and the rig's other streams."""
-    names = {"signal": stream, **({"markers": markers} if markers else {})}
+    roles = {"signal": stream, **({"markers": markers} if markers else {})}
     if rig is None:
-        tables = {"format": FORMAT, "streams": {key: {"name": name} for key, name in names.items()}}
-        rig = Rig.parse(tomlkit.dumps(tables), "rig.toml")
+        tables = {"format": FORMAT, "streams": {key: {"name": name} for key, name in roles.items()}}
+        rig = Rig.parse(tomlkit.dumps(tables), names.RIG)
     keys = {entry.name: key for key, entry in rig.streams.items()}
-    wanted = {keys.get(name, f"watched-{role}"): name for role, name in names.items()}
+    wanted = {keys.get(name, f"watched-{role}"): name for role, name in roles.items()}
     streams = {key: rig.streams.get(key, Stream(name=name)) for key, name in wanted.items()}
     streams |= rig.streams if stream in keys else {}
     if source_id:
@@ -54,30 +55,31 @@ def watch_session(
     require_space(lab, out, rate, duration or 0.0)
 
     link.guarding = True
-    stored = {
-        key: value
-        for key, value in asdict(job.reading).items()
-        if key in ("unit", "trigger_channel", "trigger_mask", "source_id", "stream_delay")
-    }
     folder = SessionFolder.create(
         out,
-        {"protocol.toml": job.protocol.text, "rig.toml": lab.rig.text, **job.protocol.attachments},
+        job.protocol,
+        lab.rig,
         subject=link.status.subject,
         simulated=any(header.is_simulated for header in headers),
-        protocol=job.protocol.file,
         stream=job.reading.stream,
-        reading=stored,
+        reading=StreamOptions(
+            unit=job.reading.unit,
+            trigger_channel=job.reading.trigger_channel,
+            trigger_mask=job.reading.trigger_mask,
+            source_id=job.reading.source_id,
+            stream_delay=job.reading.stream_delay,
+        ),
         delay=job.delay,
     )
     folder.write_in_background()
-    link.log_to(folder.log)
+    link.keep_in(folder)
     link.show(simulated=folder.simulated)
     supervisor = Supervisor(lab, link)
     recording = RecordingSupervisor(lab, link, folder, lab.recorder(None), job, rate)
 
     def work() -> str:
         if job.reading.sensors:
-            mne.io.write_info(folder.path / "sensors.fif", empty.source.info)
+            mne.io.write_info(folder.path / names.SENSORS, empty.recording.info)
         warn_of_old_sensors(link, job.reading.sensors)
         link.tell_and_log(f"Recording {', '.join(header.name for header in headers)}.")
         start_recording(supervisor, recording)

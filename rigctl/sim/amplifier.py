@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl.acquisition.description import SI_UNITS, SIMULATED, describe, scale_of
+from rigctl.acquisition.description import SI_UNITS, SIMULATED, describe, stated_scale
 from rigctl.acquisition.header import Header
 from rigctl.protocol.rig import Rig
 
@@ -122,5 +122,5 @@ def _with_channels(sensors: mne.Info, aux: list[str], trigger: str, mains: float
 def _stated_scales(types: NDArray[np.str_], unit: str | None) -> NDArray[np.float32]:
     """A rig that states its stream's unit gets samples in that unit."""
     return np.array(
-        [(kind in SI_UNITS and scale_of(unit or "", SI_UNITS[kind])) or 1.0 for kind in types], np.float32
+        [(kind in SI_UNITS and stated_scale(unit or "", SI_UNITS[kind])) or 1.0 for kind in types], np.float32
     )

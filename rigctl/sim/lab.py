@@ -3,11 +3,13 @@
 from pathlib import Path
 
 from rigctl.acquisition.header import Header
-from rigctl.protocol.block import Block
+from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig
+from rigctl.protocol.thresholds import SiteThresholds, Thresholds, thresholds_text
 from rigctl.session.control.lab import Lab
 
 from .faults import Fault
+from .participant import Person
 from .world import Scene
 
 
@@ -28,10 +30,6 @@ class SimulatedLab(Lab):
         return 100e6 if is_filled else super().free_space(path)
 
 
-def is_attended(block: Block) -> bool:
-    return block.count is not None
-
-
 def _rewire(rig: Rig, ports: dict[str, str], headers: dict[str, Header]) -> Rig:
     """No real port or stream is left in it. A stream that is not simulated is dropped."""
     devices = {name: device.model_copy(update={"port": ports[name]}) for name, device in rig.devices.items()}
@@ -39,3 +37,21 @@ def _rewire(rig: Rig, ports: dict[str, str], headers: dict[str, Header]) -> Rig:
         key: rig.streams[key].model_copy(update={"source_id": h.source_id}) for key, h in headers.items()
     }
     return rig.model_copy(update={"devices": devices, "streams": streams})
+
+
+def virtual_thresholds(protocol: Protocol, subject: str) -> Thresholds | None:
+    """The virtual participant's thresholds, for a simulated session that was given none."""
+
+    own = Person.called(subject).thresholds
+    currents = {name: f"{own[name] * 1e3:g} mA" for name in ("sensory", "motor", "pain")}
+    sites = {
+        site: SiteThresholds.model_validate(
+            {"motor_power": f"{own['motor_power']:g} %"} if stimulus.kind == "tms" else currents
+        )
+        for stimulus in protocol.delivered().values()
+        for site in stimulus.sites
+        if stimulus.follows_thresholds
+    }
+    if not sites:
+        return None
+    return Thresholds.parse(thresholds_text(subject, True, sites), "the virtual participant's thresholds")

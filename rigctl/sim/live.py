@@ -9,22 +9,17 @@ from typing import Any, NamedTuple
 
 from rigctl import system
 from rigctl.acquisition.live import lsl
-from rigctl.acquisition.live.outlet import open_outlet
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
 from rigctl.stimulation.messages import WATCHDOG
 from rigctl_drivers.server import EmulatorServer
 
-from .lab import SimulatedLab, is_attended
+from .lab import SimulatedLab
 from .world import Scene, World
 
 _CHUNK = 0.01
 _START_UP = 120.0
-
-
-class _Instruction(NamedTuple):
-    attending: bool
 
 
 class _TruthWanted(NamedTuple):
@@ -45,14 +40,14 @@ class LiveLab(SimulatedLab):
         self._send(dose)
 
     def participant_was_told(self, block: Block) -> None:
-        self._send(_Instruction(is_attended(block)))
+        self._send(block)
 
     def truth(self) -> dict[str, Any] | None:
         self._send(_TruthWanted())
         truth: dict[str, Any] | None = self._answer(2.0)
         return truth
 
-    def _send(self, message: Dose | _Instruction | _TruthWanted) -> None:
+    def _send(self, message: Dose | Block | _TruthWanted) -> None:
         with contextlib.suppress(OSError):  # a dead simulator shows as lost devices
             self._pipe.send(message)
 
@@ -77,7 +72,7 @@ def _serve(pipe: system.Pipe, scene: Scene) -> None:
     lsl.keep_on_this_machine()
     try:
         world = World(scene)
-        outlets = {key: open_outlet(header) for key, header in world.amplifier.headers.items()}
+        outlets = {key: lsl.open_outlet(header) for key, header in world.amplifier.headers.items()}
     except Refusal as refusal:
         pipe.send(refusal)
         return
@@ -100,8 +95,8 @@ def _simulate(world: World, server: EmulatorServer, outlets: dict[str, Any], pip
             match pipe.recv():
                 case Dose() as dose:
                     world.wiring.set_dial(dose)
-                case _Instruction(attending):
-                    world.participant.instruct(attending)
+                case Block() as block:
+                    world.instruct(block)
                 case _TruthWanted():
                     pipe.send(world.participant.truth())
         now = time.perf_counter()

@@ -1,10 +1,8 @@
 """Builds a rig to fit a protocol."""
 
-from rigctl.protocol.protocol import Protocol
-from rigctl.protocol.rig import Rig
-from rigctl.protocol.site import CEILINGS
-from rigctl.protocol.stimulus import Stimulus
-from rigctl.protocol.units import show_current
+from rigctl.protocol.protocol import Protocol, Stimulus
+from rigctl.protocol.reading.units import show_current
+from rigctl.protocol.rig import CEILINGS, Rig
 
 _LINES = 8
 _TUBE_DELAY = "32 ms"

@@ -8,8 +8,8 @@ import numpy as np
 
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.live.recorder import STALL, Health
-from rigctl.acquisition.xdf.writer import XdfWriter
-from rigctl.pipeline.completion import complete_analysis
+from rigctl.acquisition.xdf import XdfWriter
+from rigctl.pipeline.offline import complete_analysis
 from rigctl.pipeline.online import OnlineAnalysis
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.pipeline.results import Results
@@ -22,11 +22,12 @@ from rigctl.stimulation.account import Account
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Command, Ended, Report, Stop
 from rigctl.stimulation.outputs import Outputs
+from rigctl.storage.manifest import Edits
 from rigctl_drivers.clock import Clock, VirtualClock
 from rigctl_drivers.emulator import EmulatedPort
 from rigctl_drivers.port import Port
 
-from .lab import SimulatedLab, is_attended
+from .lab import SimulatedLab
 from .world import Scene, World
 
 
@@ -71,7 +72,7 @@ class VirtualLab(SimulatedLab):
         self.world.wiring.set_dial(dose)
 
     def participant_was_told(self, block: Block) -> None:
-        self.world.participant.instruct(attending=is_attended(block))
+        self.world.instruct(block)
 
     def press_was_asked_for(self, key: int) -> None:
         assert self.rig.buttons
@@ -184,23 +185,26 @@ class _Recorder:
 
 class _Analysis:
     def __init__(self, job: AnalysisRequest, clock: Clock, look_every: float | None) -> None:
-        self._follower, self._clock, self._look_every = OnlineAnalysis(job), clock, look_every
+        self._online, self._clock, self._look_every = OnlineAnalysis(job), clock, look_every
         self._next_look: float | None = None
 
     def news(self) -> list[News]:
         if self._next_look is None:
             self._next_look = self._clock.now() + (self._look_every or np.inf)
-            return [Ready(self._follower.pipeline.current.source.info)]
+            return [Ready(self._online.pipeline.current.recording.info)]
         if self._clock.now() < self._next_look:
             return []
         self._next_look += self._look_every or np.inf
-        return list(self._follower.news())
+        news: list[News] = list(self._online.news())
+        while self._online.pipeline.rebuilding:  # which takes no virtual time, however slow the computer is
+            news += self._online.news()
+        return news
 
-    def edit(self, edits: dict[str, Any]) -> None:
-        self._follower.pipeline.edit(edits)
+    def edit(self, edits: Edits) -> None:
+        self._online.pipeline.edit(edits)
 
     def finish(self) -> Results:
-        return complete_analysis(self._follower.pipeline)
+        return complete_analysis(self._online.pipeline)
 
     def close(self) -> None:
         """It has no process."""

@@ -15,7 +15,7 @@ from pydantic import Field, TypeAdapter
 
 from rigctl import system
 from rigctl.protocol.cues import Dose
-from rigctl.protocol.document import FORMAT
+from rigctl.protocol.reading.document import FORMAT
 
 TrialStatus = Literal["delivered", "mistimed", "unconfirmed"]
 

@@ -5,106 +5,120 @@ import datetime
 import functools
 import json
 import platform
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Self
 
 from rigctl.errors import Refusal
-from rigctl.protocol.fields import file_name
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.reading.document import FORMAT
+from rigctl.protocol.reading.fields import file_name
+from rigctl.protocol.rig import Rig
+from rigctl.protocol.thresholds import Thresholds
 from rigctl.stimulation.messages import Ended, alarm_text
 
+from . import names
 from .background import BackgroundWriter
 from .log import Log
-from .pulses import PULSES, complete_accounts
-from .trial_log import EVENTS, store_rows, stored_trials
-from .writing import FORMAT, next_numbered, now, numbered_paths, require_known_format, write_json
+from .manifest import Ending, Manifest, StoredEnding
+from .pulses import close_last_account
+from .trial_log import store_rows, stored_trials
+from .writing import missing_numbered, next_numbered, now, numbered_paths, require_known_format, write_json
 
-_RECORDING = "recording.xdf"
 _PACKAGES = ("rigctl", "mne", "numpy", "scipy", "numba", "pylsl", "pyserial")
 
 
-class Ending(NamedTuple):
-    how: Literal["completed", "stopped", "failed"]
-    why: str = ""
-    unsafe: str | None = None  # what the operator must switch off
+def is_session(path: Path) -> bool:
+    return (path / names.MANIFEST).exists()
 
 
 class SessionFolder:
-    def __init__(self, path: Path, manifest: dict[str, Any], given: Collection[str] = ()) -> None:
+    def __init__(self, path: Path, manifest: Manifest, given: Collection[str] = ()) -> None:
         self.path, self.manifest, self._given = path, manifest, given
 
     # Both only once they are needed, since a folder that is only read may be sent to a cluster's workers.
     @functools.cached_property
     def _log(self) -> Log:
-        return Log(self.path / "log.tsv")
+        return Log(self.path / names.LOG)
 
     @functools.cached_property
     def _writer(self) -> BackgroundWriter:
         return BackgroundWriter(self._save, inline=True)
 
     @classmethod
-    def create(cls, path: Path, texts: dict[str, str], **facts: object) -> Self:
-        """`texts` are the user's files, by the name they get in the folder."""
+    def create(
+        cls, path: Path, protocol: Protocol, rig: Rig, known: Thresholds | None = None, /, **facts: object
+    ) -> Self:
+        """With copies of the user's files. `facts` are keys of the manifest."""
         require_free(path)
+        texts = {names.PROTOCOL: protocol.text, names.RIG: rig.text, **protocol.attachments}
+        texts |= {names.THRESHOLDS: known.text} if known else {}
         versions = {name: metadata.version(name) for name in _PACKAGES}
-        manifest = {
-            "format": FORMAT,
-            **facts,
-            "started": now(),
-            "versions": {**versions, "python": platform.python_version(), "system": platform.platform()},
-            "ended": None,
-            "edits": {},
-            "warnings": [],
-        }
+        versions |= {"python": platform.python_version(), "system": platform.platform()}
+        first = Manifest(format=FORMAT, started=now(), versions=versions, protocol=protocol.file)
+        folder = cls(path, first.updated(ended=None, edits={}, warnings=(), **facts), tuple(texts))
         try:
             path.mkdir(parents=True, exist_ok=True)
-            (path / "session.json").touch(exist_ok=False)  # of two sessions that start together, one gets it
+            (path / names.MANIFEST).touch(exist_ok=False)  # of two sessions that start together, one gets it
             for name, text in texts.items():
                 (path / name).write_text(text, encoding="utf-8")
-            write_json(path / "session.json", manifest)
+            folder._save()
         except OSError as error:
             raise Refusal(f"Cannot write to {path}: {error.strerror}. Choose another --out.") from None
-        return cls(path, manifest, tuple(texts))
+        return folder
 
     @classmethod
     def open(cls, path: Path) -> Self:
-        if not (path / "session.json").exists():
-            cause = "it has no session.json" if path.exists() else "there is no such folder"
+        if not is_session(path):
+            cause = f"it has no {names.MANIFEST}" if path.exists() else "there is no such folder"
             raise Refusal(f"{path} is not a session folder: {cause}.")
         try:
-            manifest = json.loads((path / "session.json").read_text(encoding="utf-8"))
-            found = manifest["format"]
+            stored = json.loads((path / names.MANIFEST).read_text(encoding="utf-8"))
+            require_known_format(stored["format"], path / names.MANIFEST)
+            return cls(path, Manifest.model_validate(stored))
         except (OSError, ValueError, KeyError, TypeError) as error:
+            cause = " ".join(str(error).split()[:30])
             raise Refusal(
-                f"{path} is not a session folder: its session.json cannot be read ({error})."
+                f"{path} is not a session folder: its {names.MANIFEST} cannot be read ({cause})."
             ) from None
-        require_known_format(found, path / "session.json")
-        return cls(path, manifest)
 
     @property
     def simulated(self) -> bool:
-        return bool(self.manifest.get("simulated"))
+        return self.manifest.simulated
 
-    def warnings(self) -> list[str]:
-        """The alarms that were raised while it ran, and how it ended unless that was as planned."""
-        ended, warnings = self.manifest["ended"], list(self.manifest["warnings"])
-        if ended is None:
-            warnings.append(
-                "The session was cut off, by a crash or a power cut. Up to its last second may be missing."
-            )
-        elif ended["how"] != "completed":
-            warnings.append(
-                f"The session {'was stopped' if ended['how'] == 'stopped' else 'failed'}: {ended['why']}."
-            )
-        return warnings
+    def protocol(self) -> Protocol:
+        return Protocol.load(self.path / names.PROTOCOL)
+
+    def rig(self) -> Rig:
+        return Rig.load(self.path / names.RIG)
+
+    def thresholds(self) -> dict[str, Thresholds]:
+        """By the name of their file: those that it began with, and any that a resume brought."""
+        return {path.name: Thresholds.load(path) for path in numbered_paths(self.path / names.THRESHOLDS)}
+
+    def sensors(self) -> str | None:
+        return str(path) if (path := self.path / names.SENSORS).exists() else None
 
     def recordings(self) -> list[Path]:
         """The first, then one for each time the session was resumed."""
-        return numbered_paths(self.path / _RECORDING)
+        return [path for path in numbered_paths(self.path / names.RECORDING) if not _is_blank(path)]
 
     def next_recording(self) -> Path:
-        return next_numbered(self.path / _RECORDING)
+        return next_numbered(self.path / names.RECORDING)
+
+    def warnings(self) -> list[str]:
+        """What was noted while it ran, how it ended unless as planned, and what it has lost since."""
+        return [*self.manifest.warnings, *self._remarks()]
+
+    def _remarks(self) -> Iterator[str]:
+        if (ended := self.manifest.ended) is None:
+            yield "The session was cut off, by a crash or a power cut. Up to its last second may be missing."
+        elif ended.how != "completed":
+            yield f"The session {'was stopped' if ended.how == 'stopped' else 'failed'}: {ended.why}."
+        first = self.path / names.RECORDING
+        for path in (*missing_numbered(first), *filter(_is_blank, numbered_paths(first))):
+            yield f"{path.name} is missing or empty, so any trial that it held is not analysed."
 
     def write_in_background(self) -> None:
         """From now until the end, neither `log` nor `update_soon` waits for the disk."""
@@ -112,18 +126,18 @@ class SessionFolder:
         self._writer = BackgroundWriter(self._save, inline=False)
 
     def update(self, **facts: object) -> None:
-        self.manifest = self.manifest | facts
+        self.manifest = self.manifest.updated(**facts)
         self._save()
 
     def update_soon(self, **facts: object) -> None:
-        self.manifest = self.manifest | facts
+        self.manifest = self.manifest.updated(**facts)
         self._writer.note_change()
 
-    def end(self, ending: Ending, **facts: object) -> None:
+    def end(self, ending: Ending) -> None:
         why = f": {ending.why}" if ending.why else ""
         self.log(f"session {ending.how}{why}. {ending.unsafe or ''}")
         self.finish_writing()
-        self.update(ended={"time": now(), **ending._asdict()}, **facts)
+        self.update(ended=StoredEnding(time=now(), **ending._asdict()))
 
     def finish_writing(self) -> None:
         self._writer.finish()
@@ -133,19 +147,25 @@ class SessionFolder:
         self._log.add(text)
 
     def entries(self) -> list[tuple[str, str]]:
-        return Log(self.path / "log.tsv").entries()
+        return Log(self.path / names.LOG).entries()
 
     def discard(self) -> None:
         """Frees the name of a session that was refused before it gave a pulse or recorded a sample."""
         self.finish_writing()
-        ours = ("session.json", "log.tsv", EVENTS, PULSES, "sensors.fif", _RECORDING)
+        ours = (names.MANIFEST, names.LOG, names.EVENTS, names.PULSES, names.SENSORS, names.RECORDING)
         with contextlib.suppress(OSError):
             for name in (*self._given, *ours):
                 (self.path / name).unlink(missing_ok=True)
             self.path.rmdir()  # unless somebody has put something else there
 
     def _save(self) -> None:
-        write_json(self.path / "session.json", self.manifest)
+        write_json(self.path / names.MANIFEST, self.manifest.as_json())
+
+
+def _is_blank(recording: Path) -> bool:
+    """As a power cut or a full disk leaves one that had just been begun."""
+    with recording.open("rb") as file:
+        return not file.read(5)[4:].strip(b"\0")
 
 
 def require_free(path: Path) -> None:
@@ -164,10 +184,10 @@ def default_path(subject: str, protocol_file: str) -> Path:
 
 def end_for_a_lost_session(path: Path, ended: Ended) -> None:
     """The stimulation process stores its last pulses and why the session ended, when that no longer can."""
-    if (path / "session.json").exists() and (folder := SessionFolder.open(path)).manifest["ended"] is None:
+    if is_session(path) and (folder := SessionFolder.open(path)).manifest.ended is None:
         with contextlib.suppress(OSError, Refusal):  # whoever opens the folder next tries again
-            complete_accounts(path)
+            close_last_account(path)
             store_rows(path, stored_trials(path))
-        how: Literal["stopped", "failed"] = "stopped" if ended.by_participant else "failed"
         unsafe = alarm_text(ended.unreached) if ended.unreached else None
-        folder.end(Ending(how, ended.fault or "the session process died", unsafe))
+        why = ended.fault or "the session process died"
+        folder.end(Ending("stopped" if ended.by_participant else "failed", why, unsafe))

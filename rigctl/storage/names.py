@@ -23,3 +23,8 @@ RESULTS = "results.json"
 REPORT = "report.html"
 SOURCES = "sources"  # a folder, in which each method names its own files
 HEAD = f"{SOURCES}/head.json"
+PEAKS = f"{SOURCES}/peaks.tsv"
+COMPARISONS = {
+    table: f"{table}.tsv"
+    for table in ("pooled_sources", "components", "interactions", "minutes", "habituation")
+}

@@ -22,9 +22,9 @@ from rigctl.stimulation.account import (
 )
 
 from .background import BackgroundWriter
+from .names import PULSES
 from .writing import next_numbered, numbered_paths, require_known_format
 
-PULSES = "pulses.jsonl"
 # Stimulation pauses when the copy is this many seconds behind, which bounds what a power cut can hide.
 MOST_BEHIND = 5.0
 
@@ -76,22 +76,34 @@ def read_accounts(folder: Path) -> list[list[AccountEntry]]:
     accounts = []
     for path in numbered_paths(folder / PULSES):
         entries = _parse(path)
-        if original := _original(entries):
+        if Closing() not in entries and (original := _original(entries)):
             with contextlib.suppress(Refusal):  # its session may be taking it away just now
                 entries = max(entries, _parse(original), key=len)
         accounts.append(entries)
     return accounts
 
 
-def complete_accounts(folder: Path) -> None:
-    """After a crash, brings into the folder what was still in memory. Nothing may be stimulating."""
-    for path in numbered_paths(folder / PULSES):
+def close_last_account(folder: Path) -> None:
+    """For the stimulation process, once all is safe and its session is lost."""
+    for path in numbered_paths(folder / PULSES)[-1:]:
         if original := _original(_parse(path)):
             with original.open("a+b", buffering=0) as source:
                 source.write(as_line(Closing()))
                 _copy_rest(source, path, sync=True)
             with contextlib.suppress(OSError):
                 original.unlink()
+
+
+def complete_accounts(folder: Path) -> None:
+    """After both processes died, brings into the folder what was still in memory.
+
+    The original is only read, since this folder may be a copy of one whose session still runs.
+    """
+    for path in numbered_paths(folder / PULSES)[-1:]:
+        if Closing() not in (entries := _parse(path)) and (original := _original(entries)):
+            with original.open("rb", buffering=0) as source:
+                _copy_rest(source, path, sync=True)
+            add_to_last_account(folder, [Closing()])
 
 
 def add_to_last_account(folder: Path, entries: Iterable[AccountEntry]) -> None:

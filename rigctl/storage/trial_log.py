@@ -13,13 +13,13 @@ from rigctl.protocol.cues import Dose
 from rigctl.stimulation.account import Begun, Settled
 
 from .background import BackgroundWriter
+from .names import EVENTS
 from .pulses import deliveries_in, read_accounts
 from .writing import as_bids_asks, replace_text, unsaved_path
 
 if TYPE_CHECKING:  # the stimulation process imports this module, and must start quickly
     from rigctl_analysis.averaging import Outcome
 
-EVENTS = "events.tsv"
 DELIVERED, UNCONFIRMED = "delivered", "unconfirmed"
 
 
@@ -188,7 +188,15 @@ def stored_trials(folder: Path) -> list[TrialRow]:
             rows.append(row)
         elif not _is_same_trial(rows[place], row):
             rows[place] = row
-    return rows
+    # A row that a spreadsheet has duplicated.
+    known, end = {f"{row.planned:.6f}" for row in accounted.values()}, max(accounted, default=len(rows)) + 1
+    return rows[:end] + [row for row in rows[end:] if f"{row.planned:.6f}" not in known]
+
+
+def stored_doses(folder: Path) -> dict[int, tuple[Dose, ...]]:
+    """By row, from 0. The first release kept no account of them."""
+    deliveries = (delivery for entries in read_accounts(folder) for delivery in deliveries_in(entries))
+    return {delivery.row: delivery.begun.doses for delivery in deliveries if delivery.row is not None}
 
 
 def _is_same_trial(listed: TrialRow, accounted: TrialRow) -> bool:

@@ -1,19 +1,17 @@
 """Writes text files, so that a crash leaves none half written."""
 
 import datetime
-import itertools
 import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from rigctl import system
 from rigctl.errors import Refusal
-
-FORMAT = 1
+from rigctl.protocol.reading.document import FORMAT
 
 
 def require_known_format(found: object, file: Path) -> None:
@@ -25,16 +23,27 @@ def require_known_format(found: object, file: Path) -> None:
 
 def numbered_paths(first: Path) -> list[Path]:
     """Those that exist of NAME, NAME-2, NAME-3 and so on."""
-    return list(itertools.takewhile(Path.exists, _numbered(first)))
+    return [_numbered(first, number) for number in _numbers(first)]
+
+
+def missing_numbered(first: Path, least: int = 0) -> list[Path]:
+    """Those that should exist, as a later one does, or as there were at `least` so many."""
+    numbers = _numbers(first)
+    return [_numbered(first, n) for n in range(1, max([least, *numbers]) + 1) if n not in numbers]
 
 
 def next_numbered(first: Path) -> Path:
-    return next(path for path in _numbered(first) if not path.exists())
+    return _numbered(first, max(_numbers(first), default=0) + 1)
 
 
-def _numbered(first: Path) -> Iterator[Path]:
-    yield first
-    yield from (first.with_stem(f"{first.stem}-{number}") for number in itertools.count(2))
+def _numbers(first: Path) -> list[int]:
+    later = (path.stem.rpartition("-")[2] for path in first.parent.glob(f"{first.stem}-*{first.suffix}"))
+    candidates = {1, *(int(text) for text in later if text.isdecimal() and len(text) < 4)}
+    return sorted(number for number in candidates if _numbered(first, number).exists())
+
+
+def _numbered(first: Path, number: int) -> Path:
+    return first if number == 1 else first.with_stem(f"{first.stem}-{number}")
 
 
 def unsaved_path(path: Path) -> Path:

@@ -3,22 +3,4 @@
 from .console import alert, has_keyboard, single_keys
 from .filesystem import draft_folder, holding, memory_folder, replace
 from .processes import Pipe, SharedFlag, spawn, stop_signals
-from .scheduling import awake, give_way, take_real_time, uptime
-
-__all__ = [
-    "Pipe",
-    "SharedFlag",
-    "alert",
-    "awake",
-    "draft_folder",
-    "give_way",
-    "has_keyboard",
-    "holding",
-    "memory_folder",
-    "replace",
-    "single_keys",
-    "spawn",
-    "stop_signals",
-    "take_real_time",
-    "uptime",
-]
+from .scheduling import awake, give_way, lead_of, take_real_time, uptime

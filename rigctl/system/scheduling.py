@@ -1,4 +1,4 @@
-"""Priority and sleep."""
+"""Priority, clocks and sleep."""
 
 import contextlib
 import ctypes
@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 _REAL_TIME_PRIORITY = 50
 _THIS_PROCESS, _THIS_THREAD = ctypes.c_void_p(-1), ctypes.c_void_p(-2)  # on Windows
@@ -48,6 +48,13 @@ def uptime() -> float:
     if sys.platform == "darwin":
         return time.clock_gettime(time.CLOCK_MONOTONIC)
     return time.perf_counter()
+
+
+def lead_of(clock: Callable[[], float], tries: int) -> float:
+    """How far another clock is ahead of `time.perf_counter`, by the quickest of several readings."""
+    readings = [(time.perf_counter(), clock(), time.perf_counter()) for _ in range(tries)]
+    before, theirs, after = min(readings, key=lambda times: times[2] - times[0])
+    return float(theirs - (before + after) / 2)
 
 
 def give_way() -> None:

@@ -7,7 +7,7 @@ from rigctl import system
 from rigctl.session.control.messages import Answer, Frontend, OperatorRequest, Status
 
 from .terminal.frontend import TerminalFrontend
-from .window import WindowProxy, has_display
+from .window.proxy import WindowProxy, has_display
 
 _OPENING = 30.0
 

@@ -5,14 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from rigctl.errors import Refusal
-from rigctl.protocol.block_order import is_counterbalanced
 from rigctl.protocol.cues import Dose
+from rigctl.protocol.ordering import is_counterbalanced
 from rigctl.protocol.pain import Pain, found_earlier
 from rigctl.protocol.plan import Plan, require_provided, vet_thresholds
-from rigctl.protocol.plausibility import doubts_about
-from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.protocol import Protocol, doubts_about
+from rigctl.protocol.reading.units import show_charge, show_time
 from rigctl.protocol.rig import Rig
-from rigctl.protocol.units import show_charge, show_time
 
 
 def plan_lines(plan: Plan, *, has_rig: bool, subject: str | None) -> Iterator[str]:
@@ -31,8 +30,8 @@ def plan_lines(plan: Plan, *, has_rig: bool, subject: str | None) -> Iterator[st
         interval = " to ".join(map(show_time, dict.fromkeys(block.interval)))
         content = ", ".join(f"{counts[name]} {name}" for name in block.mix) + f", every {interval}"
         content += f", {block.order} from {block.table}" if block.table else ""
-        content += ", or until its stop rule is met" * bool(block.stop_at)
-        about = "about " * (block.interval[0] < block.interval[1])
+        content += ", or until its stop rule is met" if block.stop_at else ""
+        about = "about " if block.interval[0] < block.interval[1] else ""
         length = show_time(scheduled.duration)
         yield f"  {block.name}: {about}{length}; {content if block.mix else 'no stimuli'}"
     yield "Stimuli"
@@ -65,7 +64,7 @@ def analysis_lines(protocol: Protocol) -> Iterator[str]:
 def rig_lines(rig: Rig) -> Iterator[str]:
     rig.require_stop_button()
     for name, site in rig.sites.items():
-        lines = f"line{'s' * (len(site.lines) > 1)} {', '.join(map(str, site.lines))}"
+        lines = f"{'lines' if len(site.lines) > 1 else 'line'} {', '.join(map(str, site.lines))}"
         yield f"{name}: {rig.drive(name).value}; {site.device}, {lines}; delay {show_time(site.delay)}"
     yield f"{rig.file} is valid. Test it with: rigctl doctor --rig {rig.file}"
 
@@ -78,7 +77,7 @@ def _dose_words(plan: Plan, name: str, dose: Dose) -> str:
     rule = " + ".join(f"{weight:g} × {key}" for key, weight in weights.items()).replace("+ -", "- ")
     if name not in plan.provisional:
         return f"{dose} ({rule} threshold)"
-    return f"{rule} threshold" + f" for {show_time(dose.length)}" * (dose.kind == "electric")
+    return f"{rule} threshold" + (f" for {show_time(dose.length)}" if dose.kind == "electric" else "")
 
 
 def _dose_lines(plan: Plan) -> Iterator[str]:

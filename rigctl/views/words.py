@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rigctl.pipeline.results import Condition
-from rigctl.protocol.units import show_time
+from rigctl.protocol.reading.units import show_time
 from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
 from rigctl_analysis.inverse import Dipole, QuickFit
@@ -22,7 +22,7 @@ def dipole_words(dipole: Dipole) -> str:
 
 
 def volume_words(dipole: Dipole) -> str:
-    """Of its 95 % confidence region, in mm³."""
+    """The volume of the dipole's 95 % confidence region, in mm³."""
     volume = dipole.confidence_volume * 1e9
     return f"{volume:.0f}" if volume >= 10 else f"{volume:.2g}"
 
@@ -58,9 +58,20 @@ def progress_words(status: Status) -> str:
         else ""
     )
     block = f"block {progress.block_number} of {progress.blocks} ({progress.block})"
-    return f"{status.phase}: {block}{trials}{left}" + f" · {progress.doses}" * bool(progress.doses)
+    doses = f" · {progress.doses}" if progress.doses else ""
+    return f"{status.phase}: {block}{trials}{left}{doses}"
 
 
 def timing_words(errors: Sequence[float]) -> str:
     median, high, worst = np.percentile(np.abs(errors), [50, 95, 100]) * 1e3
     return f"onset error: median {median:.3f} ms, 95th percentile {high:.3f} ms, worst {worst:.3f} ms"
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves names and units as they are."""
+    return text[:1].upper() + text[1:]
+
+
+def two_digits(value: float) -> str:
+    """1234 is 1200, and not 1.2e+03."""
+    return f"{float(f'{value:.2g}'):g}"

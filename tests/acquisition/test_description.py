@@ -4,7 +4,7 @@ import pytest
 
 from rigctl.acquisition.description import describe, read_signal
 from rigctl.acquisition.header import Header
-from rigctl.acquisition.sensors import age_note
+from rigctl.acquisition.sensor_positions import age_note
 from rigctl.errors import Refusal
 from tests.support.xdf import BY_MARKER, analysed, markers_at, signal_header, write_xdf
 

@@ -13,11 +13,12 @@ import typer
 from typer.testing import CliRunner
 
 from rigctl.acquisition.description import read_signal
-from rigctl.acquisition.fieldtrip import bridge, clock
+from rigctl.acquisition.fieldtrip import bridge
+from rigctl.acquisition.fieldtrip import bridge as clock
 from rigctl.acquisition.fieldtrip.client import Address, Client
 from rigctl.acquisition.live import lsl
-from rigctl.acquisition.live.inlet import Inlet
-from rigctl.cli.bridge import bridge as command
+from rigctl.acquisition.live.lsl import Inlet
+from rigctl.cli.streams import bridge as command
 from rigctl.errors import Refusal
 from tests.acquisition.fieldtrip_buffer import Buffer, ctf_header, neuromag_header
 from tests.support.commands import wait_for
@@ -136,7 +137,7 @@ def test_events_fall_on_their_samples_and_an_overrun_is_a_gap_of_its_true_length
 
 
 def test_a_lost_connection_loses_no_sample(bench, monkeypatch):
-    monkeypatch.setattr("rigctl.acquisition.fieldtrip.measurement._SAME_MEASUREMENT", 60)
+    monkeypatch.setattr("rigctl.acquisition.fieldtrip.bridge._SAME_MEASUREMENT", 60)
     bench.buffer.start(**COUNTER)
     bench.start(units=["uV"])
     listener = bench.listen()

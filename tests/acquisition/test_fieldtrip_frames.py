@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from rigctl.acquisition.aligned.timeline import Timeline
-from rigctl.acquisition.fieldtrip import frames
-from rigctl.acquisition.fieldtrip.client import Address
-from rigctl.acquisition.fieldtrip.clock import SampleClock
-from rigctl.acquisition.fieldtrip.frames import Malformed, Request
+from rigctl.acquisition.fieldtrip import client
+from rigctl.acquisition.fieldtrip.bridge import SampleClock
+from rigctl.acquisition.fieldtrip.client import Address, Malformed, Request
 from rigctl.errors import Refusal
 from tests.acquisition.fieldtrip_buffer import TYPES, pack_event, pack_header, pack_samples
 
@@ -22,18 +21,18 @@ few = settings(max_examples=40)
 
 
 def test_requests_are_the_protocols_bytes():
-    assert frames.encode_request(Request.HEADER, (), "<") == bytes.fromhex("0100 0102 00000000")
-    assert frames.encode_request(Request.SAMPLES, (4, 15), "<") == bytes.fromhex(
+    assert client.encode_request(Request.HEADER, (), "<") == bytes.fromhex("0100 0102 00000000")
+    assert client.encode_request(Request.SAMPLES, (4, 15), "<") == bytes.fromhex(
         "0100 0202 08000000 04000000 0f000000"
     )
-    assert frames.encode_request(Request.WAIT, (1, 2, 200), ">") == bytes.fromhex(
+    assert client.encode_request(Request.WAIT, (1, 2, 200), ">") == bytes.fromhex(
         "0001 0402 0000000c 00000001 00000002 000000c8"
     )
 
 
 def test_a_reply_tells_its_byte_order_and_whether_it_is_granted():
-    assert frames.parse_prefix(bytes.fromhex("0100 0402 18000000"), Request.HEADER) == ("<", True, 24)
-    assert frames.parse_prefix(bytes.fromhex("0001 0405 00000000"), Request.WAIT) == (">", False, 0)
+    assert client.parse_prefix(bytes.fromhex("0100 0402 18000000"), Request.HEADER) == ("<", True, 24)
+    assert client.parse_prefix(bytes.fromhex("0001 0405 00000000"), Request.WAIT) == (">", False, 0)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +40,7 @@ def test_a_reply_tells_its_byte_order_and_whether_it_is_granted():
 )
 def test_another_protocol_another_reply_and_a_huge_one_are_malformed(prefix):
     with pytest.raises(Malformed):
-        frames.parse_prefix(prefix, Request.HEADER)
+        client.parse_prefix(prefix, Request.HEADER)
 
 
 @few
@@ -54,7 +53,7 @@ def test_another_protocol_another_reply_and_a_huge_one_are_malformed(prefix):
 def test_headers_come_back(order, channels, dtype, extra):
     names, resolutions = tuple(channels), tuple(channels.values())
     payload = pack_header(order, len(names), 1200, dtype, names, resolutions, {99: extra}, counts=(7, 3))
-    header, counts = frames.parse_header(payload, order)
+    header, counts = client.parse_header(payload, order)
     assert (header.names, header.resolutions, header.dtype, header.sfreq) == (names, resolutions, dtype, 1200)
     assert (header.chunks[99], counts) == (extra, (7, 3))
 
@@ -63,28 +62,28 @@ def test_headers_come_back(order, channels, dtype, extra):
 @given(orders, st.sampled_from(list(TYPES)), st.data())
 def test_samples_come_back(order, dtype, data):
     samples = data.draw(arrays(dtype, array_shapes(min_dims=2, max_dims=2)))
-    np.testing.assert_array_equal(frames.parse_samples(pack_samples(order, samples, dtype), order), samples)
+    np.testing.assert_array_equal(client.parse_samples(pack_samples(order, samples, dtype), order), samples)
 
 
 @few
 @given(orders, st.lists(st.tuples(st.integers(0, 2**31 - 1), words, words | st.integers(-9, 9999))))
 def test_events_come_back_as_type_and_value(order, events):
     payload = b"".join(pack_event(order, *event) for event in events)
-    assert frames.parse_events(payload, order) == [(n, f"{kind} {value}") for n, kind, value in events]
+    assert client.parse_events(payload, order) == [(n, f"{kind} {value}") for n, kind, value in events]
 
 
 def test_whole_doubles_read_as_codes_and_an_empty_value_is_left_out():
     payload = b"".join(pack_event("<", 0, "cue", value) for value in (5.0, 2.5, ""))
-    assert [event.text for event in frames.parse_events(payload, "<")] == ["cue 5", "cue 2.5", "cue"]
+    assert [event.text for event in client.parse_events(payload, "<")] == ["cue 5", "cue 2.5", "cue"]
 
 
 @pytest.mark.parametrize(
     ("parse", "payload"),
     [
-        (frames.parse_header, pack_header("<", 2, 1000, "f4", ["a", "b"], [1, 2])),
-        (frames.parse_samples, pack_samples("<", np.ones((3, 2)), "i2")),
-        (frames.parse_events, pack_event("<", 3, "cue", 5) * 2),
-        (frames.parse_counts, bytes(8)),
+        (client.parse_header, pack_header("<", 2, 1000, "f4", ["a", "b"], [1, 2])),
+        (client.parse_samples, pack_samples("<", np.ones((3, 2)), "i2")),
+        (client.parse_events, pack_event("<", 3, "cue", 5) * 2),
+        (client.parse_counts, bytes(8)),
     ],
     ids=["header", "samples", "events", "counts"],
 )

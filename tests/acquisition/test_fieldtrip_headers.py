@@ -9,16 +9,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rigctl.acquisition.description import describe, read_signal
-from rigctl.acquisition.fieldtrip.calibration import calibrate, parse_units, require_plausible
-from rigctl.acquisition.fieldtrip.ctf import read_ctf
-from rigctl.acquisition.fieldtrip.frames import Malformed, parse_header
-from rigctl.acquisition.fieldtrip.neuromag import read_neuromag, standard_fif
+from rigctl.acquisition.fieldtrip.calibration import (
+    calibrate_buffer,
+    parse_units,
+    read_ctf,
+    read_neuromag,
+    require_plausible,
+    standard_fif,
+)
+from rigctl.acquisition.fieldtrip.client import Malformed, parse_header
 from rigctl.errors import Refusal
+from rigctl.sim.participant import load_sensors
 from tests.acquisition.fieldtrip_buffer import ctf_header, neuromag_header, pack_header
 
 
 def signal_of(header, units=(), sensors=None):
-    return calibrate(parse_header(pack_header("<", **header), "<")[0], parse_units(units), sensors)
+    return calibrate_buffer(parse_header(pack_header("<", **header), "<")[0], parse_units(units), sensors)
 
 
 def as_heard(info):
@@ -27,6 +33,12 @@ def as_heard(info):
 
 def locations(info, **kinds):
     return np.array([info["chs"][index]["loc"] for index in mne.pick_types(info, exclude=(), **kinds)])
+
+
+def with_trigger(sensors):
+    parts = load_sensors(sensors), mne.create_info(["STI101"], 1000.0, "stim")
+    first, second = (mne.io.RawArray(np.zeros((part["nchan"], 1)), part, verbose="error") for part in parts)
+    return first.add_channels([second], force_update_info=True).info
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +73,8 @@ def test_a_scanners_own_file_is_read_as_mne_reads_it(recordings, tmp_path):
     assert "no head position" in signal.notes[0]
 
 
-def test_neuromags_multipliers_are_noticed_and_undone_by_units(vectorview):
+def test_neuromags_multipliers_are_noticed_and_undone_by_units():
+    vectorview = with_trigger("neuromag306+biosemi32")
     header, kinds = neuromag_header(vectorview), np.array(vectorview.get_channel_types())
     samples = np.full((5, len(kinds)), 100.0)
     with pytest.raises(Refusal, match="--unit"):
@@ -126,9 +139,10 @@ def test_a_unit_is_never_guessed(units):
         signal_of(EEG, units)
 
 
-def test_a_fif_tells_the_kinds_of_a_bare_buffer_but_not_their_units(recordings):
+def test_a_fif_tells_the_kinds_of_a_bare_buffer_but_not_their_units(tmp_path):
     header = {"channels": 3, "sfreq": 1000, "dtype": "f4", "names": ["MEG2643", "MEG0111", "STI101"]}
-    sensors = str(recordings / "triux_raw.fif")
+    sensors = str(tmp_path / "sensors-info.fif")
+    mne.io.write_info(sensors, with_trigger("neuromag306"))
     with pytest.raises(Refusal, match="no unit for MEG2643"):
         signal_of(header, ["fT"], sensors)
     np.testing.assert_allclose(signal_of(header, ["fT", "fT/cm"], sensors).scale, [1e-13, 1e-15, 1])

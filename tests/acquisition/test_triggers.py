@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rigctl.acquisition.aligned.reconciler import Reconciler, Sent
+from rigctl.acquisition.aligned.labeller import Reconciler, Sent
 from rigctl.acquisition.aligned.triggers import EdgeDetector, RecordedTrigger, choose_channel, default_mask
 from rigctl.acquisition.markers import Legend, TrialMarker
 from rigctl.errors import Refusal

@@ -7,9 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rigctl.acquisition.header import Header
-from rigctl.acquisition.xdf.chunks import Opened, Samples
-from rigctl.acquisition.xdf.reader import XdfReader
-from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.acquisition.xdf import Opened, Samples, XdfReader, XdfWriter
 from rigctl.errors import Refusal
 from tests.support.commands import rigctl
 from tests.support.files import write

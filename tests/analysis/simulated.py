@@ -11,10 +11,10 @@ from rigctl.protocol.analysis.methods import Methods
 from rigctl.sim.participant import Participant, Sensation
 from rigctl_analysis.averaging import Averager, Event, EventChunk, Filter, Settings
 from rigctl_analysis.forward.sphere import head_sphere
-from rigctl_analysis.inverse.cloud import cloud_of
 from rigctl_analysis.inverse.noise import shrink
 from rigctl_analysis.inverse.sequence import fit_steps
-from rigctl_analysis.inverse.steps import Source, Step
+from rigctl_analysis.inverse.source_model import Source, Step
+from rigctl_analysis.inverse.uncertainty import cloud_of
 from rigctl_analysis.inverse.whitened_forward import Average, space_of
 
 INTERVAL = 1.03

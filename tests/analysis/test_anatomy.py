@@ -2,16 +2,15 @@ import mne
 import nibabel
 import numpy as np
 import pytest
+from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
 from rigctl_analysis.anatomy.atlas import Atlas
-from rigctl_analysis.anatomy.mri import AXIS
-from rigctl_analysis.anatomy.person import Anatomy
-from rigctl_analysis.anatomy.seeding import from_mni, to_mni
+from rigctl_analysis.anatomy.frames import from_mni, to_mni
+from rigctl_analysis.anatomy.person import SLICE_AXIS, Anatomy
 from rigctl_analysis.anatomy.template import fiducials_of, fit_template
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.sphere import head_sphere
-from rigctl_analysis.forward.surface import transformed
 from rigctl_analysis.inverse.seeding import SeedSource, mean_seed
 from tests.analysis import known_heads as known
 
@@ -25,9 +24,9 @@ def stretched_fsaverage(scales):
     scalp = mne.read_bem_surfaces(known.FSAVERAGE / "fsaverage-head.fif", verbose="error")[0]["rr"]
     landmarks = fiducials_of(mne.io.read_fiducials(known.FSAVERAGE / "fsaverage-fiducials.fif")[0])
     points = {"hsp": scalp[scalp[:, 2] > -0.02][::5], **landmarks}
-    placed = {key: transformed(to_head, value) for key, value in points.items()}
+    placed = {key: apply_trans(to_head, value) for key, value in points.items()}
     info = mne.create_info(["x"], 1000.0, "misc")
-    return info.set_montage(mne.channels.make_dig_montage(**placed, coord_frame="head")), transformed(
+    return info.set_montage(mne.channels.make_dig_montage(**placed, coord_frame="head")), apply_trans(
         to_head, HAND_KNOB
     )
 
@@ -36,7 +35,7 @@ def test_the_template_finds_a_stretched_copy_of_itself():
     info, knob = stretched_fsaverage((0.92, 1.06, 0.97))
     template = fit_template(info)
     assert template.scales == pytest.approx((0.92, 1.06, 0.97), abs=0.02)
-    assert np.linalg.norm(transformed(template.to_mni305, knob) - HAND_KNOB) < 0.002
+    assert np.linalg.norm(apply_trans(template.to_mni305, knob) - HAND_KNOB) < 0.002
 
 
 def test_the_template_needs_a_head_shape():
@@ -55,8 +54,8 @@ def test_a_freesurfer_subject_gives_mnes_coordinates_and_the_right_voxel(tmp_pat
     # MNE stops at MNI305, which lies 2 to 3 mm from MNI152 here.
     assert 0.5 < np.linalg.norm(place["mni_mm"] - mne.head_to_mni(known.SI, "P1", trans, **where)) < 3
     for axes in ((1, 2), (0, 2), (0, 1)):
-        up, across = divmod(anatomy.mri.slice(HAND_KNOB, axes).argmax(), len(AXIS))
-        assert AXIS[[across, up]] == pytest.approx(HAND_KNOB[list(axes)])
+        up, across = divmod(anatomy.mri.slice(HAND_KNOB, axes).argmax(), len(SLICE_AXIS))
+        assert SLICE_AXIS[[across, up]] == pytest.approx(HAND_KNOB[list(axes)])
 
 
 def test_a_freesurfer_subject_gives_its_surfaces(tmp_path):

@@ -6,7 +6,7 @@ from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.model import SphereForward
 from rigctl_analysis.inverse.sequence import fit_steps
 from rigctl_analysis.inverse.skull import calibrate_skull
-from rigctl_analysis.inverse.steps import Source, Step
+from rigctl_analysis.inverse.source_model import Source, Step
 from rigctl_analysis.inverse.whitened_forward import Average, WhitenedForward
 from tests.analysis import known_heads as known
 

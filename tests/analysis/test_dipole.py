@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from rigctl.sim.participant import load_sensors
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.model import SphereForward
+from rigctl_analysis.inverse.fitters import DipoleFitter
 from rigctl_analysis.inverse.noise import baseline_noise, shrink
-from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
+from tests.analysis.simulated import correlated_noise
 
 SI = np.array([-0.045, 0.01, 0.095])
 FORWARDS = np.array([0.0, 1.0, 0.0])
@@ -50,11 +52,33 @@ def coverage(dipoles):
     return np.mean([error @ np.linalg.solve(covariance, error) < 7.8147 for error, covariance in errors])
 
 
-@pytest.fixture(scope="module")
-def lab(recordings):
-    """A real Vectorview with EEG, a source in SI, and noise that has its real covariance."""
-    info = mne.io.read_info(recordings / "vectorview-ave.fif.gz")
-    cov = mne.read_cov(recordings / "vectorview-cov.fif")
+def simulated_vectorview():
+    """Its sensors, its noise from all over the brain, and three projectors and the reference taken out."""
+    info = load_sensors("neuromag306+mgh60")
+    cov, colouring = correlated_noise(info)
+    room = mne.EvokedArray(colouring[:, -3:], info)
+    room.add_proj(mne.compute_proj_evoked(room, n_grad=0, n_mag=3, n_eeg=0))
+    return room.set_eeg_reference(projection=True).info, cov
+
+
+also_in_real_noise = pytest.mark.parametrize("lab", ["simulated", "real"], indirect=True)
+
+
+@pytest.fixture
+def lab(request):
+    if getattr(request, "param", "simulated") == "simulated":
+        return lab_of(None)
+    return lab_of(request.getfixturevalue("recordings"))
+
+
+@cache
+def lab_of(recordings):
+    """A Vectorview with EEG, a source in SI, and noise that has the lab's covariance."""
+    if recordings:
+        info = mne.io.read_info(recordings / "vectorview-ave.fif.gz")
+        cov = mne.read_cov(recordings / "vectorview-cov.fif")
+    else:
+        info, cov = simulated_vectorview()
     deviations = np.sqrt(cov.data.diagonal())
     values, vectors = np.linalg.eigh(cov.data / np.outer(deviations, deviations))
     colouring = np.zeros((info["nchan"], len(values)))
@@ -102,6 +126,7 @@ def test_real_averages_fit_as_in_mne(recordings, file, time, distance, from_base
     assert_like_mne(evoked.crop(time, time), noise, SphereForward(evoked.info), distance)
 
 
+@also_in_real_noise
 def test_a_full_covariance_with_projectors_fits_as_in_mne(lab):
     evoked = mne.EvokedArray(lab.field + lab.noise(1, seed=0) / 10, lab.info, nave=100).pick("meg")
     assert_like_mne(evoked, lab.cov, SphereForward(evoked.info), 0.001)
@@ -124,6 +149,7 @@ def test_sources_anywhere_are_found_without_a_guess(lab, modality):
 
 
 @pytest.mark.parametrize("modality", ["meg", "eeg"])
+@also_in_real_noise
 def test_the_confidence_ellipsoid_holds_the_truth_19_times_in_20(lab, modality):
     dipoles = lab.fitters[modality].fit(lab.field + lab.noise(500, seed=2) / 20, np.arange(500), 400)
     assert 0.92 <= coverage(dipoles) <= 0.98
@@ -137,6 +163,7 @@ WAVE = np.exp(-0.5 * ((TIMES - 0.038) / 0.005) ** 2)
 
 
 @pytest.mark.parametrize("filtered", [False, True])
+@also_in_real_noise
 def test_a_windows_ellipsoid_allows_for_filtered_noise(lab, filtered):
     noises = np.split(lab.noise(200 * len(TIMES), seed=3, filtered=filtered) / 10, 200, axis=1)
     dipoles = [lab.fitters["meg"].fit_window(lab.field * WAVE + noise, TIMES, 100) for noise in noises]
@@ -185,7 +212,7 @@ def test_the_eeg_reference_does_not_matter(lab):
     data = (lab.field + lab.noise(1, seed=6) / 20)[lab.models["eeg"].picks]
     fitter = DipoleFitter(SphereForward(info), None)
     first, second = (fitter.fit_window(data - data[reference], [0], 400) for reference in (0, 30))
-    assert fitter.rank == 59
+    assert fitter.space.rank == 59
     assert miss(first, np.array(second.position)) < 1e-6
 
 
@@ -194,15 +221,16 @@ def test_a_bad_or_flat_channel_is_left_out(lab, fault):
     info, cov, data = lab.info.copy(), lab.cov.copy(), lab.field.copy()
     row = cov.ch_names.index("MEG 0431")
     cov.data[row] = cov.data[:, row] = data[info.ch_names.index("MEG 0431")] = np.nan if fault == "bad" else 0
-    info["bads"] = ["MEG 0431"] * (fault == "bad")
+    info["bads"] = ["MEG 0431"] if fault == "bad" else []
     fitter = DipoleFitter(SphereForward(info), cov)
-    assert fitter.rank == 306 - 3 - 1
+    assert fitter.space.rank == 306 - 3 - 1
     assert miss(fitter.fit_window(data, [0], 1)) < 1e-5
 
 
 @pytest.fixture(scope="module")
-def after_sss(lab):
+def after_sss():
     """The field and 3000 samples of noise after MNE's SSS, rounded as in a file."""
+    lab = lab_of(None)
     raw = mne.io.RawArray(np.hstack([lab.field, lab.noise(3000, seed=7)]), lab.info).pick("meg").del_proj()
     raw = mne.preprocessing.maxwell_filter(raw, origin=lab.models["meg"].sphere.origin, regularize=None)
     data = raw.get_data().astype(np.float32).astype(float)
@@ -217,7 +245,7 @@ def test_sss_data_are_whitened_at_their_true_rank(lab, after_sss, header, shrunk
     info = after_sss.info if header else plain
     cov = empirical(info, after_sss.noise[:, :2500])
     fitter = DipoleFitter(SphereForward(info), shrink(cov, info, 2500) if shrunk else cov)
-    assert fitter.rank == after_sss.rank == 80
+    assert fitter.space.rank == after_sss.rank == 80
     assert fitter.snr(after_sss.noise[:, 2500:], 1).mean() == pytest.approx(1, abs=0.05)
     assert miss(fitter.fit_window(after_sss.field, [0], 100)) < 0.002
 
@@ -230,11 +258,12 @@ def test_three_trials_keep_the_rank_that_sss_left(after_sss):
 
 @pytest.mark.parametrize("trials", [3, 30])
 @pytest.mark.parametrize(("modality", "rank"), [("meg", 303), ("eeg", 59)])
+@also_in_real_noise
 def test_shrinkage_whitens_fresh_noise_from_three_trials_up(lab, trials, modality, rank):
     cov = empirical(lab.info, lab.noise(100 * trials, seed=8, filtered=True))
     shrunk = shrink(cov, lab.info, 100 * trials * INDEPENDENT_PER_SAMPLE)
     fitter, fresh = DipoleFitter(lab.models[modality], shrunk), lab.noise(100, seed=9)
-    assert fitter.rank == rank
+    assert fitter.space.rank == rank
     assert fitter.snr(fresh, 1).mean() == pytest.approx(1, abs=0.15)
 
     def typical_miss(fitter):
@@ -263,7 +292,7 @@ def test_unusable_data_are_refused(lab, method):
         ((lab.field[:, :0], [], 1), "window holds no sample"),
         ((lab.field * 0, [0], 1), "all zero"),
         ((lab.field * np.nan, [0], 1), "MEG 0113 holds values that are not finite"),
-        ((lab.field[:306], [0], 1), "all 376 channels"),
+        ((lab.field[:306], [0], 1), "all 366 channels"),
         ((lab.field, [0, 1], 1), "2 times for 1 samples"),
         ((lab.field, [0], 0), "at least one trial"),
     ]:

@@ -3,12 +3,22 @@ import numpy as np
 import pytest
 from numpy.polynomial import legendre
 
+from rigctl.sim.participant import load_sensors
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.fields import lead, slope
 from rigctl_analysis.forward.model import SphereForward
 from rigctl_analysis.forward.sphere import Sphere, head_sphere
 
 SPHERE = Sphere((0.0, 0.0, 0.04), 0.09, "a test", approximate=False)
+
+
+def lead_field(model, positions):
+    """(positions, channels, 3), as MNE has it."""
+    return (model.readings(positions) @ model.mixing.T).mT
+
+
+def ch_names(model):
+    return [model.info["ch_names"][pick] for pick in model.picks]
 
 
 def directions(count, lowest=-0.3):
@@ -36,7 +46,7 @@ def mne_lead_field(info, model, positions):
     forward = mne.make_forward_solution(info, None, space, conductor, meg=meg, eeg=not meg)
     gain = np.zeros((info["nchan"], 3 * len(positions)))
     gain[[info.ch_names.index(name) for name in forward.ch_names]] = forward["sol"]["data"]
-    projected = mne.EvokedArray(gain, info).apply_proj().get_data(model.ch_names)
+    projected = mne.EvokedArray(gain, info).apply_proj().get_data(ch_names(model))
     return projected.reshape(-1, len(positions), 3).swapaxes(0, 1)
 
 
@@ -56,12 +66,31 @@ def worst_error(ours, theirs):
 )
 def test_lead_fields_agree_with_mne(recordings, file, modality, bads, channels, tolerance):
     info = mne.io.read_info(recordings / file)
+    assert_lead_fields_are_mnes(info, modality, bads, channels, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "modality", "bads", "channels", "tolerance"),
+    [
+        ("neuromag306+biosemi64", "meg", ["MEG 2443", "MEG 0111"], 304, 1e-4),
+        ("ctf151", "meg", [], 151, 1e-4),
+        ("neuromag306+biosemi64", "eeg", ["Cz"], 63, 0.01),
+    ],
+)
+def test_lead_fields_of_standard_sensors_agree_with_mne(sensors, modality, bads, channels, tolerance):
+    evoked = mne.EvokedArray(np.zeros(((info := load_sensors(sensors))["nchan"], 1)), info)
+    if modality == "eeg":
+        evoked.set_eeg_reference(projection=True)
+    assert_lead_fields_are_mnes(evoked.info, modality, bads, channels, tolerance)
+
+
+def assert_lead_fields_are_mnes(info, modality, bads, channels, tolerance):
     info["bads"] += bads
     model = SphereForward(info, modality=modality)
     positions = sources(model.sphere)
-    ours, theirs = model.lead_field(positions), mne_lead_field(info, model, positions)
-    assert len(model.ch_names) == channels
-    types = np.array(info.get_channel_types(model.ch_names))
+    ours, theirs = lead_field(model, positions), mne_lead_field(info, model, positions)
+    assert len(ch_names(model)) == channels
+    types = np.array(info.get_channel_types(ch_names(model)))
     for kind in set(types):  # gradiometers would hide the magnetometers' errors
         assert worst_error(ours[:, types == kind], theirs[:, types == kind]) < tolerance
 
@@ -91,8 +120,8 @@ def test_eeg_agrees_with_the_exact_series_for_four_shells():
     offsets = sources(SPHERE)[2:] - SPHERE.origin  # up to 77 % of the radius
     exact = np.array([[monopole(p + h) - monopole(p - h) for h in np.eye(3) * 1e-6] for p in offsets]) / 2e-6
     exact -= exact.mean(axis=2, keepdims=True)
-    ours = SphereForward(cap(SPHERE.origin + SPHERE.radius * ways), SPHERE).lead_field(
-        offsets + SPHERE.origin
+    ours = lead_field(
+        SphereForward(cap(SPHERE.origin + SPHERE.radius * ways), SPHERE), offsets + SPHERE.origin
     )
     assert worst_error(ours, exact.swapaxes(1, 2)) < 0.01
 
@@ -141,8 +170,8 @@ def test_a_patch_of_head_points_is_not_trusted():
     assert "partial" in sphere.basis
 
 
-def test_meg_is_preferred_until_it_is_unusable(recordings):
-    info = mne.io.read_info(recordings / "vectorview-ave.fif.gz")
+def test_meg_is_preferred_until_it_is_unusable():
+    info = load_sensors("neuromag306+biosemi64")
     assert SphereForward(info).modality == "meg"
     info["dev_head_t"] = None
     assert SphereForward(info).modality == "eeg"
@@ -151,7 +180,7 @@ def test_meg_is_preferred_until_it_is_unusable(recordings):
 def test_an_electrode_without_a_position_is_left_out():
     positions = SPHERE.origin + 0.09 * directions(32)
     positions[3], positions[5] = np.nan, 0
-    assert set(cap(positions).ch_names) - set(SphereForward(cap(positions)).ch_names) == {"3", "5"}
+    assert set(cap(positions).ch_names) - set(ch_names(SphereForward(cap(positions)))) == {"3", "5"}
 
 
 @pytest.mark.parametrize(
@@ -170,7 +199,6 @@ def test_an_electrode_without_a_position_is_left_out():
         (lambda: SphereForward(cap(0.009 * directions(32))), "units"),
         (lambda: head_sphere(neuromag(), origin=(0, 0, 40)), "units"),
         (lambda: head_sphere(neuromag(), origin=(0, 0, np.nan)), "not a point"),
-        (lambda: SphereForward(neuromag()).lead_field([[-50, 0, 90]]), "outside the head"),
     ],
 )
 def test_impossible_geometry_is_refused(build, cause):

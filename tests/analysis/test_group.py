@@ -4,8 +4,8 @@ from scipy import stats
 
 from rigctl_analysis.forward.sphere import Sphere
 from rigctl_analysis.inverse.seeding import SeedSource, mean_seed, seeded
-from rigctl_analysis.inverse.steps import Source, Step
-from rigctl_analysis.stats.participants import bca_band, holm, paired_test, repeated_measures
+from rigctl_analysis.inverse.source_model import Source, Step
+from rigctl_analysis.stats import bca_band, holm, paired_test, repeated_measures
 
 # Student's sleep data.
 SLEEP = np.array(
@@ -35,6 +35,13 @@ def test_the_band_follows_efrons_formula_on_skewed_data():
     assert band[:, 1].tolist() == [0, 0]
 
 
+def test_the_band_of_few_participants_does_not_turn_on_rounding():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(4, 200))
+    nudged = values * (1 + 1e-13 * rng.normal(size=values.shape))
+    assert bca_band(nudged, 0.9, 200) == pytest.approx(bca_band(values, 0.9, 200), abs=1e-5)
+
+
 def test_each_effect_of_two_levels_is_a_squared_t_test():
     values = np.random.default_rng(1).normal(size=(9, 2, 2)) + np.array([[1, 0], [0, 0]])
     signs = {
@@ -58,6 +65,8 @@ def test_sphericity_is_that_of_the_double_centred_covariance():
 
 def test_holm_steps_down():
     assert holm([0.04, 0.01, 0.03]) == pytest.approx([0.06, 0.03, 0.06])
+    assert holm([0.6, np.nan, 0.01]) == pytest.approx([1, 1, 0.03])
+    assert holm([]) == []
 
 
 def test_the_mean_landmark_ignores_a_stray_fit_and_a_reversed_axis():

@@ -4,13 +4,11 @@ import pytest
 
 from rigctl_analysis.anatomy.person import Anatomy
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.bem import BemHead
-from rigctl_analysis.forward.layers import Layers
-from rigctl_analysis.forward.local_spheres import LocalSpheres
 from rigctl_analysis.forward.model import SphereForward
-from rigctl_analysis.forward.surface import Surface, icosphere
-from rigctl_analysis.inverse.general_fitter import GeneralFitter
-from rigctl_analysis.inverse.through_mne import MneScans
+from rigctl_analysis.forward.shaped import BemHead, LocalSpheres
+from rigctl_analysis.forward.surface import Layers, Surface, icosphere
+from rigctl_analysis.inverse.fitters import GeneralFitter
+from rigctl_analysis.inverse.scans import MneScans
 from rigctl_analysis.inverse.whitened_forward import Average, WhitenedForward
 from tests.analysis import known_heads as known
 from tests.analysis.simulated import gain

@@ -10,13 +10,10 @@ import pytest
 import rigctl_analysis as api
 from rigctl.sim.participant import load_sensors
 from rigctl_analysis import AnalysisError, Source, Step
-from rigctl_analysis.inverse.chance import against_chance
-from rigctl_analysis.inverse.cloud import cloud_of
-from rigctl_analysis.inverse.eigenmaps import eigenmaps
 from rigctl_analysis.inverse.noise import baseline_noise
-from rigctl_analysis.inverse.repeats import split_half, stability
+from rigctl_analysis.inverse.scans import MneScans, eigenmaps
 from rigctl_analysis.inverse.sequence import fit_steps
-from rigctl_analysis.inverse.through_mne import MneScans
+from rigctl_analysis.inverse.uncertainty import against_chance, cloud_of, split_half, stability
 from rigctl_analysis.inverse.whitened_forward import Average, space_of
 from tests.analysis import simulated
 from tests.analysis.simulated import FORWARDS, SI, SII, UP, bump, evoked_of, shipped, tangential, touch
@@ -280,7 +277,7 @@ def test_impossible_steps_are_refused(space, clean, step, cause):
 
 def test_the_package_and_the_tables_import_nothing_heavy():
     code = (
-        "import sys, rigctl.protocol.methods, rigctl_analysis.errors\n"
+        "import sys, rigctl.protocol.analysis.methods, rigctl_analysis.errors\n"
         "assert not {'mne', 'numpy', 'numba'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -4,9 +4,7 @@ import pytest
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.channels import removed_patterns
 from rigctl_analysis.inverse.whitened_forward import space_of
-from rigctl_analysis.preprocessing.sound import sound
-from rigctl_analysis.preprocessing.spatial_filter import brain_covariance
-from rigctl_analysis.preprocessing.ssp_sir import ssp_sir
+from rigctl_analysis.preprocessing.tms import brain_covariance, sound, ssp_sir
 from tests.analysis import known_heads as known
 from tests.analysis.simulated import fields
 

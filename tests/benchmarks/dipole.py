@@ -8,7 +8,7 @@ import numpy as np
 
 from rigctl_analysis.forward.model import SphereForward
 from rigctl_analysis.forward.sphere import Sphere
-from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
+from rigctl_analysis.inverse.fitters import DipoleFitter
 
 SPHERE = Sphere((0.0, 0.0, 0.04), 0.09, "simulated", approximate=False)
 NAVE = 100
@@ -63,7 +63,6 @@ def compare(title: str, info: mne.Info, samples: int, target: int) -> None:
 
     DipoleFitter(SphereForward(evoked.info, SPHERE), noise).fit(*arguments)  # compiles, or loads the cache
     model, model_time = timed(SphereForward, evoked.info, SPHERE)
-    model_time += timed(lambda: model.grid)[1]
     fitter, fitter_time = timed(DipoleFitter, model, noise)
     ours = fitter.fit(*arguments)
     our_time = np.median([timed(fitter.fit, *arguments)[1] for _ in range(9)]) / samples

@@ -62,7 +62,8 @@ def main():
             results = run_session(order, lab, link_for(operator)).results
         averager = AveragingRun(open_inputs(order.out, None).job).averager
     taken = [
-        recorders[0].origin + averager.last_needed(o.event) / results.info["sfreq"] for o in results.outcomes
+        recorders[0].origin + averager.epocher.last_needed(o.event) / results.info["sfreq"]
+        for o in results.outcomes
     ]
     delays = 1e3 * (np.array(operator.shown_at) - taken[: len(operator.shown_at)])
     print(

@@ -10,7 +10,7 @@ import numpy as np
 from rigctl import system
 from rigctl.acquisition.description import describe
 from rigctl.acquisition.live import lsl
-from rigctl.acquisition.live.outlet import open_outlet
+from rigctl.acquisition.live.lsl import open_outlet
 
 SFREQ, CHUNK = 5000, 100
 COUNTER_WRAP = 2**24  # the whole numbers that float32 holds

@@ -14,8 +14,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from rigctl.acquisition.xdf.chunks import Samples
-from rigctl.acquisition.xdf.reader import XdfReader
+from rigctl.acquisition.xdf import Samples, XdfReader
 from tests.support.commands import RIGCTL, started, wait_for
 from tests.support.files import events_of, json_of, touch_protocol, write
 

@@ -111,7 +111,7 @@ def _measure(peers, busy, real_time):
             finished = run_session(order, lab, link_for(operator))
             stolen = psutil.cpu_times().steal - before
     assert finished.ending.how == "completed", finished.ending
-    assert finished.folder.manifest["real_time"] == real_time, "real-time priority is not allowed here"
+    assert finished.folder.manifest.real_time == real_time, "real-time priority is not allowed here"
     return {"ours": [row.sent - row.planned for row in finished.rows], **operator.errors}, stolen
 
 

@@ -15,7 +15,7 @@ import pytest
 import pyxdf
 
 from rigctl.acquisition.live import lsl
-from rigctl.acquisition.live.outlet import open_outlet
+from rigctl.acquisition.live.lsl import open_outlet
 from rigctl_drivers.registry import find_driver
 from rigctl_drivers.server import EmulatorServer
 from tests.support.commands import rigctl, started, wait_for
@@ -196,7 +196,7 @@ def test_a_subject_is_text_and_never_a_path(tmp_path, monkeypatch):
 class TestFindingStreams:
     @pytest.fixture(autouse=True)
     def _impatient(self, monkeypatch):
-        monkeypatch.setattr("rigctl.acquisition.live.inlet.PATIENCE", 3.0)
+        monkeypatch.setattr("rigctl.acquisition.live.lsl.STREAM_PATIENCE", 3.0)
 
     @staticmethod
     def watch(tmp_path, name):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from rigctl_drivers import DeviceError, HandshakeFailed, Pulse, TriggerBox
-from rigctl_drivers.devices.triggerbox_emulator import TriggerBoxEmulator
+from rigctl_drivers.devices.byte_boxes_emulator import TriggerBoxEmulator
 from rigctl_drivers.registry import find_driver
 from tests.drivers.bench import CASES, Bench
 

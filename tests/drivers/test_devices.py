@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rigctl_drivers import DeviceError, Pulse, PulsePal
+from rigctl_drivers.devices.byte_boxes_emulator import TriggerBoxEmulator
 from rigctl_drivers.devices.cedrus_emulator import CedrusEmulator
-from rigctl_drivers.devices.mmbts_emulator import MMBTSEmulator
 from rigctl_drivers.devices.pulsepal_emulator import PulsePalEmulator
-from rigctl_drivers.devices.rehamove3_frames import encode_frame
+from rigctl_drivers.devices.rehamove3 import encode_frame
 from tests.drivers.bench import Bench
 
 SHOCK = Pulse((1,), 0.0002, level=0.005)
@@ -50,7 +50,7 @@ def test_mmbts_queues_bytes_and_zero_takes_a_slot():
 
 
 def test_mmbts_is_made_safe_with_its_switch_in_the_wrong_place():
-    bench = Bench("mmbts", MMBTSEmulator(pulse_mode=False), mode="pulse")
+    bench = Bench("mmbts", TriggerBoxEmulator(), mode="pulse")
     with bench.driver as box:
         box.send_code(1)
     assert bench.emulator.at_rest

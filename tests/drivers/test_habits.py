@@ -1,6 +1,7 @@
 """The bad habits of real devices, each judged by what its emulator put out."""
 
 import contextlib
+import struct
 from itertools import pairwise
 
 import pytest
@@ -18,8 +19,64 @@ BUILDS = {"21": {}, "21-interim": {"interim": True}, "22": {"firmware": 22, "mod
 every_build = pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)
 
 
+class HandledPulsePal(PulsePalEmulator):
+    """With its power switch, joystick and trigger inputs."""
+
+    SPLASH_SCREEN, LINK, PARAM_SYNC = 5.0, 12, 3
+
+    def __init__(self, **build):
+        super().__init__(**build)
+        self.stored = {}  # what an edge loads in param sync mode
+
+    def switch_on(self, now):
+        if self._model == 3:
+            self.stall(now + self.SPLASH_SCREEN)
+
+    def choose_continuous(self, channel, now):
+        """As from the joystick's menu."""
+        self.advance(now)
+        self._set_loop(channel, 1, now)
+
+    def click(self, now):
+        """The joystick stops every train, tells the host nothing, and leaves loop mode as it is."""
+        self.advance(now)
+        self._stop(now)
+
+    def edge(self, trigger, now):
+        """A rising edge on trigger input 1 or 2."""
+        self.advance(now)
+        if self.trigger_modes[trigger] == self.PARAM_SYNC:
+            for channel, values in self.stored.items():
+                self.parameters[channel] |= values
+            return
+        for channel, values in self.parameters.items():
+            if values.get(self.LINK + trigger - 1) and now >= self._playing_until[channel]:
+                self._play(channel, now)
+
+
+class OldCedrus(CedrusEmulator):
+    """Firmware that tells neither its pulse length nor its logic."""
+
+    def _answer(self, query, now):
+        return b"" if query in (b"_mp", b"_al") else super()._answer(query, now)
+
+
+class FlickeringCedrus(CedrusEmulator):
+    """A StimTracker's light sensor reports just before every answer."""
+
+    def _answer(self, query, now):
+        return struct.pack("<4sIx", b"oA\x001", self._timer(now)) + super()._answer(query, now)
+
+
+class MinimalFirmata(FirmataEmulator):
+    """A sketch that tells only its version and name."""
+
+    def _answer(self, query):
+        return super()._answer(query) if query == [0x79] else b""
+
+
 def pal(**build):
-    return Bench("pulsepal", PulsePalEmulator(**build))
+    return Bench("pulsepal", HandledPulsePal(**build))
 
 
 def leave_loop_mode_on(bench):
@@ -210,8 +267,7 @@ class TestCedrus:
         assert bench.emulator.at_rest
 
     def test_firmware_without_the_optional_queries_works(self):
-        bench = Bench("cedrus", lines=8)
-        bench.emulator.unknown_queries = {b"_mp", b"_al"}
+        bench = Bench("cedrus", OldCedrus(), lines=8)
         bench.armed().driver.preset([CODE])
         zero = bench.play([CODE])
         bench.poll_for(1)
@@ -239,8 +295,7 @@ class TestCedrus:
             Bench("cedrus", CedrusEmulator(active_low=True), lines=8, negative_logic=True).armed()
 
     def test_a_stimtrackers_inputs_are_not_taken_for_answers(self):
-        bench = Bench("cedrus", CedrusEmulator(product=b"S"), lines=8)
-        bench.emulator.flickering = True
+        bench = Bench("cedrus", FlickeringCedrus(product=b"S"), lines=8)
         assert bench.armed().driver.identity == "Cedrus StimTracker, XID 2"
         zero = bench.play([CODE])
         assert bench.poll_for(1) == []
@@ -256,8 +311,9 @@ class TestCedrus:
         assert bench.emulator.at_rest
 
 
-def firmata(pins, **board):
-    return Bench("firmata", FirmataEmulator(pins, **board), pins=pins)
+def firmata(pins, minimal=False, **board):
+    sketch = MinimalFirmata if minimal else FirmataEmulator
+    return Bench("firmata", sketch(pins, **board), pins=pins)
 
 
 class TestFirmata:

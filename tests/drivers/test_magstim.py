@@ -3,7 +3,7 @@ from itertools import pairwise
 import pytest
 
 from rigctl_drivers import DeviceError, TriggerBox, Unsupported
-from rigctl_drivers.devices.magstim_frames import encode_power, with_checksum
+from rigctl_drivers.devices.magstim import encode_power, with_checksum
 from tests.drivers.bench import Bench
 
 

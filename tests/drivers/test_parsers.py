@@ -6,24 +6,23 @@ from hypothesis import strategies as st
 
 from rigctl_drivers import BBTK, BpodValves, Cedrus, Firmata, Magstim, PulsePal, RehaMove3
 from rigctl_drivers.answering import split_replies
-from rigctl_drivers.devices import magstim_frames as magstim
-from rigctl_drivers.devices import sanworks
-from rigctl_drivers.devices.cedrus_frames import Answer, Key
+from rigctl_drivers.devices import magstim, sanworks
+from rigctl_drivers.devices.cedrus import Key, XidAnswer
 from rigctl_drivers.devices.firmata import Sysex, Version
-from rigctl_drivers.devices.rehamove3_frames import Packet, encode_frame
+from rigctl_drivers.devices.rehamove3 import Packet, encode_frame
 
 # The replies, and the bytes that a protocol this weak cannot tell from the start of one.
 REPLIES = {
     BBTK: ({"58 58": b"XX"}, b"X"),
-    BpodValves: ({"01": sanworks.DONE, "FE 02 00 00 00": sanworks.Reply(2)}, b"\x01\xfe"),
-    PulsePal: ({"01": sanworks.DONE, "4B 15 00 00 00": sanworks.Reply(21)}, b"\x01\x4b"),
+    BpodValves: ({"01": sanworks.ACKNOWLEDGED, "FE 02 00 00 00": sanworks.SanworksReply(2)}, b"\x01\xfe"),
+    PulsePal: ({"01": sanworks.ACKNOWLEDGED, "4B 15 00 00 00": sanworks.SanworksReply(21)}, b"\x01\x4b"),
     Cedrus: (
         {
             "6B 30 E8 03 00 00": Key(1, True, 1.0),
             "6B 20 4C 04 00 00": Key(1, False, 1.1),
             "6B 10 6B 5F 00 00": Key(8, True, 24.427),
-            "5F 78 69 64 30": Answer(b"_xid", ord("0")),
-            "5F 65 35 6B 00 00 00": Answer(b"_e5", 107),
+            "5F 78 69 64 30": XidAnswer(b"_xid", ord("0")),
+            "5F 65 35 6B 00 00 00": XidAnswer(b"_e5", 107),
         },
         b"ko",
     ),
@@ -38,12 +37,12 @@ REPLIES = {
     RehaMove3: ({"F0 81 55 81 5B 81 C6 81 F4 04 03 00 00 0F": Packet(1, 3, b"\0\0")}, b""),
     Magstim: (
         {
-            "51 89 25": magstim.Reply(b"Q", 0x89),
-            "51 8A 24": magstim.Reply(b"Q", 0x8A),
-            "51 8C 22": magstim.Reply(b"Q", 0x8C),
-            "4A 89 30 35 30 30 30 30 30 30 30 77": magstim.Reply(b"J", 0x89, b"050000000"),
-            "40 3F 80": magstim.Reply(b"@", refusal="it found the data faulty"),
-            "45 53 67": magstim.Reply(b"E", refusal="it conflicts with the stimulator's state"),
+            "51 89 25": magstim.MagstimReply(b"Q", 0x89),
+            "51 8A 24": magstim.MagstimReply(b"Q", 0x8A),
+            "51 8C 22": magstim.MagstimReply(b"Q", 0x8C),
+            "4A 89 30 35 30 30 30 30 30 30 30 77": magstim.MagstimReply(b"J", 0x89, b"050000000"),
+            "40 3F 80": magstim.MagstimReply(b"@", refusal="it found the data faulty"),
+            "45 53 67": magstim.MagstimReply(b"E", refusal="it conflicts with the stimulator's state"),
         },
         b"?",
     ),

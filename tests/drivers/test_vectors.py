@@ -3,12 +3,8 @@
 import pytest
 
 from rigctl_drivers import BBTK, DS5, MMBTS, BioSemi, BpodValves, Cedrus, Parallel, Pulse, TriggerBox
-from rigctl_drivers.devices import bbtk, bpod_valves, firmata
-from rigctl_drivers.devices import cedrus_frames as cedrus
-from rigctl_drivers.devices import magstim_frames as magstim
-from rigctl_drivers.devices import pulsepal_frames as pulsepal
-from rigctl_drivers.devices import rehamove3_frames as rehamove3
-from rigctl_drivers.devices.pulsepal_frames import Parameter
+from rigctl_drivers.devices import bbtk, bpod_valves, cedrus, firmata, magstim, pulsepal, rehamove3
+from rigctl_drivers.devices.pulsepal import Parameter
 from tests.drivers.bench import Bench
 
 REHA_START = "F0 81 55 81 58 81 55 81 55 00 00 00 0F"
@@ -36,8 +32,8 @@ BUILT = [
     (bbtk.RESET, "52 52"),
     (script(BBTK("x"), FOUR), "30 46 30 30"),
     (script(Cedrus("x", lines=16), FOUR, 0.025), "6D 70 19 00 00 00 6D 68 0F 00"),
-    (cedrus.encode_mask(0x101), "6D 68 01 01"),
-    (cedrus.encode_mask(0), "6D 68 00 00"),
+    (cedrus.encode_lines(0x101), "6D 68 01 01"),
+    (cedrus.encode_lines(0), "6D 68 00 00"),
     (bpod_valves.IDENTIFY, "FF"),
     (script(BpodValves("x"), FOUR), "42 0F 42 00"),
     (script(BpodValves("x"), (2, 3, 5)), "42 16 42 00"),
@@ -54,9 +50,9 @@ BUILT = [
     (firmata.encode_output_mode(2), "F4 02 01"),
     (firmata.encode_pins([2, 3, 4, 5], 0xF), "90 3C 00"),
     (firmata.encode_pins([4, 5, 6, 7], 0xF), "90 70 01"),
-    (rehamove3.encode_frame(0, rehamove3.Command.START, b"\0"), REHA_START),
+    (rehamove3.encode_frame(0, rehamove3.RehaCommand.START, b"\0"), REHA_START),
     (rehamove3.encode_pulse(1, 1, 0.020, 250e-6), REHA_PULSE),
-    (rehamove3.encode_frame(2, rehamove3.Command.STOP), "F0 81 55 81 59 81 9C 81 78 08 04 0F"),
+    (rehamove3.encode_frame(2, rehamove3.RehaCommand.STOP), "F0 81 55 81 59 81 9C 81 78 08 04 0F"),
     (magstim.TAKE_CONTROL, "51 40 6E"),
     (magstim.RELEASE_CONTROL, "52 40 6D"),
     (magstim.encode_power(50), "40 30 35 30 2A"),

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from rigctl.errors import Refusal
-from rigctl.pipeline.methods.head_file import HEAD_FILE, read_head
+from rigctl.pipeline.methods.heads import read_head
+from rigctl.storage.names import HEAD
 from tests.support.commands import rigctl
 from tests.support.files import events_of, json_of
 
@@ -87,7 +88,7 @@ def test_a_session_of_a_newer_format_is_refused(tmp_path):
 
 
 def test_a_stored_head_opens_and_one_of_a_newer_format_is_refused(tmp_path):
-    (file := tmp_path / HEAD_FILE).parent.mkdir()
+    (file := tmp_path / HEAD).parent.mkdir()
     file.write_text('{"format": 1, "head": "sphere", "skull_mS_per_m": 5.0}')
     assert (read_head(tmp_path).head, read_head(tmp_path).skull) == ("sphere", 0.005)
     file.write_text(file.read_text().replace('"format": 1', '"format": 2'))

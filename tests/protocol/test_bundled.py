@@ -9,10 +9,10 @@ import tomlkit
 
 from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, find_protocol, find_rig, read_title
 from rigctl.protocol.plan import make_plan
-from rigctl.protocol.plausibility import doubts_about
+from rigctl.protocol.protocol import doubts_about
 from rigctl.protocol.schedule import make_schedule
+from rigctl.sim.lab import virtual_thresholds
 from rigctl.sim.participant import Person
-from rigctl.sim.thresholds import virtual_thresholds
 from tests.support.commands import rigctl
 
 RIGS = {

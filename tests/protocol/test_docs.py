@@ -5,9 +5,8 @@ import pytest
 
 from rigctl.protocol.analysis.averaging import FilterSection, Limits
 from rigctl.protocol.block import Block, StopRule
-from rigctl.protocol.rig import Buttons, Stream, Trigger
-from rigctl.protocol.site import CEILINGS, SHOW_LIMIT, Ranges, Site
-from rigctl.protocol.stimulus import Stimulus
+from rigctl.protocol.protocol import Stimulus
+from rigctl.protocol.rig import CEILINGS, SHOW_LIMIT, Buttons, Ranges, Site, Stream, Trigger
 from rigctl.protocol.thresholds import SiteThresholds
 
 
@@ -15,15 +14,43 @@ def page(name):
     return (Path(__file__).parents[2] / "docs" / f"{name}.md").read_text(encoding="utf-8")
 
 
+def section(name, heading):
+    """With its subsections, and without its examples."""
+    text = re.sub(r"(?s)```.*?```", "", page(name))
+    return next(part for part in text.split("\n## ") if part.startswith(heading))
+
+
+SECTIONS = [
+    ("protocols", "`[stimuli.NAME]`", Stimulus),
+    ("protocols", "`[[blocks]]`", Block),
+    ("protocols", "Thresholds", SiteThresholds),
+    ("rigs", "`[sites.SIDE-PART]`", Site),
+    ("rigs", "`[trigger]`", Trigger),
+    ("rigs", "`[streams.NAME]`", Stream),
+]
+
+
+@pytest.mark.parametrize(("name", "heading", "table"), SECTIONS)
+def test_a_section_has_a_row_for_every_key_and_for_no_other(name, heading, table):
+    tables = re.findall(r"(?m)^\| Key \|.*\n((?:\|.*\n)+)", section(name, heading))
+    first_cells = "".join(row.split("|")[1] for rows in tables for row in rows.splitlines())
+    of_the_file = {"subject", "simulated"} if table is SiteThresholds else set()
+    assert set(re.findall(r"`(\w+)`", first_cells)) == table.model_fields.keys() | of_the_file
+
+
 @pytest.mark.parametrize(
-    ("name", "tables"),
+    ("name", "heading", "start", "table"),
     [
-        ("protocols", [Stimulus, Block, StopRule, FilterSection, Limits, SiteThresholds]),
-        ("rigs", [Site, Ranges, Trigger, Stream, Buttons]),
+        ("protocols", "`[[blocks]]`", "| `stop_at`", StopRule),
+        ("protocols", "`[analysis]`", "| `highpass`", FilterSection),
+        ("protocols", "`[analysis]`", "| `reject.", Limits),
+        ("rigs", "`[sites.SIDE-PART]`", "| `ds5`", Ranges),
+        ("rigs", "`[buttons]`", "`device`", Buttons),
     ],
 )
-def test_every_key_is_described(name, tables):
-    assert {key for table in tables for key in table.model_fields} <= set(re.findall(r"`(\w+)", page(name)))
+def test_the_keys_of_a_small_table_are_described_where_it_is(name, heading, start, table):
+    line = next(line for line in section(name, heading).splitlines() if line.startswith(start))
+    assert table.model_fields.keys() <= set(re.findall(r"`(\w+)", line))
 
 
 def test_the_ceilings_are_current():

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from rigctl.errors import Refusal
 from rigctl.protocol.plan import make_plan
 from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.reading.document import mend
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.schedule import make_schedule
-from rigctl.protocol.syntax import mend
 from rigctl.protocol.thresholds import Thresholds, thresholds_text
 from tests.protocol.examples import ODDBALL, RIG, THRESHOLDS, changed, oddball, refused
 
@@ -79,6 +79,12 @@ def test_a_letter_of_an_unknown_code_page_is_refused(tmp_path):
     (path := tmp_path / "f.toml").write_bytes(ODDBALL.replace("Spatial", "Größe").encode("cp1252"))
     with refused("f.toml, line 2", "Save the file as UTF-8"):
         Protocol.load(path)
+
+
+def test_a_driver_and_the_choice_of_its_option_may_be_in_any_case():
+    rig = Rig.parse('format = 1\n[devices.box]\nDriver = "MMBTS"\nport = "COM3"\nMode = " Simple"', "r")
+    box = rig.devices["box"]
+    assert (box.driver, box.port, box.options) == ("mmbts", "COM3", {"mode": "simple"})
 
 
 def test_two_spellings_of_a_stimulator_are_one_stimulator():

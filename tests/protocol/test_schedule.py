@@ -4,9 +4,9 @@ from collections import Counter
 
 import pytest
 
+from rigctl.protocol.ordering import draw_order
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.schedule import every_order, make_schedule
-from rigctl.protocol.sequence import draw_order
 from tests.protocol.examples import STIMULI, oddball, refused
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rigctl.protocol.sequence import ImpossibleOrder, draw_order, exact_counts
+from rigctl.protocol.ordering import ImpossibleOrder, draw_order, exact_counts
 
 
 def keeps(order, gaps):

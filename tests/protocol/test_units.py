@@ -5,7 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rigctl.protocol.units import factor, parse, parse_current, parse_percent, parse_time, show_current
+from rigctl.protocol.reading.units import (
+    factor,
+    parse,
+    parse_current,
+    parse_percent,
+    parse_time,
+    show_current,
+)
 
 
 @pytest.mark.parametrize(

@@ -103,10 +103,12 @@ class Visit:
     def resume(self, new=None, **how):
         return self.conduct(request_to_resume(self.out, new), **how)
 
-    def search(self, answers=obliging, names=("motor",), sites=("left-wrist",), rig=REHAMOVE, width=2e-4):
-        self.operator = ScriptedOperator(answers)
+    def search(
+        self, answers=obliging, names=("motor",), sites=("left-wrist",), rig=REHAMOVE, width=2e-4, **more
+    ):
+        self.operator = ScriptedOperator(answers, more.get("acts"))
         wanted = [Wanted(site=site, names=names, width=width, start=2e-3, step=1e-3) for site in sites]
-        store = Store(self.root / "thresholds-s.toml", "s", False)
+        store = Store(self.root / more.get("out", "thresholds-s.toml"), "s", False)
         return find_thresholds(wanted, self.lab(rig), link_for(self.operator), store)
 
     def milliamperes(self):
@@ -122,7 +124,7 @@ class Visit:
 def visit(tmp_path, monkeypatch):
     (tmp_path / "memory").mkdir()
     monkeypatch.setattr(system, "memory_folder", lambda: tmp_path / "memory")
-    monkeypatch.chdir(tmp_path.parent)
+    monkeypatch.chdir(tmp_path)
     return Visit(tmp_path)
 
 
@@ -170,6 +172,36 @@ class TestStates:
     def test_the_guard_holds_a_search_to_the_rigs_count(self, visit):
         ending = visit.search(rig=electric_rig("rehamove3", site="max_pulses = 3"))
         assert ("the last guard refused" in ending.why, visit.milliamperes()) == (True, [2, 3, 4])
+
+    def test_a_repeat_that_the_limit_has_no_room_for_pauses_and_the_block_can_be_finished(self, visit):
+        def acts(status):
+            if status.phase == "running" and len(visit.bench.felt) == 2 and not tried:
+                tried.append(True)
+                return [Action.REPEAT]
+            return [Action.RESUME] if status.phase == "paused" else None
+
+        tried, rig = [], electric_rig("rehamove3", site="max_pulses = 5")
+        order = SessionRequest(plan=plan_of(electric_protocol(), rig), subject="s", out=visit.out)
+        finished = run_session(order, visit.lab(rig), link_for(operator := ScriptedOperator(obliging, acts)))
+        assert (finished.ending.how, len(visit.bench.felt)) == ("completed", 4)
+        assert any("cannot be repeated" in text for text in operator.said)
+
+    def test_a_pause_in_a_search_holds_the_next_pulse_until_it_is_armed_again(self, visit):
+        def acts(status):
+            if status.phase == "running" and len(visit.bench.felt) == 1 and not paused:
+                paused.append(True)
+                return [Action.PAUSE]
+            return [Action.ABORT] if status.question and "Paused and" in status.question.text else None
+
+        def answers(text):
+            answered.append(text)
+            return obliging(text)
+
+        paused, answered = [], []
+        ending = visit.search(
+            answers, acts=lambda status: acts(status) if "Type y" in "".join(answered) else ()
+        )
+        assert (ending.how, paused, visit.milliamperes()) == ("stopped", [True], [2])
 
     def test_going_back_between_blocks_is_recorded(self, visit):
         pressed = []
@@ -267,6 +299,25 @@ class TestPain:
             visit.resume(unless="3 mA that hurt today")
         assert visit.milliamperes() == [15, 15, 2, 3, 2]
 
+    def test_a_pain_threshold_of_another_day_outlives_a_search_for_another_threshold(self, visit):
+        path = write(visit.root, "thresholds-s.toml", thresholds(TODAY - datetime.timedelta(9), pain="4 mA"))
+        visit.search(lambda text: "y" if "Type y" in text else obliging(text))
+        stored = Thresholds.load(path)
+        assert (stored.sites["left-wrist"].pain, stored.sites["left-wrist"].motor) == (None, 0.002)
+        assert Pain([stored]).warning(Dose(site="left-wrist", kind="electric", current=0.004, length=2e-4))
+
+    def test_what_hurt_is_known_whichever_file_the_search_wrote(self, visit):
+        visit.search(lambda text: "h" if text.startswith("3 mA") else obliging(text), out="first.toml")
+        assert "3 mA that hurt today" in visit.search(out="second.toml").why
+        assert visit.milliamperes() == [2, 3, 2]
+
+    def test_a_resumed_session_knows_the_pain_that_it_began_with(self, visit):
+        pain = Pain([Thresholds.parse(thresholds(pain="4 mA"), "gone.toml")])
+        plan = plan_of(electric_protocol(), REHAMOVE)
+        visit.conduct(SessionRequest(plan=plan, subject="s", out=visit.out, pain=pain), at={2: Action.ABORT})
+        with pytest.raises(Stopped, match="aborted"):
+            visit.resume(unless="pain threshold of 4 mA")
+
     def test_the_file_of_an_unfinished_search_is_not_recommended(self, tmp_path):
         rig = write(tmp_path, "rig.toml", electric_rig("rehamove3", more=STREAM).replace("20 mA", "4 mA"))
         options = ["--rig", rig, "--sim", "--subject", "s1", "--site", "left-wrist", "--width", "0.2ms"]
@@ -306,6 +357,15 @@ class TestLeads:
         assert "only then move its leads from left-wrist to right-wrist" in operator.asked[prompt - 1]
         paused = operator.said.index("Paused and disarmed.")
         assert "Switch off the stimulator's output before" in operator.said[paused + 1]
+
+    def test_a_resumed_session_knows_where_they_were(self, visit):
+        protocol = electric_protocol() + MILD.replace("left", "right")
+        visit.run(protocol, BOTH_WRISTS, unless="only then move")
+        visit.resume()
+        asked = "\n".join(visit.operator.asked)
+        assert re.search(
+            "(?s)move its leads from left-wrist to right.*Check that ds7a is on right-wrist", asked
+        )
 
 
 class TestResume:
@@ -353,6 +413,7 @@ class TestResume:
         visit.run(electric_protocol('"15 mA"', 9) + MILD, at={3: Action.SKIP}, unless="Start block two")
         if not has_account:
             (visit.out / "pulses.jsonl").unlink()
+            visit.edit("session.json", '"accounts": 1', '"accounts": 0')
         visit.resume()
         assert visit.milliamperes() == [15] * 3 + [2] * 3
         assert "Block 1 (one) was skipped, and stays so." in visit.operator.said
@@ -375,10 +436,9 @@ class TestResume:
         assert second.time - first.time == pytest.approx(50)
 
     def test_a_block_that_the_limit_no_longer_allows_is_refused_before_a_port_opens(self, visit):
-        visit.run(
-            electric_protocol(), electric_rig("rehamove3", site="max_pulses = 5"), at={2: Action.REPEAT}
-        )
-        assert len(visit.bench.felt) == 2
+        rig = electric_rig("rehamove3", site="max_pulses = 5")
+        visit.run(electric_protocol(), rig, at={1: Action.REPEAT, 3: Action.ABORT})
+        assert len(visit.bench.felt) == 3
         visit.edit("rig.toml", "max_pulses = 5", "max_pulses = 4")
         with pytest.raises(Refusal, match="already given, block one cannot be finished: 5 pulses"):
             visit.resume()
@@ -409,6 +469,25 @@ class TestResume:
         statuses = [row["status"] for row in events_of(visit.out)]
         assert statuses == ["delivered"] * 3 + ["unconfirmed"] * 8 + ["delivered"] * 9
         assert len(visit.bench.felt) == 12
+
+    def test_a_missing_account_is_not_taken_for_no_pulses(self, visit):
+        visit.run(electric_protocol(), at={2: Action.ABORT})
+        (visit.out / "pulses.jsonl").unlink()
+        with pytest.raises(Refusal, match=r"pulses\.jsonl is missing"):
+            visit.resume()
+
+    def test_another_mix_of_the_same_length_is_refused(self, visit):
+        visit.run(touch_protocol(), touch_rig(), at={2: Action.ABORT})
+        visit.edit("protocol.toml", "standard = 0.8, deviant = 0.2", "standard = 0.2, deviant = 0.8")
+        with pytest.raises(Refusal, match=r"began with one: 2 trials of deviant.*now one: 8 trials of dev"):
+            visit.resume()
+
+    def test_other_wiring_is_among_the_warnings(self, visit):
+        visit.run(electric_protocol(), at={2: Action.ABORT})
+        visit.edit("rig.toml", 'delay = "0 ms"', 'delay = "1 ms"')
+        visit.resume()
+        warnings = json_of(visit.out, "session.json")["warnings"]
+        assert any("From trial 3" in text and "delay 0.001" in text for text in warnings)
 
     def test_a_damaged_account_is_not_guessed_at(self, visit):
         visit.run(electric_protocol(), at={2: Action.ABORT})
@@ -500,6 +579,17 @@ class TestFolder:
         assert run_session(order, bench, link_for()).ending.how == how
         assert len(bench.felt) == pulses
         assert all(pulse.time > bench.felt[1].time + seconds for pulse in bench.felt[2:])
+
+    def test_a_warning_outlives_a_crash(self, visit):
+        visit.run(electric_protocol(trials=9), at={2: Action.REPEAT, 4: lambda: visit.bench.die()})
+        assert "started again after 2" in json_of(visit.out, "session.json")["warnings"][-1]
+
+    def test_an_empty_recording_costs_a_warning_and_not_the_others(self, tmp_path):
+        simulate(plan_of(touch_protocol(), touch_rig(more=STREAM)), tmp_path / "s")
+        (tmp_path / "s" / "recording-2.xdf").touch()
+        result = rigctl("analyze", tmp_path / "s", "--out", tmp_path / "out")
+        assert (result.status, "recording-2.xdf is missing or empty" in result.out) == (0, True)
+        assert json_of(tmp_path / "out")["conditions"]["one/standard"]["presented"] == 8
 
     def test_nothing_is_left_in_memory(self, visit):
         visit.run(electric_protocol())

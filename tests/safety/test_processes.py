@@ -18,7 +18,7 @@ from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.rig import Rig
 from rigctl.stimulation.messages import Arm, Connected, Ended, Run, Stop
 from rigctl.stimulation.process import StimulationProcess
-from rigctl.views.participant.worker import Worker
+from rigctl.views.participant.psychopy_display import Worker
 from rigctl_drivers import Cedrus, Magstim, RehaMove3, TriggerBox
 from rigctl_drivers.server import EmulatorServer
 from tests.support.commands import RIGCTL, started, wait_for

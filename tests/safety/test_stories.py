@@ -71,7 +71,7 @@ def what_was_written_passes_for_delivered(patch):
 def only_events_tsv_counts(patch):
     patch(resume, "read_accounts", lambda path: [])
     patch(trial_log, "read_accounts", lambda path: [])
-    patch(folder, "complete_accounts", lambda path: None)
+    patch(folder, "close_last_account", lambda path: None)
 
 
 def leads_move_without_a_word(patch):

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import pyxdf
 
-from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.acquisition.xdf import XdfWriter
 from rigctl.errors import Failure, Refusal
 from rigctl.pipeline.inputs import open_inputs
 from rigctl.pipeline.offline import analyse
 from rigctl.session.control.messages import Edit, Note
+from rigctl.session.control.participant_display import ParticipantDisplay
 from rigctl.session.control.states import Action
 from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.resume import request_to_resume
@@ -201,6 +202,23 @@ def test_a_stalled_stream_pauses_until_it_is_back(tmp_path):
     assert np.diff([float(row["sent"]) for row in rows]).max() > 1.5
     assert rows[-1]["sample"] != "n/a"
     assert any("stalled" in warning for warning in json_of(tmp_path)["warnings"])
+    assert rigctl("analyze", tmp_path, "--out", tmp_path / "again").status == 0
+    assert json_of(tmp_path)["alarms"] == json_of(tmp_path / "again")["alarms"] == ["stalled-stream"]
+    assert "has stalled" in (tmp_path / "again" / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_disk_alarm_counts_down_and_is_logged_once(tmp_path):
+    def acts(status):
+        shown.update(dict.fromkeys(alarm.text for alarm in status.alarms))
+
+    order, shown = SessionRequest(plan=plan_of(touch_protocol(20), RIG), subject="s", out=tmp_path), {}
+    lab = lab_for(order)
+    lab.free_space = lambda _: 1e12 if lab.clock.now() < 2 else 50e6 + 1e6 * (20 - lab.clock.now())
+    run_session(order, lab, link_for(ScriptedOperator(acts=acts)))
+    assert len(shown) >= 3
+    assert all("nearly full" in text for text in shown)
+    assert (tmp_path / "log.tsv").read_text().count("nearly full") == 1
+    assert json_of(tmp_path)["warnings"][0] == list(shown)[-1]
 
 
 def test_without_trigger_codes_markers_time_the_events(tmp_path):
@@ -366,7 +384,9 @@ class TestParticipantSide:
 
     @staticmethod
     def presenter():
-        return mock.Mock(ready=True, level_db=-50.0, **{"poll.return_value": []})
+        display = mock.create_autospec(ParticipantDisplay, spec_set=True, instance=True)
+        display.ready, display.level_db, display.poll.return_value = True, -50.0, []
+        return display
 
     def test_the_level_is_set_against_the_clip_then_instructions_cross_and_rest_follow(self, tmp_path):
         presenter, steps = self.presenter(), iter(["+", ""])

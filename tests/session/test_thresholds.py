@@ -35,6 +35,12 @@ width = "0.2 ms"
 """
 
 
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    """A pulse that hurt is noted in the working folder."""
+    monkeypatch.chdir(tmp_path)
+
+
 def lab_of(rig):
     return VirtualLab(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, sensors=FEW_SENSORS))
 

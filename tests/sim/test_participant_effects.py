@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 from rigctl.sim.participant import Participant, Person, Sensation, load_sensors
-from rigctl.sim.participant.anatomy import areas_of
+from rigctl.sim.participant.cortex import areas_of
 
 COHORT = [Person.called(f"s{number}") for number in range(200)]
 TWELVE_MINUTES = np.arange(699) * 1.03
@@ -174,7 +174,7 @@ def test_tms_wakes_the_same_places_as_the_nerve_of_the_other_side(info):
 
 def test_tms_responses_are_those_of_the_thesis(average):
     sources = sources_after(
-        average, [Sensation(0, "right-si", "tms", 1.2 * average.thresholds["motor_power"])]
+        average, [Sensation(0, "right-si", "tms", 1.2 * average.person.thresholds["motor_power"])]
     )
     assert [(s["peak_latency_ms"], s["peak_nAm"]) for s in sources] == [(16, 33.7), (16, 26.8), (16, 17.1)]
 
@@ -219,7 +219,7 @@ def test_reports_rise_steeply_at_the_threshold(average, kind, key, report):
     def answers(factor):
         person, pulse = (
             copy.deepcopy(average),
-            Sensation(0, "left-wrist", kind, factor * average.thresholds[key]),
+            Sensation(0, "left-wrist", kind, factor * average.person.thresholds[key]),
         )
         return [report in person.reports(pulse) for _ in range(200)]
 

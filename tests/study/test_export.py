@@ -17,19 +17,29 @@ from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.aligned.recordings import open_recordings
 from rigctl.acquisition.description import describe, is_simulated
 from rigctl.acquisition.header import Header, node
-from rigctl.acquisition.xdf.writer import XdfWriter
-from rigctl.cli.study import Format, export
+from rigctl.acquisition.xdf import XdfWriter
+from rigctl.cli.study import export
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import open_inputs
 from rigctl.pipeline.offline import analyse
 from rigctl.protocol.protocol import Protocol
+from rigctl.session.run.request import SessionRequest
+from rigctl.session.run.running import run_session
 from rigctl.sim.participant import load_sensors
 from rigctl.study.bids import is_bids, open_bids
 from rigctl.study.export.anonymous import anonymize_raw, write_anonymous_xdf
 from rigctl.study.group.members import find_members
 from tests.support.commands import rigctl
-from tests.support.files import electric_protocol, electric_rig, events_of, plan_of, touch_protocol
-from tests.support.sessions import simulate
+from tests.support.files import (
+    ANALYSIS,
+    STREAM,
+    electric_protocol,
+    electric_rig,
+    events_of,
+    plan_of,
+    touch_protocol,
+)
+from tests.support.sessions import ScriptedOperator, lab_for, link_for, simulate
 
 RECORDED = datetime.datetime(2024, 5, 6, 9, tzinfo=datetime.UTC)
 
@@ -200,7 +210,7 @@ def test_nothing_is_overwritten(dataset, sessions):
     ]
 
 
-@pytest.mark.parametrize(("format", "ending"), [(Format.FIF, "_raw.fif"), (Format.BRAINVISION, ".vhdr")])
+@pytest.mark.parametrize(("format", "ending"), [("fif", "_raw.fif"), ("brainvision", ".vhdr")])
 def test_plain_formats_join_the_parts_of_a_resumed_session(sessions, tmp_path, format, ending, monkeypatch):
     monkeypatch.setattr("rigctl.study.export.continuous._VALUES_PER_PART", 200_000)
     session = shutil.copytree(sessions["meg"], tmp_path / "session")
@@ -279,7 +289,22 @@ def test_the_later_parts_of_a_split_recording_are_no_participants(stimulated):
 
 
 def test_the_trigger_channel_of_a_brainvision_file_is_not_taken_for_eeg(sessions, tmp_path):
-    export(sessions["eeg"], tmp_path, format=Format.BRAINVISION)
+    export(sessions["eeg"], tmp_path, format="brainvision")
     source = open_recordings(list(tmp_path.glob("*.vhdr")), ReadOptions())
     assert (source.trigger_channel, source.info.get_channel_types("STI101")) == ("STI101", ["stim"])
     assert {t.code for stretch in source.read(final=True) for t in stretch.triggers} == {1, 2}
+
+
+def test_a_withheld_pulse_is_no_trial_in_the_export(tmp_path):
+    def acts(status):
+        if status.progress and status.progress.trial == 3:
+            lab.world.emulators["stimulator"].fail("electrode")
+
+    plan = plan_of(electric_protocol(trials=6) + ANALYSIS, electric_rig("rehamove3", more=STREAM))
+    order = SessionRequest(plan=plan, subject="s", out=tmp_path / "session")
+    run_session(order, lab := lab_for(order), link_for(ScriptedOperator(acts=acts)))
+    assert [row["status"] for row in events_of(order.out)] == ["delivered"] * 3 + ["unconfirmed"]
+    assert rigctl("export", order.out, "--out", tmp_path / "bids").status == 0
+    rows = table(next((tmp_path / "bids").glob("sub-s/eeg/*_events.tsv")))
+    assert [row["trial_type"] for row in rows] == ["one/median"] * 3 + ["lost"]
+    assert "3 of 4 accepted" in rigctl("analyze", tmp_path / "bids", "--out", tmp_path / "again").out

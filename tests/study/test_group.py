@@ -15,9 +15,10 @@ from scipy import stats
 
 from rigctl.cli.study import export, group
 from rigctl.errors import Refusal
+from rigctl.protocol.protocol import Protocol
 from rigctl.study.group.members import find_members
 from rigctl.study.group.run import run_group
-from rigctl.study.parallel import LocalWorkers, Trouble, open_workers
+from rigctl.study.parallel import Trouble, open_workers
 from tests.support.commands import wait_for
 
 ANALYSIS = """
@@ -140,7 +141,8 @@ def test_a_foreign_folder_and_an_empty_group_are_refused(sessions, tmp_path):
 
 
 def test_a_process_that_dies_costs_only_its_own_participant():
-    results = dict(LocalWorkers(2).run({"dies": partial(os._exit, 1), "lives": partial(abs, -2)}))
+    with open_workers(2, None) as workers:
+        results = dict(workers({"dies": partial(os._exit, 1), "lives": partial(abs, -2)}))
     assert isinstance(results["dies"], Trouble)
     assert results["lives"] == 2
 
@@ -186,3 +188,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(local, sessions, t
     assert not found.left_out
     for table in local.glob("*.tsv"):
         assert (out / table.name).read_text(encoding="utf-8") == table.read_text(encoding="utf-8"), table.name
+
+
+def test_somebody_whose_operator_set_another_filter_is_left_out(sessions, tmp_path):
+    edited = shutil.copytree(sessions[2], tmp_path / "edited")
+    manifest = json.loads((edited / "session.json").read_text())
+    (edited / "session.json").write_text(json.dumps(manifest | {"edits": {"lowpass": [8, 2]}}))
+    members, left_out = find_members([*sessions[:2], edited], None)
+    assert [member.subject for member in members] == ["p1", "p2"]
+    assert "filters and window that its operator set" in left_out[str(edited)]
+    members, left_out = find_members([*sessions[:2], edited], Protocol.load(edited / "protocol.toml"))
+    assert (len(members), left_out) == (3, {})

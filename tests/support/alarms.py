@@ -31,7 +31,7 @@ def first_alarms(fault, seed, folder, *, sensors="neuromag306", trials_per_look=
     first = {}
 
     def note(status):
-        for alarm in status.all_alarms():
+        for alarm in status.alarms:
             first.setdefault(alarm.kind, status.progress.trial if status.progress else 0)
 
     finished = simulate(

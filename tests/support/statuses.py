@@ -10,7 +10,7 @@ import numpy as np
 
 from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.description import describe
-from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.acquisition.xdf import XdfWriter
 from rigctl.pipeline.results import Condition, Overview
 from rigctl.session.control.messages import BlockProgress, Status
 from rigctl_analysis.averaging import Filter, Settings

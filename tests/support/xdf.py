@@ -4,7 +4,7 @@ import numpy as np
 
 from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.header import Header, node
-from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.acquisition.xdf import XdfWriter
 from rigctl.pipeline.offline import analyse
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.protocol import Protocol

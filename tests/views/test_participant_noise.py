@@ -13,11 +13,10 @@ from pydantic import ValidationError
 from scipy.signal import welch
 
 from rigctl.errors import Failure, Refusal
-from rigctl.protocol.presentation import LOUDEST_DB, Masking
+from rigctl.protocol.rig import LOUDEST_DB, Masking
 from rigctl.session.control.participant_display import set_masking_level
-from rigctl.views.participant import PsychoPyDisplay
-from rigctl.views.participant.noise import BAND, RAMP, Noise
-from rigctl.views.participant.speaker import Speaker
+from rigctl.views.participant.psychopy_display import PsychoPyDisplay
+from rigctl.views.participant.speaker import BAND, RAMP, MaskingNoise, Speaker
 from tests.support.commands import wait_for
 
 RATE = 48_000
@@ -29,7 +28,7 @@ def decibels(samples):
 
 
 def steady(level_db, rate=RATE):
-    noise = Noise(rate)
+    noise = MaskingNoise(rate)
     noise.fade_to(level_db)
     noise.take(rate)
     return noise
@@ -56,7 +55,7 @@ def test_the_noise_is_white_in_its_band_and_has_no_seam():
 
 
 def test_the_level_glides_even_when_a_fade_is_interrupted():
-    noise, reference = Noise(RATE), Noise(RATE)
+    noise, reference = MaskingNoise(RATE), MaskingNoise(RATE)
     reference.fade_to(0)
     assert not noise.take(RATE).any()
     reference.take(RATE)
@@ -122,7 +121,7 @@ def test_the_sound_card_gets_unbroken_noise_at_the_level_set(card):
 def test_a_card_that_stops_taking_samples_is_a_failure(card, monkeypatch):
     with start(MASKING.model_copy(update={"device": "earphones"})) as presenter:
         wait_for(lambda: card() is None or presenter.ready)
-        monkeypatch.setattr("rigctl.views.participant.worker._TIME_TO_ANSWER", 0.3)
+        monkeypatch.setattr("rigctl.views.participant.psychopy_display._TIME_TO_ANSWER", 0.3)
         with pytest.raises(Failure, match="masking noise has not answered"):
             wait_for(presenter.poll)
 

@@ -14,8 +14,8 @@ import pytest
 from PIL import ImageGrab
 
 from rigctl.errors import Failure, Refusal
-from rigctl.protocol.presentation import Screen
-from rigctl.views.participant import PsychoPyDisplay, require_psychopy
+from rigctl.protocol.rig import Screen
+from rigctl.views.participant.psychopy_display import PsychoPyDisplay, require_psychopy
 from tests.support.commands import wait_for
 
 WIDTH, HEIGHT, GREY = 640, 480, 64
@@ -170,13 +170,13 @@ def test_no_display_at_all_is_a_failure(display, monkeypatch):
 )
 def test_an_unknown_key_or_keyboard_is_answered_with_those_there_are(display, arguments, cure):
     # Not in this process, which Xlib would end along with the display.
-    code = f"from rigctl.views.participant.keys import Keys; Keys({arguments})"
+    code = f"from rigctl.views.participant.screen import Keys; Keys({arguments})"
     assert cure in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
 
 
 @pytest.mark.parametrize(("content", "cause"), [(None, "no such file"), (b"not a film", "not a video")])
 def test_an_unreadable_video_is_a_failure(display, tmp_path, content, cause):
-    from rigctl.views.participant.video import Video
+    from rigctl.views.participant.screen import Video
 
     if content:
         (tmp_path / "film.mp4").write_bytes(content)

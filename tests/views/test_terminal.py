@@ -9,13 +9,13 @@ import pytest
 from rich.console import Console
 
 from rigctl import system
-from rigctl.pipeline.results import Alarm, Condition
+from rigctl.pipeline.results import Condition
 from rigctl.session.control.messages import Answer, BlockProgress, Question, Status
 from rigctl.session.control.states import Action
+from rigctl.storage.alarms import Alarm
 from rigctl.views.terminal import frontend
-from rigctl.views.terminal.dashboard import dashboard
+from rigctl.views.terminal.display import Lines, dashboard
 from rigctl.views.terminal.keyboard import KEYS, Keyboard
-from rigctl.views.terminal.lines import Lines
 from rigctl_drivers import VirtualClock
 from tests.support.commands import wait_for
 
@@ -54,7 +54,7 @@ def test_plain_lines_tell_each_alarm_once():
 
 def test_keys_act_unless_an_answer_is_being_typed():
     keyboard, question = Keyboard(), Question(7, "Type arm.", typed=True)
-    assert keyboard.take("pR\x1b[A\n", None) == [Action.PAUSE, Action.RESUME]
+    assert keyboard.take("p\x1b[A\n", None) == [Action.PAUSE]
     assert keyboard.take("arp\x7fm\n", question) == [Answer(7, "arm")]
     assert keyboard.take("\x1b", question) == [Action.ABORT]
     assert keyboard.take("p q", question) == [Action.PAUSE, Action.PAUSE, Action.ABORT]  # it is answered
@@ -69,7 +69,7 @@ def typed_slowly(keys, question=None, gap=0.15):
     return requests
 
 
-@pytest.mark.parametrize("word", ["arm\n", "again\n", "screened\n", "Arm", "5mA"])
+@pytest.mark.parametrize("word", ["arm\n", "again\n", "screened\n", "Arm", "5mA", "ready\n"])
 @pytest.mark.parametrize("question", [None, Question(1, "Start block two?")])
 def test_a_word_typed_at_the_wrong_moment_neither_repeats_nor_resumes_nor_skips(word, question):
     assert typed_slowly(word, question) == []
@@ -77,7 +77,12 @@ def test_a_word_typed_at_the_wrong_moment_neither_repeats_nor_resumes_nor_skips(
 
 @pytest.mark.parametrize(("key", "action"), KEYS.items())
 def test_each_key_acts_on_its_own(key, action):
-    assert typed_slowly(key) == typed_slowly(key.upper() + "\n") == [action]
+    expected = [Action.PAUSE, action] if action is Action.SKIP else [action]  # a skip does not wait to pause
+    assert typed_slowly(key) == typed_slowly(key.upper() + "\n") == expected
+
+
+def test_a_word_that_begins_with_n_pauses_and_skips_nothing():
+    assert typed_slowly("no\n") == [Action.PAUSE]
 
 
 def test_the_stop_keys_act_in_the_middle_of_a_word():
@@ -121,6 +126,6 @@ def test_what_was_typed_for_one_question_does_not_answer_the_next():
 
 def test_no_and_enter_start_nothing():
     keyboard = Keyboard()
-    assert keyboard.take("no", Question(1, "Start block a?")) == [Action.SKIP]
+    assert keyboard.take("no", Question(1, "Start block a?")) == []
     assert keyboard.take("\n", Question(2, "Start block b?")) == []
     assert Keyboard().take("yes\n", Question(1, "Start block a?")) == [Answer(1, "")]

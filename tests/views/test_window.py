@@ -10,12 +10,12 @@ import pytest
 from PySide6.QtCore import QPoint, QPointF, Qt
 from PySide6.QtWidgets import QLabel
 
-from rigctl.pipeline.results import Alarm, Condition
+from rigctl.pipeline.results import Condition
 from rigctl.session.control.messages import Answer, Edit, Note, Question, Status
 from rigctl.session.control.states import Action
-from rigctl.views.window.application import Link
-from rigctl.views.window.control_room import ControlRoom
-from rigctl.views.window.messages import Update
+from rigctl.storage.alarms import Alarm
+from rigctl.views.window.control_room import ControlRoom, SessionLink
+from rigctl.views.window.updates import Update
 from tests.support.statuses import Amplifier, eeg, meg, status_after, unplaced
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
@@ -167,8 +167,8 @@ def test_a_question_does_not_take_over_a_note(bench, qtbot):
 
 
 def test_unsafe_comes_first_and_alarms_go_with_their_cause(bench):
-    noisy = replace(RUNNING.overview, alarms=(Alarm("noisy", "Cz is noisy."),))
-    bench.show(alarms=(Alarm("disk-full", "Disk."), Alarm("unsafe", "Switch off the air.")), overview=noisy)
+    noisy = Alarm("noisy", "Cz is noisy.")
+    bench.show(alarms=(Alarm("disk-full", "Disk."), Alarm("unsafe", "Switch off the air."), noisy))
     assert [b.text() for b in bench.room.alarms.banners] == ["Switch off the air.", "Disk.", "Cz is noisy."]
     bench.show(RUNNING)
     assert not bench.room.alarms.isVisible()
@@ -308,7 +308,7 @@ def test_raw_traces_follow_a_file_from_before_it_exists(bench, qtbot, tmp_path):
 
 def test_the_window_shows_what_the_session_sends_and_closes_without_it(bench, qtbot):
     session, window = multiprocessing.Pipe()
-    link = Link(window)
+    link = SessionLink(window)
     session.send(Update.between(None, Status(title="From afar")))
     session.send("Paused and disarmed.")
     qtbot.waitUntil(lambda: link.deliver(bench.room) or "disarmed" in bench.messages)

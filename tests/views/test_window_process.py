@@ -13,8 +13,8 @@ import pytest
 from rigctl import system
 from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Action
-from rigctl.views.window import WindowProxy, has_display
-from rigctl.views.window.messages import Gone, Opened, Update
+from rigctl.views.window.proxy import WindowProxy, has_display
+from rigctl.views.window.updates import Update, WindowGone, WindowOpened
 from tests.support.commands import wait_for
 from tests.support.statuses import eeg, status_after
 
@@ -65,12 +65,12 @@ def test_the_latest_status_goes_out_and_requests_outlive_the_window(far_end):
             window.show(Status(title=title))
         window.say("hello")
         assert not window.present
-        far_end.send(Opened())
+        far_end.send(WindowOpened())
         assert far_end.recv().changes["title"] == "latest"
         assert far_end.recv() == "hello"
         assert window.present
         far_end.send(Action.PAUSE)
-        far_end.send(Gone("The window was closed."))
+        far_end.send(WindowGone("The window was closed."))
         wait_for(lambda: not window.present)
         assert window.problem == "The window was closed."
         assert window.requests() == [Action.PAUSE]
@@ -81,10 +81,10 @@ def test_a_frozen_or_killed_window_blocks_nothing(monkeypatch):
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     with WindowProxy() as window:
         assert window.wait_until_open(120), window.problem
-        os.kill(window.pid, signal.SIGSTOP)
+        os.kill(window.process.pid, signal.SIGSTOP)
         flood(window)
         assert window.problem is None
-        os.kill(window.pid, signal.SIGKILL)
+        os.kill(window.process.pid, signal.SIGKILL)
         wait_for(lambda: not window.present)
         flood(window)
         assert "ended unexpectedly" in window.problem
@@ -93,9 +93,9 @@ def test_a_frozen_or_killed_window_blocks_nothing(monkeypatch):
 @linux_only
 def test_leaving_closes_even_a_frozen_window():
     with WindowProxy() as window:
-        os.kill(window.pid, signal.SIGSTOP)
+        os.kill(window.process.pid, signal.SIGSTOP)
     with pytest.raises(ProcessLookupError):
-        os.kill(window.pid, 0)
+        os.kill(window.process.pid, 0)
 
 
 @linux_only

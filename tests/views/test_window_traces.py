@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 from rigctl.acquisition.aligned.recording import RawChunk
-from rigctl.views.window.cells import cells
-from rigctl.views.window.scene import Sensors
-from rigctl.views.window.tail import Reducer
-from rigctl.views.window.traces import paint_lanes
+from rigctl.views.window.raw_page import Reducer, paint_lanes
+from rigctl.views.window.scene import ChannelGroups
+from rigctl.views.window.sensors_page import cells
 from tests.support.statuses import meg, unplaced
 
-SENSORS = Sensors(info=unplaced(count=1))
+SENSORS = ChannelGroups(info=unplaced(count=1))
 
 
 @pytest.mark.parametrize("chunk", [1, 13, 700])

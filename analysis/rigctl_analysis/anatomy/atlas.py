@@ -8,12 +8,11 @@ from xml.etree import ElementTree
 
 import nibabel
 import numpy as np
+from mne.transforms import apply_trans
 from scipy.ndimage import map_coordinates
 
-from rigctl_analysis.errors import AnalysisError
-
 from ..arrays import Array
-from ..forward.surface import transformed
+from ..errors import AnalysisError
 
 
 class Atlas:
@@ -45,7 +44,7 @@ class Atlas:
     def probabilities(self, mni: Array) -> dict[str, Array]:
         """From 0 to 1 at each of (positions, 3), interpolated between voxels."""
         each = {
-            name: map_coordinates(values, transformed(to_voxels, mni * 1e3).T, float, order=1)
+            name: map_coordinates(values, apply_trans(to_voxels, mni * 1e3).T, float, order=1)
             for name, (to_voxels, values) in self._maps.items()
         }
         return {

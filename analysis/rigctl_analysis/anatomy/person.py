@@ -4,22 +4,44 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import mne
+import nibabel
 import numpy as np
 from mne.io.constants import FIFF
-
-from rigctl_analysis.anatomy.frames import Frames, standard_frames
-from rigctl_analysis.anatomy.template import Template, fit_template
-from rigctl_analysis.errors import AnalysisError
+from mne.transforms import apply_trans
+from scipy.ndimage import map_coordinates
 
 from ..arrays import Array
-from ..forward.layers import BRAIN, SKULL, Layers
-from ..forward.surface import Surface
+from ..errors import AnalysisError
+from ..forward.surface import BEM_CONDUCTIVITIES, Layers, Surface
+from .frames import Frames, standard_frames
+from .template import Template, fit_template
 
-if TYPE_CHECKING:
-    from rigctl_analysis.anatomy.mri import Mri
+TO_MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1.0])
+SLICE_AXIS = np.linspace(-0.12, 0.12, 241)  # the pixels of a slice, along each of its axes
+
+
+class Mri:
+    """A FreeSurfer subject's T1 image. "MRI" is its surface RAS frame, as in MNE."""
+
+    def __init__(self, path: Path) -> None:
+        self._image = nibabel.MGHImage.from_filename(path)
+        header: Any = self._image.header  # nibabel leaves it untyped
+        self._to_voxels = np.linalg.inv(header.get_vox2ras_tkr()) @ TO_MILLIMETRES
+        self.to_scanner: Array = np.linalg.inv(TO_MILLIMETRES) @ self._image.affine @ self._to_voxels
+
+    def slice(self, position: Array, axes: tuple[int, int]) -> Array:
+        """The plane through `position` along two axes, as (up, across), however the voxels are stored."""
+        points = np.tile(position, (len(SLICE_AXIS), len(SLICE_AXIS), 1))
+        points[..., axes[0]], points[..., axes[1]] = np.meshgrid(SLICE_AXIS, SLICE_AXIS)
+        voxels = np.moveaxis(apply_trans(self._to_voxels, points), -1, 0)
+        return np.asarray(map_coordinates(self._voxels, voxels, np.float32, order=1))
+
+    @cached_property
+    def _voxels(self) -> Array:
+        return np.asarray(self._image.dataobj, dtype=np.float32)
 
 
 class Anatomy:
@@ -51,7 +73,7 @@ class Anatomy:
         if subject := self._subject:
             has_scalp = (subject / "bem" / "outer_skin.surf").exists()
             with reading(subject / "bem", "the surfaces that mne watershed_bem makes"):
-                conductivities = (BRAIN, SKULL, BRAIN) if has_scalp else (BRAIN,)
+                conductivities = BEM_CONDUCTIVITIES if has_scalp else BEM_CONDUCTIVITIES[-1:]
                 surfaces = mne.make_bem_model(subject.name, 4, conductivities, subject.parent)
             return Layers.of_mne(surfaces, to_head, f"the surfaces of {subject.name}")
         return self.template.layers()
@@ -63,11 +85,9 @@ class Anatomy:
         return (self.layers if is_whole else self.template.layers()).surfaces[0]
 
     @cached_property
-    def mri(self) -> "Mri | None":
+    def mri(self) -> Mri | None:
         if not self._subject:
             return None
-        from rigctl_analysis.anatomy.mri import Mri  # nibabel is needed from here on only
-
         with reading(path := self._subject / "mri" / "T1.mgz", "an MRI"):
             return Mri(path)
 

@@ -8,15 +8,14 @@ from typing import Any
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from mne.transforms import apply_trans
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.sphere import outlines
-
 from ..arrays import Array, unit
-from ..forward.layers import BRAIN, SKULL, Layers
-from ..forward.surface import Surface, icosphere, transformed
+from ..errors import AnalysisError
+from ..forward.sphere import outlines
+from ..forward.surface import BEM_CONDUCTIVITIES, Layers, Surface, icosphere
 
 LEVEL = 3  # 642 vertices a surface: finer than a template is true
 SKULL_THICKNESS = 0.007
@@ -45,7 +44,7 @@ class Template:
         radii = (inner + cover, inner + np.minimum(cover / 2, SKULL_THICKNESS), inner)
         surfaces = (Surface(skull.centre + directions * r[:, None], triangles, skull.centre) for r in radii)
         to_head = np.linalg.inv(self.to_mni305)
-        return Layers(tuple(each.moved(to_head) for each in surfaces), (BRAIN, SKULL, BRAIN), self.basis)
+        return Layers(tuple(each.moved(to_head) for each in surfaces), BEM_CONDUCTIVITIES, self.basis)
 
 
 def fit_template(info: mne.Info) -> Template:
@@ -71,13 +70,13 @@ def fit_template(info: mne.Info) -> Template:
         return np.asarray(change @ start)
 
     def gaps(to_template: Array) -> Array:
-        offsets = transformed(to_template, points) - scalp.centre
+        offsets = apply_trans(to_template, points) - scalp.centre
         return np.asarray(np.linalg.norm(offsets, axis=1) - scalp.radii(unit(offsets)))
 
     def errors(unknowns: Array) -> Array:
         to_template = affine(unknowns)
-        landmarks = [(transformed(to_template, own[name]) - usual[name]) / FIDUCIAL_ERROR for name in own]
-        return np.concatenate([weight * gaps(to_template), *landmarks, unknowns])
+        fiducials = [(apply_trans(to_template, own[name]) - usual[name]) / FIDUCIAL_ERROR for name in own]
+        return np.concatenate([weight * gaps(to_template), *fiducials, unknowns])
 
     best = least_squares(errors, np.zeros(9), loss="soft_l1", ftol=1e-4).x
     scales = np.exp(best[6:] * SCALE_SPREAD)

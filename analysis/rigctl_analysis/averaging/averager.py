@@ -8,15 +8,10 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from .channels import ChannelWatch
-from .epochs import Epocher
-from .filters import EpochFilter
-from .layout import EpochWindows
-from .noise import NoiseSum
-from .rejection import REASONS, Inspection, Inspector
-from .response import ResponseTracker
-from .settings import Settings
-from .trials import Event, EventChunk, Outcome
+from .epochs import Epocher, EpochFilter, Event, EventChunk, Outcome
+from .noise import NoiseSum, ResponseTracker
+from .rejection import REASONS, ChannelWatch, Inspection, Inspector
+from .settings import EpochWindows, Settings
 
 SENSOR_TYPES = ("grad", "mag", "eeg")
 _NOISE_SAMPLES = 8
@@ -41,7 +36,7 @@ class Averager:
         sensors = np.isin(types, SENSOR_TYPES)
         self.layout = EpochWindows(settings, info["sfreq"])
         self._filter = EpochFilter(settings, self.layout)
-        self._epocher = Epocher(self.layout, len(types))
+        self.epocher = Epocher(self.layout, len(types))
         self._inspect = Inspector(settings, types, sensors)
         self._watch = ChannelWatch(types, sensors & ~self._marked & ~trusted)
         self.noise = NoiseSum(settings, self.layout, self._filter, np.flatnonzero(sensors))
@@ -61,22 +56,14 @@ class Averager:
         """Loads or compiles the per-sample loop, so that the first trial does not wait for it."""
         self._inspect(np.zeros((self.layout.length, len(self.types))), self.layout.epoch, None)
 
-    def feed(self, piece: EventChunk) -> None:
-        for event, epoch in self._epocher.feed(piece):
+    def feed(self, chunk: EventChunk) -> None:
+        for event, epoch in self.epocher.feed(chunk):
             self._take(event, epoch)
 
     def finish(self) -> None:
         """No more samples will come."""
-        for event, epoch in self._epocher.finish():
+        for event, epoch in self.epocher.finish():
             self._take(event, epoch)
-
-    @property
-    def samples_seen(self) -> int:
-        return self._epocher.samples_seen
-
-    def last_needed(self, event: Event) -> int:
-        """The sample whose arrival completes this event's epoch."""
-        return self._epocher.last_needed(event)
 
     @property
     def stale(self) -> bool:
@@ -101,7 +88,7 @@ class Averager:
         return [self._names[index] for index in np.flatnonzero(self._marked | self._watch.bad)]
 
     def average(self, condition: str) -> NDArray[np.float64]:
-        """As (channel, time). The condition must have an accepted trial."""
+        """The average as (channel, time). The condition must have an accepted trial."""
         odd, even = self._sums[condition]
         return self._filter((odd + even) / self.accepted[condition]).T
 
@@ -135,17 +122,17 @@ class Averager:
         power = (average[picks, window] ** 2).max(axis=1)
         return int(picks[np.divide(power, noise, out=np.zeros(len(picks)), where=good).argmax()])
 
-    def accepted_epochs(self, pieces: Iterable[EventChunk]) -> Iterator[tuple[Event, NDArray[np.float64]]]:
+    def accepted_epochs(self, chunks: Iterable[EventChunk]) -> Iterator[tuple[Event, NDArray[np.float64]]]:
         """Given its recording again, each accepted epoch, filtered, as (channel, time)."""
         accepted = {outcome.event for outcome in self.outcomes if outcome.reason is None}
         epocher = Epocher(self.layout, len(self.types))
-        cuts = itertools.chain(itertools.chain.from_iterable(map(epocher.feed, pieces)), epocher.finish())
+        cuts = itertools.chain(itertools.chain.from_iterable(map(epocher.feed, chunks)), epocher.finish())
         for event, epoch in cuts:
             if event in accepted and not isinstance(epoch, str):
                 yield event, self._filter(np.nan_to_num(epoch, posinf=0, neginf=0)).T
 
     def covariance(self) -> mne.Covariance | None:
-        """Of one trial, not yet shrunk. None if no trial was accepted or the epoch has no baseline."""
+        """One trial's noise covariance, not yet shrunk. None without an accepted trial or a baseline."""
         if not self.noise.trials:
             return None
         names = [self._names[index] for index in self.noise.picks]

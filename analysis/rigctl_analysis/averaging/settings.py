@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import mne
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
 
+from ..arrays import Window
 from ..errors import AnalysisError
 
-Window = tuple[float, float]
 _MOST_VALUES = 100_000_000
 
 
@@ -50,7 +53,7 @@ class Settings:
         ):
             if window and not self.epoch[0] <= window[0] < window[1] <= self.epoch[1]:
                 raise AnalysisError(f"The {name} must start before it ends, and lie within the epoch.")
-            if window and (span := samples_in(window, sfreq))[1] - span[0] < (name == "epoch"):
+            if window and (span := sample_range(window, sfreq))[1] - span[0] < (name == "epoch"):
                 raise AnalysisError(f"The {name} holds too few samples at {sfreq:g} Hz. Lengthen it.")
         for band in (self.highpass, self.lowpass):
             if band and not 0 < band.cutoff < sfreq / 2:
@@ -62,6 +65,46 @@ class Settings:
             raise AnalysisError("The high-pass must have a lower cutoff than the low-pass.")
 
 
-def samples_in(window: Window, sfreq: float) -> tuple[int, int]:
+def sample_range(window: Window, sfreq: float) -> tuple[int, int]:
     """The first and the last sample inside it, ends included, counted from the stimulus."""
     return math.ceil(window[0] * sfreq - 1e-6), math.floor(window[1] * sfreq + 1e-6)
+
+
+_LONGEST_MARGIN = 0.2
+
+
+class EpochWindows:
+    """The padded epoch is the epoch with a margin on each side, in which the filters settle."""
+
+    def __init__(self, settings: Settings, sfreq: float) -> None:
+        self.sfreq = sfreq
+        self.first, last = (round(time * sfreq) for time in settings.epoch)
+        self.times = np.arange(self.first, last + 1) / sfreq
+        cutoffs = [band.cutoff for band in (settings.highpass, settings.lowpass) if band]
+        margin = math.ceil(min(3 / min(cutoffs), _LONGEST_MARGIN) * sfreq) if cutoffs else 0
+        # The margin before the epoch costs no waiting, so it takes the samples that make the transform quick.
+        self.length = (
+            fft.next_fast_len(len(self.times) + 2 * margin, real=True) if cutoffs else len(self.times)
+        )
+        self.epoch = slice(self.length - margin - len(self.times), self.length - margin)
+        self.baseline = self.within(settings.baseline) if settings.baseline else None
+        self.dipole = self.within(settings.dipole) if settings.dipole else None
+        zero = int(np.searchsorted(self.times, 0.0))
+        self.noise = self.baseline or slice(0, zero)
+        self.response = self.dipole or slice(min(zero, len(self.times) - 1), len(self.times))
+        # The first and last sample that an artefact spoils, counted from its stimulus.
+        self.artifact = (
+            (round(settings.artifact[0] * sfreq), round(settings.artifact[1] * sfreq))
+            if settings.artifact
+            else None
+        )
+
+    def picking(self, window: slice, most: int) -> NDArray[np.float64]:
+        """Rows of weights that each pick one sample, spread evenly over the window."""
+        count = min(window.stop - window.start, most)
+        taken = np.unique(np.linspace(window.start, window.stop - 1, count).round())
+        return np.asarray(taken[:, None] == np.arange(len(self.times)), np.float64)
+
+    def within(self, window: Window) -> slice:
+        first, last = sample_range(window, self.sfreq)
+        return slice(max(first - self.first, 0), min(last - self.first + 1, len(self.times)))

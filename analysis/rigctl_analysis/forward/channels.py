@@ -8,29 +8,29 @@ from mne.io.constants import FIFF
 
 from ..arrays import Array
 
-KINDS = {"meg": FIFF.FIFFV_MEG_CH, "eeg": FIFF.FIFFV_EEG_CH}
+FIFF_KINDS = {"meg": FIFF.FIFFV_MEG_CH, "eeg": FIFF.FIFFV_EEG_CH}
 
 
-def good_channels(info: mne.Info, modality: str) -> list[int]:
+def modality_channels(info: mne.Info, modality: str) -> list[int]:
     """The channels of a modality that are not marked bad. MEG references are not among them."""
     return [
         index
         for index, channel in enumerate(info["chs"])
-        if channel["kind"] == KINDS[modality] and channel["ch_name"] not in info["bads"]
+        if channel["kind"] == FIFF_KINDS[modality] and channel["ch_name"] not in info["bads"]
     ]
 
 
 def has_position(info: mne.Info, index: int) -> bool:
     """Files mark an unknown position with zeros or with NaN, and a coil needs its axes as well."""
     channel = info["chs"][index]
-    vectors = channel["loc"].reshape(4, 3)[: 1 if channel["kind"] == KINDS["eeg"] else 4]
+    vectors = channel["loc"].reshape(4, 3)[: 1 if channel["kind"] == FIFF_KINDS["eeg"] else 4]
     return bool(np.isfinite(vectors).all() and vectors[0].any() and vectors[-1].any())
 
 
 def removed_patterns(info: mne.Info, picks: Sequence[int]) -> Array:
     """Orthonormal columns that span the projectors, applied yet or not, and for EEG the reference."""
     names = [info["ch_names"][index] for index in picks]
-    patterns = [[float(info["chs"][index]["kind"] == KINDS["eeg"]) for index in picks]]
+    patterns = [[float(info["chs"][index]["kind"] == FIFF_KINDS["eeg"]) for index in picks]]
     for projector in info["projs"]:
         for row in projector["data"]["data"]:
             weights = dict(zip(projector["data"]["col_names"], row, strict=True))

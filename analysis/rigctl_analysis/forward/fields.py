@@ -5,16 +5,29 @@ from the origin. From dipole to point runs (ax, ay, az), of length a, and d is i
 point. Both fields depend on p mainly through a and d, which keeps the chain rule short.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
 import numpy as np
 
-from rigctl_analysis.forward.sensors import Sensors
-
 from ..arrays import Array
-from .numerics import compiled
+from .sensors import PackedSensors
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile once per installation, and run without holding up other threads."""
+    # Loops become vector instructions only if sums may be reordered and division never raises.
+    freedoms = {"reassoc", "contract", "arcp", "nsz"}
+    return cast(
+        Function, numba.njit(cache=True, nogil=True, fastmath=freedoms, error_model="numpy")(function)
+    )
 
 
 @compiled
-def lead(sensors: Sensors, position: Array) -> Array:
+def lead(sensors: PackedSensors, position: Array) -> Array:
     """What each sensor reads of a unit dipole along x, y and z: (3, sensors)."""
     if sensors.magnetic:
         return _magnetic_lead(sensors, position)
@@ -22,7 +35,7 @@ def lead(sensors: Sensors, position: Array) -> Array:
 
 
 @compiled
-def slope(sensors: Sensors, position: Array, moment: Array) -> Array:
+def slope(sensors: PackedSensors, position: Array, moment: Array) -> Array:
     """How each reading changes as this dipole moves along x, y and z: (3, sensors)."""
     if sensors.magnetic:
         return _magnetic_slope(sensors, position, moment)
@@ -30,7 +43,7 @@ def slope(sensors: Sensors, position: Array, moment: Array) -> Array:
 
 
 @compiled
-def leads(sensors: Sensors, positions: Array) -> Array:
+def leads(sensors: PackedSensors, positions: Array) -> Array:
     out = np.empty((len(positions), 3, sensors.counts[0]))
     for index in range(len(positions)):
         _copy(lead(sensors, positions[index]), out[index])
@@ -38,7 +51,7 @@ def leads(sensors: Sensors, positions: Array) -> Array:
 
 
 @compiled
-def slopes(sensors: Sensors, positions: Array, moments: Array) -> Array:
+def slopes(sensors: PackedSensors, positions: Array, moments: Array) -> Array:
     out = np.empty((len(positions), 3, sensors.counts[0]))
     for index in range(len(positions)):
         _copy(slope(sensors, positions[index], moments[index]), out[index])
@@ -54,7 +67,7 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @compiled
-def _magnetic_lead(sensors: Sensors, position: Array) -> Array:
+def _magnetic_lead(sensors: PackedSensors, position: Array) -> Array:
     """Sarvas: along the normal n the field is (q × p)·v, where v = n/f − point g/f² and g = n·∇f."""
     px, py, pz = position[0], position[1], position[2]
     out = np.zeros((3, sensors.counts[0]))
@@ -77,7 +90,7 @@ def _magnetic_lead(sensors: Sensors, position: Array) -> Array:
 
 
 @compiled
-def _magnetic_slope(sensors: Sensors, position: Array, moment: Array) -> Array:
+def _magnetic_slope(sensors: PackedSensors, position: Array, moment: Array) -> Array:
     px, py, pz = position[0], position[1], position[2]
     qx, qy, qz = moment[0], moment[1], moment[2]
     mx, my, mz = qy * pz - qz * py, qz * px - qx * pz, qx * py - qy * px
@@ -108,7 +121,7 @@ def _magnetic_slope(sensors: Sensors, position: Array, moment: Array) -> Array:
 
 
 @compiled
-def _electric_lead(sensors: Sensors, position: Array) -> Array:
+def _electric_lead(sensors: PackedSensors, position: Array) -> Array:
     """On a uniform sphere the potential is (q·a) (2/a³ + 1/(a w)) + (q·point)/(r w), where w = r a + d."""
     px, py, pz = position[0], position[1], position[2]
     out = np.zeros((3, sensors.counts[0]))
@@ -127,7 +140,7 @@ def _electric_lead(sensors: Sensors, position: Array) -> Array:
 
 
 @compiled
-def _electric_slope(sensors: Sensors, position: Array, moment: Array) -> Array:
+def _electric_slope(sensors: PackedSensors, position: Array, moment: Array) -> Array:
     px, py, pz = position[0], position[1], position[2]
     qx, qy, qz = moment[0], moment[1], moment[2]
     out = np.zeros((3, sensors.counts[0]))

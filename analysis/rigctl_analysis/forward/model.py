@@ -1,37 +1,48 @@
-"""One modality's good channels around one sphere."""
+"""What fits need of a head, and the simplest head: one modality's good channels around one sphere."""
 
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
+from typing import Protocol
 
 import mne
 import numpy as np
-from numpy.typing import ArrayLike
-
-from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.channels import KINDS, good_channels, has_position, removed_patterns
-from rigctl_analysis.forward.coils import coil_sensors
-from rigctl_analysis.forward.electrodes import (
-    RELATIVE_RADII,
-    SPHERE_SKULL_CONDUCTIVITY,
-    conductivities,
-    electrode_sensors,
-)
-from rigctl_analysis.forward.fields import leads, slopes
-from rigctl_analysis.forward.sphere import Sphere, head_sphere
 
 from ..arrays import Array
+from ..errors import AnalysisError
+from .channels import FIFF_KINDS, has_position, modality_channels, removed_patterns
+from .fields import leads, slopes
+from .sensors import SHELL_RADII, SPHERE_SKULL_CONDUCTIVITY, coil_sensors, conductivities, electrode_sensors
+from .sphere import Sphere, head_sphere
+
+
+class LeadFields(Protocol):
+    """One modality's view of a head. Positions are (count, 3), in metres in the head frame.
+
+    `mixing` turns readings into the channels `picks` of `info`. It stands apart so that a whitener can be
+    folded into it once. `sphere` gives the midline and the extent of grids, whatever the head's true shape.
+    """
+
+    info: mne.Info
+    modality: str
+    picks: list[int]
+    mixing: Array
+    sphere: Sphere
+
+    def readings(self, positions: Array) -> Array:
+        """Of 1 Am along x, y and z at each position: (count, 3, sensors)."""
+
+    def slopes(self, positions: Array, moments: Array) -> Array:
+        """How the readings change as each dipole moves along x, y and z: (count, 3, sensors)."""
+
+    def confine(self, positions: Array) -> Array:
+        """The nearest positions at which a source may lie."""
+
+    def conductor(self) -> mne.bem.ConductorModel:
+        """This head for the methods that are MNE's."""
+
 
 FEWEST_CHANNELS = 8  # six unknowns, a reference, and one to spare
 NEAREST_SENSOR, FARTHEST_SENSOR = 0.03, 0.25  # m from the origin
 COIL_CLEARANCE = 0.005
-GRID_STEPS = 6  # from the origin to the edge: about 15 mm each
-
-
-class Grid(NamedTuple):
-    """Positions that fill the head, and at each the fields that a dipole can make."""
-
-    positions: Array
-    patterns: Array  # (positions, 2 for MEG or 3 for EEG, channels)
 
 
 class SphereForward:
@@ -49,12 +60,12 @@ class SphereForward:
         modality: str | None = None,
         skull: float = SPHERE_SKULL_CONDUCTIVITY,
     ) -> None:
-        if modality is not None and modality not in KINDS:
+        if modality is not None and modality not in FIFF_KINDS:
             raise AnalysisError(f'There is no head model for "{modality}". Choose "meg" or "eeg".')
         self.info = info.copy()  # the caller may go on to mark channels bad
         self.sphere = sphere or head_sphere(info)
         self._skull = skull
-        present = [kind for kind in KINDS if good_channels(info, kind)]
+        present = [kind for kind in FIFF_KINDS if modality_channels(info, kind)]
         refusals = []
         for candidate in [modality] if modality else present:
             try:
@@ -66,15 +77,6 @@ class SphereForward:
             " ".join(refusals)
             or "There is no good MEG or EEG channel. Check the channel types and the list of bad channels."
         )
-
-    def lead_field(self, positions: ArrayLike) -> Array:
-        """The readings for 1 Am along x, y and z at each position: (..., 3) -> (..., channels, 3)."""
-        points = np.asarray(positions, dtype=float)
-        offsets = points - self.sphere.origin
-        if not (np.linalg.norm(offsets, axis=-1) <= self.sphere.radius * (1 + 1e-9)).all():
-            raise AnalysisError("A source lies outside the head. Give positions in metres in the head frame.")
-        readings = np.concatenate(self.readings(points.reshape(-1, 3)))
-        return (readings @ self.mixing.T).reshape(*offsets.shape, -1).swapaxes(-1, -2)
 
     def readings(self, positions: Array) -> Array:
         return leads(self.sensors, np.ascontiguousarray(positions - self.sphere.origin))
@@ -91,25 +93,13 @@ class SphereForward:
     def conductor(self) -> mne.bem.ConductorModel:
         radius = self.sphere.radius if self.modality == "eeg" else None
         return mne.make_sphere_model(
-            self.sphere.origin, radius, None, RELATIVE_RADII, conductivities(self._skull), verbose="error"
+            self.sphere.origin, radius, None, SHELL_RADII, conductivities(self._skull), verbose="error"
         )
-
-    @cached_property
-    def grid(self) -> Grid:
-        # Half a step off the origin, where MEG sees nothing.
-        axis = (np.arange(-GRID_STEPS, GRID_STEPS) + 0.5) / GRID_STEPS
-        cube = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
-        positions = self.sphere.origin + self.reach * cube[np.linalg.norm(cube, axis=1) < 1]
-        fields = self.lead_field(positions).swapaxes(1, 2)
-        orientations = np.linalg.eigh(fields @ fields.swapaxes(1, 2))[1].swapaxes(1, 2)
-        visible = orientations[:, 1:] if self.modality == "meg" else orientations  # radial ones are silent
-        return Grid(positions, (visible @ fields).astype(np.float32))
 
     def _place_sensors(self, modality: str) -> None:
         info, sphere = self.info, self.sphere
         self.modality = modality
         self.picks = _usable_channels(info, modality)
-        self.ch_names: list[str] = [info["ch_names"][index] for index in self.picks]
         place = coil_sensors if modality == "meg" else partial(electrode_sensors, skull=self._skull)
         self.sensors, mixing = place(info, self.picks, sphere)
         removed = removed_patterns(info, self.picks)
@@ -122,7 +112,7 @@ class SphereForward:
         else:
             positions = np.array([info["chs"][index]["loc"][:3] for index in self.picks])
             distances = np.linalg.norm(positions - sphere.origin, axis=1)
-            self.reach = sphere.radius * RELATIVE_RADII[0]
+            self.reach = sphere.radius * SHELL_RADII[0]
         if distances.min() < NEAREST_SENSOR or np.median(distances) > FARTHEST_SENSOR:
             raise AnalysisError(
                 f"The {modality.upper()} sensors lie {distances.min() * 1e3:.4g} to "
@@ -132,7 +122,7 @@ class SphereForward:
 
 
 def _usable_channels(info: mne.Info, modality: str) -> list[int]:
-    good = good_channels(info, modality)
+    good = modality_channels(info, modality)
     placed = [index for index in good if has_position(info, index)]
     if good and not placed:
         raise AnalysisError(

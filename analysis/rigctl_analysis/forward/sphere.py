@@ -7,10 +7,9 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward.channels import KINDS, has_position
-
 from ..arrays import Array
+from ..errors import AnalysisError
+from .channels import FIFF_KINDS, has_position
 
 ADULT_ORIGIN = (0.0, 0.0, 0.04)
 ADULT_RADIUS = 0.09
@@ -45,11 +44,12 @@ def head_sphere(info: mne.Info, origin: Sequence[float] | None = None) -> Sphere
         _check_origin(origin)
         distances = [np.linalg.norm(points - origin, axis=1) for points in found.values()]
         radius = float(np.median(distances[0])) if distances else ADULT_RADIUS
-        return Sphere(_triple(origin), radius, "origin given", approximate=False)
+        return Sphere(tuple(np.asarray(origin, float).tolist()), radius, "origin given", approximate=False)
     for name, points in found.items():
-        centre, radius = _fit(points)
+        centre, radius = sphere_through(points)
         if _surround(points, centre):
-            return Sphere(_triple(centre), radius, f"fitted to {len(points)} {name}", approximate=False)
+            basis = f"fitted to {len(points)} {name}"
+            return Sphere(tuple(centre.tolist()), radius, basis, approximate=False)
     reason = "the head shape is partial" if found else "no head shape"
     return Sphere(ADULT_ORIGIN, ADULT_RADIUS, f"adult default, {reason}", approximate=True)
 
@@ -67,7 +67,7 @@ def outlines(info: mne.Info) -> dict[str, Array]:
     electrodes = [
         channel["loc"][:3]
         for index, channel in enumerate(info["chs"])
-        if channel["kind"] == KINDS["eeg"] and has_position(info, index)
+        if channel["kind"] == FIFF_KINDS["eeg"] and has_position(info, index)
     ]
     found = {
         "head points": _without_face(digitised(FIFF.FIFFV_POINT_EXTRA)),
@@ -82,10 +82,11 @@ def _without_face(listed: list[Array]) -> Array:
     return np.asarray(points[~on_face & np.isfinite(points).all(axis=1)])
 
 
-def _fit(points: Array) -> tuple[Array, float]:
+def sphere_through(points: Array, weights: Array | float = 1.0) -> tuple[Array, float]:
+    """The centre and radius of the sphere through (points, 3), by least squares with these weights."""
     # |p|² = 2 p·c + (R² − |c|²) is linear in the centre and the bracket.
     design = np.column_stack([2 * points, np.ones(len(points))])
-    solution = np.linalg.lstsq(design, (points**2).sum(axis=1))[0]
+    solution = np.linalg.lstsq((design.T * weights).T, (points**2).sum(axis=1) * weights)[0]
     centre = solution[:3]
     return centre, float(np.sqrt(solution[3] + centre @ centre))
 
@@ -103,7 +104,3 @@ def _check_origin(origin: Sequence[float]) -> None:
             f"The sphere's origin, ({shown}) mm, is not a point inside a head. "
             "Check its units and frame: in the head frame it is near (0, 0, 40) mm."
         )
-
-
-def _triple(point: Sequence[float] | Array) -> tuple[float, float, float]:
-    return float(point[0]), float(point[1]), float(point[2])

@@ -1,14 +1,19 @@
-"""Closed triangle meshes around the brain."""
+"""A head's boundaries as closed triangle meshes, and MNE's solution for the potential on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
+from typing import Any, Self
 
+import mne
 import numpy as np
+from mne.io.constants import FIFF
+from mne.transforms import apply_trans
 from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, KDTree
 
 from ..arrays import Array, unit
+from ..errors import AnalysisError
 
 Indices = NDArray[np.intp]
 CANDIDATES = 24  # triangles that are tried for each ray
@@ -23,7 +28,7 @@ class Surface:
     centre: Array
 
     def moved(self, affine: Array) -> "Surface":
-        return Surface(transformed(affine, self.vertices), self.triangles, transformed(affine, self.centre))
+        return Surface(apply_trans(affine, self.vertices), self.triangles, apply_trans(affine, self.centre))
 
     def radii(self, directions: Array) -> Array:
         """How far from the centre each of these unit vectors meets the surface."""
@@ -64,10 +69,6 @@ class Surface:
         return KDTree(unit(corners.mean(axis=1))), np.linalg.inv(corners)
 
 
-def transformed(affine: Array, points: Array) -> Array:
-    return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])
-
-
 def icosphere(level: int) -> tuple[Array, Indices]:
     """Unit vectors and their 20 × 4^level triangles."""
     golden = (1 + np.sqrt(5)) / 2
@@ -93,3 +94,73 @@ def _nearest_blend(corners: Array) -> tuple[int, Array]:
     blends = np.concatenate([on_edges, (areas / areas.sum(axis=1, keepdims=True))[:, None]], axis=1)
     index, place = divmod(int(np.linalg.norm(blends @ corners, axis=-1).argmin()), 4)
     return index, blends[index, place]
+
+
+BEM_CONDUCTIVITIES = (0.33, 0.006, 0.33)  # S/m, of scalp, skull and brain
+_IDS = (FIFF.FIFFV_BEM_SURF_ID_HEAD, FIFF.FIFFV_BEM_SURF_ID_SKULL, FIFF.FIFFV_BEM_SURF_ID_BRAIN)
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """Scalp, outer and inner skull, or the inner skull alone, with the conductivity inside each."""
+
+    surfaces: tuple[Surface, ...]
+    conductivities: tuple[float, ...]
+    basis: str  # in a few words, where they came from
+    solved: mne.bem.ConductorModel | None = field(default=None, repr=False)  # in any frame
+
+    @classmethod
+    def of_mne(
+        cls, surfaces: list[dict[str, Any]], to_head: Array, basis: str, solved: mne.bem.ConductorModel = None
+    ) -> Self:
+        by_id = {surface["id"]: surface for surface in surfaces}
+        if len(surfaces) not in (1, 3) or set(by_id) != set(_IDS[-len(surfaces) :]):
+            raise AnalysisError(
+                f"{basis} is no BEM: that holds the inner skull, alone or with outer skull and scalp. "
+                "Give a file from mne.make_bem_model or mne.make_bem_solution."
+            )
+        ordered = [by_id[key] for key in _IDS[-len(surfaces) :]]
+        centre = apply_trans(to_head, ordered[-1]["rr"].mean(axis=0))
+        placed = tuple(Surface(apply_trans(to_head, each["rr"]), each["tris"], centre) for each in ordered)
+        return cls(placed, tuple(float(each["sigma"]) for each in ordered), basis, solved)
+
+    @property
+    def inner_skull(self) -> Surface:
+        return self.surfaces[-1]
+
+    @cached_property
+    def for_meg(self) -> Self:
+        """The inner skull alone, as the skull hardly bends a magnetic field; but all, if they are solved."""
+        if self.solved:
+            return self
+        return replace(self, surfaces=self.surfaces[-1:], conductivities=self.conductivities[-1:])
+
+    def with_skull(self, conductivity: float) -> Self:
+        self.require_scalp()
+        scalp, _, brain = self.conductivities
+        return replace(self, conductivities=(scalp, conductivity, brain), solved=None)
+
+    def require_scalp(self) -> None:
+        if len(self.surfaces) < 3:
+            raise AnalysisError(f"EEG needs three layers, and {self.basis} has one. Give a three-layer BEM.")
+
+    @cached_property
+    def conductor(self) -> mne.bem.ConductorModel:
+        """Its MRI frame is the head frame. Solving takes from seconds to a minute."""
+        ids = _IDS[-len(self.surfaces) :]
+        with mne.use_log_level("error"):
+            surfaces = list(map(_as_mne, self.surfaces, self.conductivities, ids))
+            if self.solved:  # turning and shifting a head leaves its solution as it is
+                return mne.bem.ConductorModel(self.solved, surfs=surfaces)
+            return mne.make_bem_solution(surfaces)
+
+
+def _as_mne(surface: Surface, conductivity: float, key: int) -> dict[str, Any]:
+    described = {
+        "id": key,
+        "sigma": conductivity,
+        "coord_frame": FIFF.FIFFV_COORD_MRI,
+        "rr": np.array(surface.vertices, dtype=float),
+        "tris": np.array(surface.triangles),
+    }
+    return dict(mne.surface.complete_surface_info(described))

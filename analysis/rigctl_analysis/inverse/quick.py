@@ -10,12 +10,10 @@ from ..arrays import Array
 from ..averaging import Averager
 from ..errors import AnalysisError
 from ..forward.model import SphereForward
-from .dipole import Dipole
+from .dipole import CLEAR_DIPOLE, Dipole
+from .fitters import DipoleFitter
 from .noise import shrink
-from .sphere_fitter import DipoleFitter
 
-# The best of all positions and latencies reaches about 4.5 standard deviations in pure noise.
-CLEAR_DIPOLE = 5.5
 _FEWEST_TRIALS = 3
 _NOISE_UNTIL = 0.2
 # Whitening anew costs more than a fit, so live it waits until the trials have grown by this factor.
@@ -32,7 +30,7 @@ class QuickFit:
 
     @property
     def is_clear(self) -> bool:
-        """Noise alone also yields a dipole."""
+        """Whether the dipole stands out: noise alone also yields one."""
         return self.dipole is not None and self.strength >= CLEAR_DIPOLE
 
 
@@ -84,11 +82,10 @@ class QuickFitter:
             dipole = self.fitter.fit_window(average[:, window], layout.times[window], trials)
         except AnalysisError as error:
             return QuickFit(no_dipole=str(error))
-        whitener, picks = self.fitter.whitener, self.fitter.picks
-        lead = self.fitter.model.lead_field(dipole.position) @ dipole.orientation
-        pattern = whitener @ lead[np.isin(self.fitter.model.picks, picks)]
+        space = self.fitter.space
+        pattern = dipole.orientation @ space.leads(np.array([dipole.position]))[0]
         weights = np.zeros(len(average))
-        weights[picks] = pattern @ whitener / (pattern @ pattern)
+        weights[space.picks] = pattern @ space.whitener / (pattern @ pattern)
         # The baseline understates the noise after the stimulus, most of all with few trials.
         early = (layout.times >= 0) & (layout.times <= max(_NOISE_UNTIL, layout.times[window][-1]))
         seen = (
@@ -123,7 +120,7 @@ class QuickFitter:
         return float(strength.max() / max(1.0 if left is None else np.sqrt(np.mean(left**2)), 1.0))
 
     def _strength(self, data: NDArray[np.float64], trials: int) -> Array | None:
-        """Of each sample, in units of the baseline's noise."""
+        """The field's strength in each sample, in units of the baseline's noise."""
         if self.fitter and self.covariance:
             return self.fitter.snr(data, trials)
         # Without sensor positions there is no whitener, so each channel is scaled by its own noise.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Window
 from ..forward.sphere import Sphere
-from .source_fit import SourceFit
-from .steps import Source, Step
+from .sequence import StepResult, describe_model, fit_steps
+from .source_model import Source, SourceFit, Step
+from .whitened_forward import Average, SourceGeometry, WhitenedForward
 
 _FARTHEST = 0.25  # of the head's radius from the group's median: such a fit has found something else
 
@@ -29,12 +30,12 @@ def seeds_of(fit: SourceFit) -> dict[str, SeedSource]:
     }
 
 
-def mean_seed(landmarks: Sequence[SeedSource]) -> SeedSource:
-    places = np.array([landmark.place for landmark in landmarks])
+def mean_seed(seeds: Sequence[SeedSource]) -> SeedSource:
+    places = np.array([seed.place for seed in seeds])
     distances = np.linalg.norm(places - np.median(places, axis=0), axis=1)
     near = distances <= max(_FARTHEST, np.median(distances))
-    kept = [landmark for landmark, is_near in zip(landmarks, near, strict=True) if is_near]
-    axes = [_common_axis(np.array(rows)) for rows in zip(*(landmark.axes for landmark in kept), strict=False)]
+    kept = [seed for seed, is_near in zip(seeds, near, strict=True) if is_near]
+    axes = [_common_axis(np.array(rows)) for rows in zip(*(seed.axes for seed in kept), strict=False)]
     return SeedSource(places[near].mean(axis=0), np.array(axes), len(kept))
 
 
@@ -56,12 +57,12 @@ def seeded(
     ]
 
 
-def aligned(fit: SourceFit, landmarks: Mapping[str, SeedSource]) -> SourceFit:
+def aligned(fit: SourceFit, seeds: Mapping[str, SeedSource]) -> SourceFit:
     """Reverses each axis that points against the group's, so that no waveform is averaged upside down."""
     sources, signs = {}, []
     for name, source in fit.sources.items():
         axes = source.placed.axes
-        common = landmarks[name].axes if name in landmarks else axes
+        common = seeds[name].axes if name in seeds else axes
         turns = np.where((axes * common).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
         sources[name] = replace(source, placed=source.placed._replace(axes=turns * axes))
         signs.append(turns)
@@ -79,3 +80,22 @@ def _common_axis(axes: Array) -> Array:
     """The line that they lie along, pointing as most of them do."""
     line = np.linalg.svd(axes)[2][0]
     return np.asarray(line if (axes @ line).sum() >= 0 else -line)
+
+
+def seeded_fit(
+    space: WhitenedForward,
+    average: Average,
+    seeds: Mapping[str, SourceGeometry],
+    window: Window,
+    *,
+    turn: bool,
+) -> SourceFit:
+    """The waveforms of sources that another recording has placed.
+
+    With `turn` the orientations are fitted to `window`; else they are kept. Signs follow the seeds.
+    """
+    sources = {name: Source(position=tuple(seed.position.tolist())) for name, seed in seeds.items()}
+    steps = [Step(window=window, fit=sources)]
+    found = {name: StepResult(seed, window, None, {}) for name, seed in seeds.items()}
+    fit = fit_steps(space, average, steps) if turn else describe_model(space, average, found, steps, None)
+    return aligned(fit, {name: SeedSource(*seed) for name, seed in seeds.items()})

@@ -1,22 +1,39 @@
-"""Runs the steps of a source model, one after another (Hoechstetter 2001, 2.3.5)."""
+"""Runs the steps of a source model (Hoechstetter 2001, 2.3.5), and gives its waveforms, peaks and doubts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import Array, unit
+from ..arrays import Array, Window, unit
 from ..errors import AnalysisError
-from .geometry import SourceGeometry, alike, channel_fields_of, fields_of, outside, row_slices, span, unmixing
-from .search import fit_together
-from .source_fit import Evidence, SourceFit
-from .steps import Side, Source, Step
-from .summary import Found, summarise
-from .whitened_forward import Average, WhitenedForward
-from .windows import field_power, narrowed, samples_in, without_drift
+from .descent import fit_together
+from .dipole import CLEAR_DIPOLE, Dipole, noise_variance
+from .source_model import FittedSource, PositionUncertainty, Side, Source, SourceFit, Step
+from .whitened_forward import (
+    Average,
+    SourceGeometry,
+    WhitenedForward,
+    alike,
+    channel_fields_of,
+    fields_of,
+    outside,
+    row_slices,
+    span,
+    unmixing,
+)
+from .windows import narrowed, samples_in, whitened_gfp, without_drift
 
 OPPOSITE: dict[Side, Side] = {"left": "right", "right": "left"}
+PARALLEL = 0.02  # the least singular value of oblique axes: about 1.6° between two
+
+
+class StepResult(NamedTuple):
+    placed: SourceGeometry
+    window: Window
+    evidence: PositionUncertainty | None
+    project: Mapping[str, float]
 
 
 def fit_steps(
@@ -27,8 +44,8 @@ def fit_steps(
         raise AnalysisError("The source model has no step. Give at least one.")
     if side not in (None, *OPPOSITE):
         raise AnalysisError(f'{side!r} is not a side. Give "left", "right" or None.')
-    power = field_power(space.whiten(average.data))
-    found: dict[str, Found] = {}
+    power = whitened_gfp(space.whiten(average.data))
+    found: dict[str, StepResult] = {}
     as_run, notes = [], []
     for number, step in enumerate(steps, 1):
         _check(step, found)
@@ -42,15 +59,15 @@ def fit_steps(
             notes.append(f"step {number} was undone, since it merged {' and '.join(min(merged))}.")
         else:
             found = after
-    fit = summarise(space, average, found, as_run, side)
+    fit = describe_model(space, average, found, as_run, side)
     return replace(fit, notes=(*notes, *fit.notes))
 
 
-def _alike(space: WhitenedForward, found: Mapping[str, Found]) -> set[tuple[str, str]]:
+def _alike(space: WhitenedForward, found: Mapping[str, StepResult]) -> set[tuple[str, str]]:
     return set(alike(space, {name: source.placed for name, source in found.items()}))
 
 
-def _check(step: Step, found: Mapping[str, Found]) -> None:
+def _check(step: Step, found: Mapping[str, StepResult]) -> None:
     if not step.fit:
         raise AnalysisError("A step fits no source. Name at least one.")
     for name in (*step.drop, *(source.at or source.start for source in step.fit.values())):
@@ -64,7 +81,7 @@ def _check(step: Step, found: Mapping[str, Found]) -> None:
 
 
 def _likely_side(
-    space: WhitenedForward, average: Average, step: Step, found: dict[str, Found]
+    space: WhitenedForward, average: Average, step: Step, found: dict[str, StepResult]
 ) -> Side | None:
     for name, source in step.fit.items():
         if source.side in ("contralateral", "ipsilateral"):
@@ -76,8 +93,8 @@ def _likely_side(
 
 
 def _take(
-    whole: WhitenedForward, average: Average, step: Step, found: dict[str, Found], side: Side | None
-) -> dict[str, Found]:
+    whole: WhitenedForward, average: Average, step: Step, found: dict[str, StepResult], side: Side | None
+) -> dict[str, StepResult]:
     known = {name: earlier.placed for name, earlier in found.items()}
     others = [placed for name, placed in known.items() if name not in (*step.fit, *step.drop)]
     if step.highpass:
@@ -89,24 +106,30 @@ def _take(
     held = others if step.earlier == "hold" else []
     space = whole.subset(tuple(step.sensors))
     wanted = {name: _sided(source, side) for name, source in step.fit.items()}
-    state, covariances = fit_together(space, space.whiten(data), wanted, fields_of(space, held), known)
+    samples = space.whiten(data)
+    fit = fit_together(space, samples, wanted, fields_of(space, held), known)
 
     after = {name: earlier for name, earlier in found.items() if name not in step.drop}
-    names = _names_by_orientation(space, wanted, state.sources)
-    for (slot, placed), rows in zip(state.sources.items(), row_slices(state.sources.values()), strict=True):
+    names = _names_by_orientation(space, wanted, fit.sources)
+    for slot, placed in fit.sources.items():
         name, source = names[slot], wanted[slot]
         evidence = found[source.at].evidence if source.at else None
-        if slot in covariances:
-            beside = (*held, *(other for other in state.sources.values() if other is not placed))
-            moment, noise = _weight_of(space, average, placed, beside, state.waveforms[:, rows])
-            evidence = Evidence(
-                covariance=covariances[slot] * noise,
+        if slot in fit.covariances:
+            beside = (*held, *(other for other in fit.sources.values() if other is not placed))
+            # Of a regional source, the strongest component.
+            courses, sizes, turns = np.linalg.svd(fit.waveforms[slot], full_matrices=False)
+            moment, fields = sizes[0] * turns[0] @ placed.axes, fields_of(space, beside)
+            noise = noise_variance(
+                space, samples, average.nave, placed.position, moment, courses[:, 0], fields
+            )
+            evidence = PositionUncertainty(
+                covariance=fit.covariances[slot] * noise,
                 moment=moment / np.sqrt(noise),
                 sensors=tuple(step.sensors),
                 beside=beside,
             )
         window = after[name].window if name in after else step.window
-        after[name] = Found(placed, window, evidence, wanted[name].project)
+        after[name] = StepResult(placed, window, evidence, wanted[name].project)
     return after
 
 
@@ -133,22 +156,93 @@ def _names_by_orientation(
     return names
 
 
-def _weight_of(
+def describe_model(
     space: WhitenedForward,
     average: Average,
-    placed: SourceGeometry,
-    beside: Sequence[SourceGeometry],
-    waveforms: Array,
-) -> tuple[Array, float]:
-    """A source's moment summed along its own waveform, and the variance of the noise summed likewise."""
-    courses, sizes, turns = np.linalg.svd(waveforms, full_matrices=False)
-    moment, noise = sizes[0] * turns[0] @ placed.axes, 1 / average.nave
-    if len(courses) > 1:
-        # Filtered noise does not average out from sample to sample, and the brain's own least of all. It is
-        # measured in the field patterns that would move this source, with the waveform slid along the epoch.
-        taken = span(np.vstack([fields_of(space, beside), space.leads(placed.position[None])[0]]))
-        moving = span(outside(space.slopes(placed.position[None], moment[None])[0], taken))
-        residual = (moving @ space.whitener) @ average.data[space.picks]
-        summed = sliding_window_view(residual, len(courses), axis=1) @ courses[:, 0]
-        noise = max(noise, float(np.mean(summed**2)) if summed.size else 0.0)
-    return moment, noise
+    found: Mapping[str, StepResult],
+    steps: Sequence[Step],
+    side: Side | None,
+) -> SourceFit:
+    samples, times = space.whiten(average.data), average.times
+    placed = [source.placed for source in found.values()]
+    fields = fields_of(space, placed)
+    waveforms = samples @ unmixing(fields)
+    power, residual, root = whitened_gfp(samples), samples - waveforms @ fields, np.sqrt(average.nave)
+    left = (whitened_gfp(residual) / np.maximum(power, 1e-300)) ** 2
+
+    sources = {}
+    for (name, source), rows in zip(found.items(), row_slices(placed), strict=True):
+        moments, within = waveforms[:, rows] @ source.placed.axes, samples_in(times, source.window)
+        peak = within.start + int(np.linalg.norm(moments[within], axis=1).argmax())
+        axes = _final_axes(name, source, moments, times, peak)
+        covariance = source.evidence.covariance if source.evidence else np.zeros((3, 3))
+        dipole = Dipole.at(
+            times[peak],
+            source.placed.position,
+            moments[peak],
+            covariance,
+            root * samples[peak],
+            root * residual[peak],
+        )
+        sources[name] = FittedSource(
+            placed=SourceGeometry(source.placed.position, np.array(list(axes.values()))),
+            labels=tuple(axes),
+            window=source.window,
+            dipole=dipole,
+            evidence=source.evidence,
+        )
+
+    placed = [source.placed for source in sources.values()]
+    to_waveforms = unmixing(fields_of(space, placed))
+    weights = np.zeros((len(fields), space.info["nchan"]))
+    weights[:, space.picks] = to_waveforms.T @ space.whitener
+    return SourceFit(
+        sources=sources,
+        steps=tuple(steps),
+        side=side,
+        sphere=space.sphere,
+        times=times,
+        waveforms=(samples @ to_waveforms).T,
+        weights=weights,
+        fields=channel_fields_of(space, placed),
+        field_power=power * root,
+        residual_variance=left,
+        notes=tuple(_doubts(space, sources, average.nave)),
+    )
+
+
+def _final_axes(name: str, source: StepResult, moments: Array, times: Array, peak: int) -> dict[str, Array]:
+    """By label. The first axis points along the moment at its peak, unless latencies name the axes."""
+    spanned = source.placed.axes
+    if len(spanned) == 1 and not source.project:
+        return {name: spanned[0] * (-1 if spanned[0] @ moments[peak] < 0 else 1)}
+    named = {label: samples_in(times, (time, time)).start for label, time in source.project.items()}
+    named = named or {"1": peak}
+    chosen = unit(moments[list(named.values())])
+    if len(chosen) > len(spanned) or np.linalg.svd(chosen, compute_uv=False)[-1] < PARALLEL:
+        raise AnalysisError(
+            f"The moments of {name} at {', '.join(named)} do not point in independent directions. Project "
+            f"a regional source at fewer latencies (here at most {len(spanned)}), or at ones further apart."
+        )
+    # The waveforms of these axes are the oblique projection of Hoechstetter 2001, 3.3.2.
+    rest = np.linalg.svd(chosen @ spanned.T)[2][len(chosen) :] @ spanned
+    rest = np.linalg.svd(moments[samples_in(times, source.window)] @ rest.T)[2] @ rest if len(rest) else rest
+    labels = [*named, *map(str, range(len(chosen) + 1, len(spanned) + 1))]
+    return {f"{name}.{label}": axis for label, axis in zip(labels, (*chosen, *rest), strict=True)}
+
+
+def _doubts(space: WhitenedForward, sources: Mapping[str, FittedSource], nave: float) -> Iterator[str]:
+    for name, source in sources.items():
+        if (evidence := source.evidence) is None:
+            continue
+        position, used = source.placed.position, space.subset(evidence.sensors)
+        at_peak = np.multiply(source.dipole.orientation, source.dipole.moment * np.sqrt(nave))
+        field = at_peak @ used.leads(position[None])[0]
+        if np.linalg.norm(outside(field, span(fields_of(used, evidence.beside)))) < CLEAR_DIPOLE:
+            yield f"{name} does not stand out from the noise, so its position means little."
+        elif not space.allows(position + 1e-4 * unit(position - space.sphere.origin)):
+            yield f"{name} lies at the edge of the head model, where it may describe noise or an artefact."
+        elif abs(position[0] - space.sphere.origin[0]) < 1e-9:
+            yield f"{name} stopped at the midline: its side of the head may hold no such source."
+    for one, other in alike(space, {name: source.placed for name, source in sources.items()}):
+        yield f"{one} and {other} have nearly the same field, so their waveforms cannot be told apart."

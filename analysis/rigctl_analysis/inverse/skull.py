@@ -10,18 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Array
+from ..arrays import Array, Window
 from ..errors import AnalysisError
-from .source_fit import SourceFit
-from .steps import Window
+from .source_model import SourceFit
 from .whitened_forward import Average, WhitenedForward
 from .windows import samples_in
 
 # A lead field is so smooth in the logarithm of the conductivity that a few heads give the whole curve.
 SOLVED = np.geomspace(0.001, 0.04, 6)
 CONDUCTIVITIES = np.geomspace(SOLVED[0], SOLVED[-1], 371)
-CHI2_95 = 3.84
-CLEAR = 1.2  # the widest ratio between the ends of a maximum's 95 % interval
+_CHI2_95_1D = 3.84
+_WIDEST_INTERVAL = 1.2  # the widest ratio between the ends of a maximum's 95 % interval
 LEAST_GOF = 0.5
 
 
@@ -31,8 +30,7 @@ class Calibration:
     interval: tuple[float, float]  # 95 %, for the noise of the EEG alone
     gof: float
     curve: str  # the one that decided
-    curves: dict[str, Array]  # goodness of fit at `conductivities`, by what was taken from MEG
-    conductivities: Array
+    curves: dict[str, Array]  # goodness of fit at `CONDUCTIVITIES`, by what was taken from MEG
 
 
 def calibrate_skull(
@@ -70,14 +68,13 @@ def calibrate_skull(
     curves = {name: 1 - misfit / power for name, misfit in misfits.items()}
     # Filtered noise does not average out from sample to sample. What no moment explains shows its size.
     variance = misfits["position"].min() / max(len(measured) - axes.size - 1, 1)
-    name, interval = _deciding(curves, CHI2_95 * variance / power)
+    name, interval = _deciding(curves, _CHI2_95_1D * variance / power)
     return Calibration(
         conductivity=float(CONDUCTIVITIES[curves[name].argmax()]),
         interval=interval,
         gof=float(curves[name].max()),
         curve=name,
         curves=curves,
-        conductivities=CONDUCTIVITIES,
     )
 
 
@@ -99,6 +96,6 @@ def _deciding(curves: dict[str, Array], slack: float) -> tuple[str, tuple[float,
             f"No conductivity from {SOLVED[0] * 1e3:g} to {SOLVED[-1] * 1e3:g} mS/m lets the MEG's sources "
             "explain the EEG better than its neighbours do. Choose a window with a strong response."
         )
-    widths = {name: max(high / low, CLEAR) for name, (low, high) in intervals.items()}
+    widths = {name: max(high / low, _WIDEST_INTERVAL) for name, (low, high) in intervals.items()}
     name = min(widths, key=widths.__getitem__)
     return name, intervals[name]

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.signal import butter, find_peaks, sosfilt
 
-from ..arrays import Array
+from ..arrays import Array, Window
 from ..errors import AnalysisError
-from .steps import Window
 
 ROUNDING = 1e-7  # s; files keep the first time in single precision
 
@@ -25,7 +24,7 @@ def samples_in(times: Array, window: Window) -> slice:
     return slice(first, max(stop, first + 1))
 
 
-def field_power(samples: Array) -> Array:
+def whitened_gfp(samples: Array) -> Array:
     """The global field power of whitened (samples, rank), in which all kinds of sensor weigh alike."""
     return np.asarray(np.sqrt((samples**2).mean(axis=1)))
 

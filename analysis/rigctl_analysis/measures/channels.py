@@ -6,13 +6,11 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl_analysis.errors import AnalysisError
-
-from ..arrays import Array
-from ..inverse.steps import Window
+from ..arrays import Array, Window
+from ..errors import AnalysisError
 from ..inverse.windows import highest_peak, samples_in
 
-KINDS = ("mag", "grad", "eeg")  # in the order of how plainly they show a dipole's two poles
+_CHANNEL_TYPES = ("mag", "grad", "eeg")  # in the order of how plainly they show a dipole's two poles
 NOISY = 2.0  # times the median noise
 LEAST_SNR = 2.0
 
@@ -32,7 +30,7 @@ def virtual_channel(
     evoked: mne.Evoked, window: Window, count: int, kind: str | None = None
 ) -> VirtualChannel:
     """The `count` channels at one pole of the field's peak, less those at the other (Papadelis et al.)."""
-    kind = kind or next((kind for kind in KINDS if len(_good(evoked, kind))), "MEG or EEG")
+    kind = kind or next((kind for kind in _CHANNEL_TYPES if len(_good(evoked, kind))), "MEG or EEG")
     if len(picks := _good(evoked, kind)) < 2 * count:
         raise AnalysisError(f"There are {len(picks)} good {kind} channels, too few for {count} at each pole.")
     data = evoked.data[picks]
@@ -57,7 +55,7 @@ def noisy_channels(evoked: mne.Evoked, window: Window) -> list[str]:
     if before.sum() < 2:
         raise AnalysisError("The average has no baseline to show the noise. Start the epoch earlier.")
     names = []
-    for kind in KINDS:
+    for kind in _CHANNEL_TYPES:
         if len(picks := _good(evoked, kind)):
             data = evoked.data[picks] - evoked.data[picks][:, before].mean(axis=1, keepdims=True)
             if kind == "eeg":

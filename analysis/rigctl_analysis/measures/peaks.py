@@ -7,10 +7,8 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 from scipy.special import ndtr
 
-from rigctl_analysis.errors import AnalysisError
-
-from ..arrays import Array
-from ..inverse.steps import Window
+from ..arrays import Array, Window
+from ..errors import AnalysisError
 from ..inverse.windows import samples_in
 
 FEWEST_SAMPLES = 6  # for the four unknowns of a skewed Gaussian

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from rigctl_analysis.errors import AnalysisError
-
 from ..arrays import Array
+from ..errors import AnalysisError
 
 
 class Spectrogram(NamedTuple):

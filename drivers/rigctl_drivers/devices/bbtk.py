@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from ..answering import INCOMPLETE, NOISE, AnsweringDriver, Reading
-from ..driver import PATIENCE
+from ..driver import PATIENCE, Option, is_flag
 from ..errors import NoAnswer
-from ..options import Option, is_flag
 from ..port import Link
-from ..pulses import Capabilities, Pulse, Write
-from ..scripting import edges
+from ..pulses import Capabilities, Pulse, Write, edges
 from .bbtk_emulator import BBTKEmulator
 
 RESET = b"RR"
@@ -23,7 +21,7 @@ _PROMPTLY = 0.050
 _IN_STEP = b"XX"
 
 
-def encode_mask(mask: int) -> bytes:
+def _encode_mask(mask: int) -> bytes:
     return b"%02X" % mask
 
 
@@ -39,7 +37,7 @@ class BBTK(AnsweringDriver[bytes]):
         return BBTKEmulator()
 
     def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
-        return [Write(at, encode_mask(mask)) for at, mask in edges(pulses)]
+        return [Write(at, _encode_mask(mask)) for at, mask in edges(pulses)]
 
     @staticmethod
     def read_reply(buffer: bytes) -> Reading[bytes]:

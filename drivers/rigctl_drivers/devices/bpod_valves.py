@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from ..answering import Reading
 from ..driver import PATIENCE
 from ..port import Link
-from ..pulses import Capabilities, Pulse, Write
-from ..scripting import edges
+from ..pulses import Capabilities, Pulse, Write, edges
 from .bpod_valves_emulator import BpodValvesEmulator
-from .sanworks import Reply, SanworksDriver, read_reply
+from .sanworks import SanworksDriver, SanworksReply, read_sanworks_reply
 
 IDENTIFY = b"\xff"
 
 
-def encode_mask(mask: int) -> bytes:
+def _encode_mask(mask: int) -> bytes:
     """Always both bytes in one write: alone, a mask of 1 to 8 toggles a valve."""
     return bytes([0x42, mask])
 
@@ -27,11 +26,11 @@ class BpodValves(SanworksDriver):
         return BpodValvesEmulator()
 
     def encode(self, pulses: Sequence[Pulse]) -> list[Write]:
-        return [Write(at, encode_mask(mask)) for at, mask in edges(pulses)]
+        return [Write(at, _encode_mask(mask)) for at, mask in edges(pulses)]
 
     @staticmethod
-    def read_reply(buffer: bytes) -> Reading[Reply]:
-        return read_reply(buffer, version_mark=0xFE)
+    def read_reply(buffer: bytes) -> Reading[SanworksReply]:
+        return read_sanworks_reply(buffer, version_mark=0xFE)
 
     def send(self, data: bytes) -> None:
         self.port.write(data)
@@ -45,5 +44,6 @@ class BpodValves(SanworksDriver):
 
     def _close_all(self, patience: float = PATIENCE) -> None:
         # The firmware waits for ever for a missing mask. The zero is that mask, or else is ignored.
-        firmware = self.ask_version(b"\x00" + encode_mask(0) + IDENTIFY, patience)
-        self.identity = f"Bpod valve module, firmware {firmware}"
+        # The version's arrival proves that the commands before it are done.
+        reply = self.ask(b"\x00" + _encode_mask(0) + IDENTIFY, lambda reply: reply.firmware > 0, patience)
+        self.identity = f"Bpod valve module, firmware {reply.firmware}"

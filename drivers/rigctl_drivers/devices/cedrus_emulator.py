@@ -31,8 +31,6 @@ class CedrusEmulator(Emulator):
         super().__init__(lines)
         self.mode = b"0"
         self.flash_writes = 0
-        self.flickering = False  # a StimTracker's light sensor reports just before every answer
-        self.unknown_queries: set[bytes] = set()
         self._product = product or (b"2" if pad else b"4")
         self._logic = b"n" if negative_logic else b"p"
         self._inversion = 0xFFFF if negative_logic != active_low else 0
@@ -70,8 +68,7 @@ class CedrusEmulator(Emulator):
         if unfinished or not length:
             return b""
         if command.startswith(b"_"):
-            report = struct.pack("<4sIx", b"oA\x001", self._timer(now)) if self.flickering else b""
-            return b"" if command in self.unknown_queries else report + self._answer(command, now)
+            return self._answer(command, now)
         self._obey(command[:2], command[2:], now)
         return b""
 

@@ -6,11 +6,10 @@ from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 from ..answering import INCOMPLETE, NOISE, AnsweringDriver, Reading
+from ..driver import Option, is_whole
 from ..errors import DeviceError, NoAnswer
-from ..options import Option, is_whole
 from ..port import Link
-from ..pulses import Capabilities, Pulse, Write, lines_of
-from ..scripting import edges
+from ..pulses import Capabilities, Pulse, Write, edges, lines_of
 from .firmata_emulator import FirmataEmulator
 
 ASK_VERSION = b"\xf9"  # never sent: its answer is also how a board announces that it has restarted
@@ -37,7 +36,7 @@ class Sysex(NamedTuple):
     data: bytes
 
 
-Reply = Version | Sysex
+FirmataReply = Version | Sysex
 
 
 def encode_pin_query(pin: int) -> bytes:
@@ -65,7 +64,7 @@ def output_pins(capabilities: bytes) -> set[int]:
     return {pin for pin, pairs in enumerate(capabilities.split(b"\x7f")) if _OUTPUT in pairs[::2]}
 
 
-def _is_firmware(reply: Reply) -> bool:
+def _is_firmware(reply: FirmataReply) -> bool:
     return isinstance(reply, Version) and reply.name is not None
 
 
@@ -75,7 +74,7 @@ def _are_pins(pins: object) -> bool:
     return all(is_whole(pin) and 2 <= pin < 128 and pin != 13 for pin in pins) and len(set(pins)) == len(pins)
 
 
-class Firmata(AnsweringDriver[Reply]):
+class Firmata(AnsweringDriver[FirmataReply]):
     if_host_dies = "A pin that is high stays high until another process clears it or restarts the board."
     options: ClassVar = {
         "pins": Option(
@@ -114,7 +113,7 @@ class Firmata(AnsweringDriver[Reply]):
         return writes
 
     @staticmethod
-    def read_reply(buffer: bytes) -> Reading[Reply]:
+    def read_reply(buffer: bytes) -> Reading[FirmataReply]:
         # Only command bytes have their top bit set, so the data of a message end at the next of them.
         end = next((index for index, byte in enumerate(buffer) if index and byte > 0x7F), len(buffer))
         match list(buffer[: end + 1]):
@@ -139,7 +138,7 @@ class Firmata(AnsweringDriver[Reply]):
     def unanswered(self) -> int:
         return super().unanswered + self._unasked
 
-    def handle(self, reply: Reply) -> None:
+    def handle(self, reply: FirmataReply) -> None:
         match reply:
             case Version(name=None):
                 self._restarted = True
@@ -150,7 +149,7 @@ class Firmata(AnsweringDriver[Reply]):
         if _is_firmware(reply) == (self._query == ASK_FIRMWARE):
             self.acknowledge()
 
-    def overhear(self, reply: Reply) -> None:
+    def overhear(self, reply: FirmataReply) -> None:
         if self._running:
             self._note(reply)
 

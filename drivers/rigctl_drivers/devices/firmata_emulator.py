@@ -16,25 +16,17 @@ _FIRMWARE = b"\xf0\x79\x02\x05" + "StandardFirmata.ino".encode("utf-16-le") + b"
 class FirmataEmulator(Emulator):
     """An Uno, with as many further pins as `pins` needs unless `board_pins` says how many it has.
 
-    With a `baud`, each byte takes its time on the wire. A `minimal` sketch tells only its version and name.
+    With a `baud`, each byte takes its time on the wire.
     """
 
     faults = ("silent", "restart")
 
-    def __init__(
-        self,
-        pins: Sequence[int],
-        *,
-        board_pins: int | None = None,
-        baud: float = math.inf,
-        minimal: bool = False,
-    ) -> None:
+    def __init__(self, pins: Sequence[int], *, board_pins: int | None = None, baud: float = math.inf) -> None:
         super().__init__(lines=len(pins))
         self.stray_writes = 0  # outside its arrays, which hangs some boards
         self._lines = {pin: line for line, pin in enumerate(pins, 1)}
         self._board_pins = board_pins or max(_UNO_PINS, max(pins) + 1)
         self._byte_time = 10 / baud
-        self._minimal = minimal
         self._outputs: set[int] = set()
         self._high: set[int] = set()
         self._message: list[int] = []
@@ -93,11 +85,11 @@ class FirmataEmulator(Emulator):
         match query:
             case [0x79]:
                 return _FIRMWARE
-            case [0x6B] if not self._minimal:
+            case [0x6B]:
                 # Pairs of mode and resolution for each pin. Pins 0 and 1 carry the link, and have none.
                 modes = ([0, 1, 11, 1, 1, 1] if pin > 1 else [] for pin in range(self._board_pins))
                 return b"\xf0\x6c" + b"".join(bytes([*pairs, 0x7F]) for pairs in modes) + b"\xf7"
-            case [0x6D, pin] if not self._minimal:
+            case [0x6D, pin]:
                 return bytes([0xF0, 0x6E, pin, pin in self._outputs, pin in self._high, 0xF7])
         return b""
 

@@ -11,7 +11,7 @@ from typing import Any
 from .. import system
 from ..errors import DeviceError
 from ..port import Link, Port, is_emulated, open_port
-from .triggerbox import TriggerBox
+from .byte_boxes import TriggerBox
 
 PPEXCL = 0x708F
 PPCLAIM = 0x708B

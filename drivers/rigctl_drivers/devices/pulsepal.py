@@ -1,31 +1,106 @@
-"""Sanworks Pulse Pal 2 and 3: four outputs of ±10 V, which it times itself."""
+"""Sanworks Pulse Pal 2 and 3: four outputs of ±10 V, which it times itself.
+
+The commands are those of firmware 21 and 22. After our handshake both count in 50 µs.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from enum import IntEnum
 
 from ..answering import INCOMPLETE, Reading
 from ..driver import PATIENCE
 from ..errors import DeviceError, NoAnswer
 from ..port import Link
-from ..pulses import Capabilities, Levels, Pulse, Write, lines_of
-from ..scripting import check_line_gaps
-from . import pulsepal_frames as frames
+from ..pulses import Capabilities, Levels, Pulse, Write, check_line_gaps, lines_of, mask_of
 from .pulsepal_emulator import PulsePalEmulator
-from .pulsepal_frames import Parameter
-from .sanworks import DONE, Reply, SanworksDriver, read_reply
+from .sanworks import ACKNOWLEDGED, SanworksDriver, SanworksReply, read_sanworks_reply
+
+TICK = 50e-6
+VOLT_STEP = 20 / 4096
+HANDSHAKE = b"\xd5\x48"
+ABORT = b"\xd5\x50"
+DISCONNECT = b"\xd5\x51"
+ASK_HARDWARE, HARDWARE_BYTES = b"\xd5\x5e", 10  # the first is the model
+ASK_STATUS, STATUS_BYTES = b"\xd5\x65", 29  # the first has a bit for each channel that is playing
+END_ALL_LOOPS = b"\xd5\x5b\x12" + bytes(4)  # released firmware 21 passes over it in silence
+END_EACH_LOOP = b"".join(bytes([0xD5, 0x52, channel, 0]) for channel in range(1, 5))
+FIRE = b"\xd5\x4d"
+_SET = b"\xd5\x4a"
+
+
+class Parameter(IntEnum):
+    BIPHASIC = 1
+    VOLTAGE = 2
+    LENGTH = 4
+    PULSE_GAP = 7
+    BURST_LENGTH = 8
+    BURST_GAP = 9
+    TRAIN_LENGTH = 10
+    DELAY = 11
+    LINK_1 = 12
+    LINK_2 = 13
+    CUSTOM_TRAIN = 14
+    CUSTOM_TARGET = 15
+    CUSTOM_LOOP = 16
+    RESTING_VOLTAGE = 17
+    TRIGGER_MODE = 128
+
+
+def _size(parameter: int) -> int:
+    if parameter in (Parameter.VOLTAGE, Parameter.RESTING_VOLTAGE):
+        return 2
+    return 4 if Parameter.LENGTH <= parameter <= Parameter.DELAY else 1
+
+
+def voltage_code(volts: float) -> int:
+    """The vendor's code, moved a step towards zero where the converter would give more than `volts`."""
+    code = math.ceil(round((volts + 10) / 20 * 65535, 6))
+    step = code // 16  # the converter drops the lowest four bits
+    if abs(step * VOLT_STEP - 10) <= abs(volts) + 1e-9:
+        return code
+    return (step + (1 if volts < 0 else -1)) * 16
+
+
+def encode_parameter(parameter: Parameter, channel: int, value: int) -> bytes:
+    return _SET + bytes([parameter, channel]) + value.to_bytes(_size(parameter), "little")
+
+
+def encode_shape(channel: int, volts: float, duration: float) -> bytes:
+    """One square pulse: a train that is as long as its first phase."""
+    ticks = round(duration / TICK)
+    return (
+        encode_parameter(Parameter.VOLTAGE, channel, voltage_code(volts))
+        + encode_parameter(Parameter.LENGTH, channel, ticks)
+        + encode_parameter(Parameter.TRAIN_LENGTH, channel, ticks)
+    )
+
+
+def encode_fire(channels: Iterable[int]) -> bytes:
+    return FIRE + bytes([mask_of(channels)])
+
+
+def parameters_in(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """The code, channel and value of each parameter that a write sets. The device acknowledges each."""
+    start = 3 if data.startswith(FIRE) else 0
+    while data.startswith(_SET, start):
+        parameter, channel = data[start + 2 : start + 4]
+        end = start + 4 + _size(parameter)
+        yield parameter, channel, int.from_bytes(data[start + 4 : end], "little")
+        start = end
+
 
 _LEAD = 0.003  # a pulse's shape is sent this long before it
 _TTL = 5.0
-_ZERO = frames.voltage_code(0.0)
+_ZERO = voltage_code(0.0)
 _START_UP = 10.0  # a Pulse Pal 3 answers nothing for about 5 s after it is switched on
 _STATUS_PERIOD = 0.010
-_REJECTED = Reply(0, b"\x00")
+_REJECTED = SanworksReply(0, b"\x00")
 _OTHER_FIRMWARE = {ord("W"): "Wave Pal", ord("S"): "Synth Pal"}
 # Completes half a command: 80 fires no channel and is 0 V as a voltage, where 00 is -10 V. As a channel it
 # is out of range, but every byte that is in range would fire if it completed a fire command instead.
 _PADDING = b"\x80" * 6
 # A fire command is not acknowledged, so a setting that changes nothing follows it. Its reply is one byte.
-_RECEIPT = frames.encode_parameter(Parameter.LINK_1, 1, 0)
+_RECEIPT = encode_parameter(Parameter.LINK_1, 1, 0)
 _NO_VOLTAGE = {Parameter.VOLTAGE: _ZERO, Parameter.RESTING_VOLTAGE: _ZERO}
 # It starts with whatever its card holds, so nothing that shapes or starts a pulse is left as found.
 # The order counts. Firmware 21 works out whether there are bursts only at a parameter below 14,
@@ -48,16 +123,16 @@ _SINGLE_PULSES = {
 
 def _on_every_channel(values: Mapping[Parameter, int]) -> bytes:
     return b"".join(
-        frames.encode_parameter(parameter, channel, values[parameter])
+        encode_parameter(parameter, channel, values[parameter])
         for parameter in values
         for channel in range(1, 5)
     )
 
 
 # An abort starts any fire command that was waiting its turn: so no voltage first, and a second abort.
-_HALT = _on_every_channel(_NO_VOLTAGE) + frames.ABORT
+_HALT = _on_every_channel(_NO_VOLTAGE) + ABORT
 # In param sync mode an edge loads stored settings, and a playing channel takes them when it is aborted.
-_NORMAL_TRIGGERS = b"".join(frames.encode_parameter(Parameter.TRIGGER_MODE, trigger, 0) for trigger in (1, 2))
+_NORMAL_TRIGGERS = b"".join(encode_parameter(Parameter.TRIGGER_MODE, trigger, 0) for trigger in (1, 2))
 _REST = _NORMAL_TRIGGERS + _HALT + _on_every_channel(_SINGLE_PULSES) + _HALT
 
 
@@ -67,9 +142,9 @@ class PulsePal(SanworksDriver):
         lines=4,
         shortest_pulse=100e-6,
         longest_pulse=3600.0,
-        time_step=frames.TICK,
+        time_step=TICK,
         self_clearing=True,
-        levels=Levels("V", most=10.0, step=frames.VOLT_STEP),
+        levels=Levels("V", most=10.0, step=VOLT_STEP),
     )
     if_host_dies = "A pulse that has begun ends on time, and no other follows."
 
@@ -91,49 +166,49 @@ class PulsePal(SanworksDriver):
         for at in sorted({pulse.at for pulse in pulses}):
             starting = {line: pulse for pulse in pulses if pulse.at == at for line in pulse.lines}
             shape = b"".join(
-                frames.encode_shape(line, _TTL if pulse.level is None else pulse.level, pulse.duration)
+                encode_shape(line, _TTL if pulse.level is None else pulse.level, pulse.duration)
                 for line, pulse in starting.items()
             )
             shapes.append(Write(round(at - _LEAD, 9), shape))
-            fires.append(Write(at, frames.encode_fire(starting) + _RECEIPT))
+            fires.append(Write(at, encode_fire(starting) + _RECEIPT))
         return fires + shapes  # where two writes fall together, the one that fires goes first
 
     @staticmethod
-    def read_reply(buffer: bytes) -> Reading[Reply]:
-        return read_reply(buffer, version_mark=0x4B)
+    def read_reply(buffer: bytes) -> Reading[SanworksReply]:
+        return read_sanworks_reply(buffer, version_mark=0x4B)
 
-    def read_in_context(self, buffer: bytes) -> Reading[Reply]:
+    def read_in_context(self, buffer: bytes) -> Reading[SanworksReply]:
         if size := self._block_size:
             if len(buffer) < size:
                 return INCOMPLETE
             self._block_size = 0
-            return Reply(0, buffer[:size]), size
+            return SanworksReply(0, buffer[:size]), size
         if buffer[0] in _OTHER_FIRMWARE:
-            reply, size = read_reply(buffer, version_mark=buffer[0])
-            return reply and Reply(reply.firmware, buffer[:1]), size
+            reply, size = read_sanworks_reply(buffer, version_mark=buffer[0])
+            return reply and SanworksReply(reply.firmware, buffer[:1]), size
         return (_REJECTED, 1) if buffer[0] == 0 and self._firmware >= 22 else self.read_reply(buffer)
 
     def send(self, data: bytes) -> None:
-        fires = data.startswith(frames.FIRE)
+        fires = data.startswith(FIRE)
         if fires and self._firmware >= 22:
             self._hear()  # after a rejected shape it would give the last pulse again
         now = self.clock.now()
         self.port.write(data)
-        parameters = list(frames.parameters_in(data))
+        parameters = list(parameters_in(data))
         self.expect_for_send(len(parameters))
         for parameter, channel, value in parameters:
             if parameter == Parameter.LENGTH:
-                self._lengths[channel] = value * frames.TICK
+                self._lengths[channel] = value * TICK
         if fires:
             # A thousandth and a millisecond early, since its clock is not ours.
             self._ends |= {
                 line: now + self._lengths.get(line, 0) * 0.999 - 0.001 for line in lines_of(data[2])
             }
 
-    def handle(self, reply: Reply) -> None:
+    def handle(self, reply: SanworksReply) -> None:
         if reply == _REJECTED:
             raise DeviceError("it rejected a setting: check its firmware")
-        if len(reply.data) == frames.STATUS_BYTES:
+        if len(reply.data) == STATUS_BYTES:
             now, playing = self.clock.now(), lines_of(reply.data[0])
             if any(now < end and line not in playing for line, end in self._ends_when_asked.items()):
                 raise DeviceError("it cut a pulse short: leave its joystick alone")
@@ -146,8 +221,8 @@ class PulsePal(SanworksDriver):
         due = self._tells_status and now - self._status_asked >= _STATUS_PERIOD
         if due and not self.awaits_reply and any(now < end for end in self._ends.values()):
             self._status_asked, self._ends_when_asked = now, dict(self._ends)
-            self._block_size = frames.STATUS_BYTES
-            self.port.write(frames.ASK_STATUS)
+            self._block_size = STATUS_BYTES
+            self.port.write(ASK_STATUS)
             self.expect()
 
     def prepare(self) -> None:
@@ -155,9 +230,9 @@ class PulsePal(SanworksDriver):
         self._shake_hands(_START_UP)
         self._rest()
         if self._firmware >= 22:
-            if hardware := self._ask_block(frames.ASK_HARDWARE, frames.HARDWARE_BYTES):
+            if hardware := self._ask_block(ASK_HARDWARE, HARDWARE_BYTES):
                 model = hardware[0]
-            self._tells_status = bool(self._ask_block(frames.ASK_STATUS, frames.STATUS_BYTES))
+            self._tells_status = bool(self._ask_block(ASK_STATUS, STATUS_BYTES))
             self._shake_hands()
         self.identity = f"Pulse Pal {model}, firmware {self._firmware}"
 
@@ -176,13 +251,13 @@ class PulsePal(SanworksDriver):
 
     def _leave(self) -> None:
         self.make_safe()
-        self.port.write(frames.DISCONNECT)
+        self.port.write(DISCONNECT)
 
     def _shake_hands(self, patience: float = PATIENCE) -> None:
         """The model comes before any setting: a Pulse Pal 1 would read our 0 V as -10 V."""
         self._ends, self._ends_when_asked = {}, {}
         # The zero is ignored. A box on the wrong port would hold our last byte for as long as we wait.
-        greeting = _PADDING + frames.HANDSHAKE + b"\x00"
+        greeting = _PADDING + HANDSHAKE + b"\x00"
         try:
             reply = self.ask(greeting, lambda reply: reply.firmware > 0, patience)
         except NoAnswer as error:
@@ -200,20 +275,20 @@ class PulsePal(SanworksDriver):
         replies = self._exchange(_REST)
         # Loop mode outlasts an abort, and makes every pulse an endless train. Some builds of firmware 21
         # take the two arguments of op 82 in reverse, so that it would start a loop. Those have op 91.
-        if DONE not in self._exchange(frames.END_ALL_LOOPS):
-            replies += self._exchange(frames.END_EACH_LOOP)
+        if ACKNOWLEDGED not in self._exchange(END_ALL_LOOPS):
+            replies += self._exchange(END_EACH_LOOP)
         if _REJECTED in replies:
             raise DeviceError("it rejected a setting that makes it safe: switch it off and on")
 
-    def _exchange(self, commands: bytes) -> list[Reply]:
+    def _exchange(self, commands: bytes) -> list[SanworksReply]:
         """The replies to these commands. The handshake behind them shows when the last has come."""
-        replies: list[Reply] = []
+        replies: list[SanworksReply] = []
 
-        def is_last(reply: Reply) -> bool:
+        def is_last(reply: SanworksReply) -> bool:
             replies.append(reply)
             return reply.firmware > 0
 
-        self.ask(commands + frames.HANDSHAKE, is_last)
+        self.ask(commands + HANDSHAKE, is_last)
         return replies
 
     def _ask_block(self, query: bytes, size: int) -> bytes:

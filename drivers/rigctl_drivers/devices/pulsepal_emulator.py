@@ -6,9 +6,8 @@ import struct
 from ..emulator import Emulator
 
 _TICK = 50e-6
-_SPLASH_SCREEN = 5.0
 _VOLTAGE, _LENGTH, _GAP, _TRAIN, _DELAY, _LINK, _RESTING, _LOOP = 2, 4, 7, 10, 11, 12, 17, 18
-_TRIGGER_MODE, _PARAM_SYNC = 128, 3
+_TRIGGER_MODE = 128
 # The factory's settings: trains of 1 s at +5 V, linked to input 1.
 _FACTORY = {_VOLTAGE: 0xC000, _LENGTH: 2, _GAP: 20, _TRAIN: 20_000, _DELAY: 0, _LINK: 1, _RESTING: 0x8000}
 _VALUE_BYTES = {2: 2, 3: 2, 17: 2} | dict.fromkeys(range(4, 12), 4)
@@ -33,7 +32,6 @@ class PulsePalEmulator(Emulator):
         super().__init__(lines=4)
         self.parameters = {channel: dict(_FACTORY) for channel in self.levels}
         self.trigger_modes = {1: 0, 2: 0}
-        self.stored: dict[int, dict[int, int]] = {}  # what an edge loads in param sync mode
         self.looping: set[int] = set()
         self.stray_writes = 0  # outside its arrays, with an effect that nobody knows
         self.halted = False
@@ -44,31 +42,6 @@ class PulsePalEmulator(Emulator):
         self._playing_until = dict.fromkeys(self.levels, -math.inf)
         self._next_in_loop: dict[int, float] = {}
         self._remembered: set[int] = set()
-
-    def switch_on(self, now: float) -> None:
-        if self._model == 3:
-            self.stall(now + _SPLASH_SCREEN)
-
-    def choose_continuous(self, channel: int, now: float) -> None:
-        """As from the joystick's menu."""
-        self.advance(now)
-        self._set_loop(channel, 1, now)
-
-    def click(self, now: float) -> None:
-        """The joystick stops every train, tells the host nothing, and leaves loop mode as it is."""
-        self.advance(now)
-        self._stop(now)
-
-    def edge(self, trigger: int, now: float) -> None:
-        """A rising edge on trigger input 1 or 2."""
-        self.advance(now)
-        if self.trigger_modes[trigger] == _PARAM_SYNC:
-            for channel, values in self.stored.items():
-                self.parameters[channel] |= values
-            return
-        for channel, values in self.parameters.items():
-            if values.get(_LINK + trigger - 1) and now >= self._playing_until[channel]:
-                self._play(channel, now)
 
     def take(self, byte: int, now: float) -> bytes:
         if self.halted or not (self._command or byte == 0xD5):

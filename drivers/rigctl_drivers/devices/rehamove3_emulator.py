@@ -20,8 +20,8 @@ def _crc(data: bytes) -> int:
 
 
 def _stuff(data: bytes, *, everything: bool = False) -> bytes:
-    pieces = ([0x81, byte ^ 0x55] if everything or byte in b"\xf0\x0f\x81" else [byte] for byte in data)
-    return b"".join(map(bytes, pieces))
+    stuffed = ([0x81, byte ^ 0x55] if everything or byte in b"\xf0\x0f\x81" else [byte] for byte in data)
+    return b"".join(map(bytes, stuffed))
 
 
 def _unstuff(data: bytes) -> bytes:

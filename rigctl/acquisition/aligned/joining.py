@@ -15,7 +15,7 @@ from .triggers import RecordedTrigger
 
 _TOLERANCE = 0.006  # seconds, beyond two samples
 _DRIFT = 2e-4
-_ANCHORS = 4  # the first triggers of a stretch, each tried against every stimulus
+_ANCHORS = 4  # the first triggers of a run, each tried against every stimulus
 _FEWEST = 3
 
 
@@ -26,12 +26,13 @@ class SentTrial(NamedTuple):
 
 
 class Joined:
-    """A source that gets rigctl's own markers from the trial log, where the triggers place them."""
+    """A recording that gets rigctl's own markers from the trial log, where the triggers place them."""
 
-    def __init__(self, open_source: Callable[[], Recording], sent: Sequence[SentTrial]) -> None:
-        self._source = source = open_source()
-        self.info, self.notes, self.trigger_channel = source.info, source.notes, source.trigger_channel
-        if not source.trigger_channel:
+    def __init__(self, open_recording: Callable[[], Recording], sent: Sequence[SentTrial]) -> None:
+        self._recording = recording = open_recording()
+        self.info, self.notes = recording.info, recording.notes
+        self.trigger_channel = recording.trigger_channel
+        if not recording.trigger_channel:
             raise Refusal(
                 "The recording has no trigger channel to match the session by. Give --trigger-channel."
             )
@@ -39,28 +40,28 @@ class Joined:
         self.legend: Legend | None = Legend(
             codes={trial.marker.stimulus: trial.code for trial in sent},
             sends_codes=True,
-            channel=source.trigger_channel,
+            channel=recording.trigger_channel,
             mask=None,
             shortest_interval=float(intervals[intervals > 0].min(initial=1.0)),
         )
-        runs = _runs(open_source())
-        samples = place(sent, runs, source.info["sfreq"])
+        runs = _runs(open_recording())
+        samples = place(sent, runs, recording.info["sfreq"])
         codes = {trial.code for trial in sent}
         seen, placed = sum(t.code in codes for run in runs for t in run.triggers), np.isfinite(samples).sum()
         if placed < 0.9 * seen:
             self.notes.append(
                 f"Only {placed} of the recording's {seen} triggers match this session. Is it the right file?"
             )
-        self._marks = _marks(sent, samples)
+        self._markers = _markers(sent, samples)
 
     @property
     def progress(self) -> float:
-        return self._source.progress
+        return self._recording.progress
 
     def read(self, *, final: bool) -> Iterator[RawChunk]:
-        for stretch in self._source.read(final=final):
-            marks, self._marks = self._marks, []
-            yield stretch._replace(marks=marks)
+        for chunk in self._recording.read(final=final):
+            marks, self._markers = self._markers, []
+            yield chunk._replace(marks=marks)
 
 
 class _Run(NamedTuple):
@@ -71,13 +72,13 @@ class _Run(NamedTuple):
     triggers: list[RecordedTrigger]
 
 
-def _runs(source: Recording) -> list[_Run]:
+def _runs(recording: Recording) -> list[_Run]:
     triggers: list[RecordedTrigger] = []
     edges, length = {0}, 0
-    for stretch in source.read(final=True):
-        triggers += stretch.triggers
-        edges |= {hole.start for hole in stretch.holes if hole.start == hole.stop}
-        length += len(stretch.samples)
+    for chunk in recording.read(final=True):
+        triggers += chunk.triggers
+        edges |= {span.start for span in chunk.holes if span.start == span.stop}
+        length += len(chunk.samples)
     bounds = itertools.pairwise(sorted(edges | {length}))
     return [_Run(start, stop, [t for t in triggers if start <= t.sample < stop]) for start, stop in bounds]
 
@@ -138,7 +139,7 @@ def _best_pairs(
     return best if is_dense else best[:0]
 
 
-def _marks(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Marker]:
+def _markers(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Marker]:
     marks = []
     for trial, sample in zip(sent, samples.tolist(), strict=True):
         if np.isnan(sample):  # far from any trigger

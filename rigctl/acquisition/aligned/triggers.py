@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.errors import Refusal
-from rigctl.protocol.spelling import nearest
+from rigctl.protocol.reading.spelling import nearest
 
 # Each of these sums up the other trigger channels of its system.
 DEFAULT_CHANNELS = ("STI101", "STI 101", "STI 014", "STI014", "UPPT001", "Status")

@@ -10,17 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.errors import Refusal
-from rigctl.protocol.spelling import nearest
+from rigctl.protocol.reading.spelling import nearest
+from rigctl.protocol.reading.units import show_count
 from rigctl_analysis.averaging import BadSpan
 
 from ..description import channel_labels, channel_types, read_signal
 from ..header import Header
 from ..markers import Legend
-from ..xdf.chunks import Offset, Opened, Samples
-from ..xdf.reader import XdfReader
-from .offsets import ClockOffset
+from ..xdf import Offset, Opened, Samples, XdfReader
 from .recording import Backlog, Marker, RawChunk, ReadOptions
-from .timeline import Timeline
+from .timeline import ClockOffset, Timeline
 from .triggers import EdgeDetector, RecordedTrigger, choose_channel, default_mask
 
 _CHUNKS_TO_SURVEY = 3000
@@ -75,7 +74,7 @@ class XdfRecording:
                     self._take_other(stream, stamps, values)
         if final:
             triggers = self._edges.finish() if self._trigger_at[0] == self._signal else []
-            yield self._stretch(self._timelines[self._signal].finish(), triggers, final=True)
+            yield self._chunk(self._timelines[self._signal].finish(), triggers, final=True)
             self._note_losses()
 
     def _take_signal(self, stamps: NDArray[np.float64], values: NDArray[Any]) -> RawChunk:
@@ -84,7 +83,7 @@ class XdfRecording:
             self._edges.feed(values[:, column]) if stream == self._signal and self.trigger_channel else []
         )
         self._backlog.add(values if self._scale is None else values * self._scale)
-        return self._stretch(self._timelines[self._signal].add(stamps), triggers, final=False)
+        return self._chunk(self._timelines[self._signal].add(stamps), triggers, final=False)
 
     def _take_other(self, stream: int, stamps: NDArray[np.float64], values: NDArray[Any]) -> None:
         events: list[tuple[float, str | int]] = []
@@ -99,7 +98,7 @@ class XdfRecording:
             _Pending(stream, stamp, content, self._backlog.received) for stamp, content in events
         ]
 
-    def _stretch(self, gaps: list[int], triggers: list[RecordedTrigger], *, final: bool) -> RawChunk:
+    def _chunk(self, gaps: list[int], triggers: list[RecordedTrigger], *, final: bool) -> RawChunk:
         marks, waiting = [], []
         tried = len(self._pending) if final else _OFFSET_TRIES
         for event in self._pending[:tried]:
@@ -132,11 +131,8 @@ class XdfRecording:
 
     def _place(self, event: _Pending, final: bool) -> tuple[float, str | None] | None:
         """Its sample, and why that is no true one. None if it is too soon to tell."""
-        timeline, theirs, ours = (
-            self._timelines[self._signal],
-            self._offsets[event.stream],
-            self._offsets[self._signal],
-        )
+        timeline = self._timelines[self._signal]
+        theirs, ours = self._offsets[event.stream], self._offsets[self._signal]
         overdue = final or self._backlog.received - event.since > _OFFSET_PATIENCE * self.info["sfreq"]
         if not (overdue or (theirs.known and ours.known)):
             return None
@@ -153,8 +149,7 @@ class XdfRecording:
             self.notes.append(f'Stream "{name}" has {self._backlog.received} samples.')
         if self._gaps:
             self.notes.append(
-                f'Stream "{name}" has {self._gaps} gap{"s" * (self._gaps > 1)}, where samples are '
-                "missing or its "
+                f'Stream "{name}" has {show_count(self._gaps, "gap")}, where samples are missing or its '
                 "clock jumped. Epochs across a gap are rejected."
             )
         if self._reader.broken_off:

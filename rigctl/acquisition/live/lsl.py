@@ -1,14 +1,25 @@
-"""Loads LSL with the right reach, and finds streams."""
+"""Loads LSL with the right reach, and finds, receives and publishes streams."""
 
+import contextlib
 import difflib
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
+import numpy as np
+from numpy.typing import NDArray
+
+from rigctl import system
 from rigctl.errors import Refusal
+from rigctl.protocol.reading.units import show_count
+from rigctl.protocol.rig import Stream
+
+from ..header import FORMATS, Header
+from ..markers import SUFFIX
 
 # With these, every packet goes to 127.0.0.1.
 LOOPBACK = """\
@@ -62,10 +73,7 @@ def library() -> Any:
 
 def clock_offset() -> float:
     """What to add to `time.perf_counter` for LSL's clock."""
-    now = library().local_clock
-    tries = [(time.perf_counter(), now(), time.perf_counter()) for _ in range(20)]
-    before, theirs, after = min(tries, key=lambda times: times[2] - times[0])
-    return float(theirs - (before + after) / 2)
+    return system.lead_of(library().local_clock, tries=20)
 
 
 def look(enough: Callable[[list[Any]], bool] = lambda _: True, patience: float = 0.0) -> list[Any]:
@@ -91,7 +99,7 @@ def the_one(streams: list[Any], name: str, source_id: str | None = None) -> Any:
         )
     if not found:
         seen = f"In sight: {'; '.join(map(summary, streams))}." if streams else "No stream is in sight."
-        wanted = f'"{name}"' + f" with source id {source_id}" * bool(source_id)
+        wanted = f'"{name}" with source id {source_id}' if source_id else f'"{name}"'
         close = difflib.get_close_matches(name, {stream.name() for stream in streams} - {name}, n=1)
         cure = f'Did you mean "{close[0]}"?' if close else _NOT_IN_SIGHT
         cure = "That stream has another source id, or none." if matching(streams, name) else cure
@@ -102,5 +110,109 @@ def the_one(streams: list[Any], name: str, source_id: str | None = None) -> Any:
 def summary(stream: Any) -> str:
     rate = f"{stream.nominal_srate():g} Hz" if stream.nominal_srate() else "irregular"
     source = f", source id {stream.source_id()}" if stream.source_id() else ""
-    channels = f"{stream.channel_count()} channel{'s' * (stream.channel_count() != 1)}"
+    channels = show_count(stream.channel_count(), "channel")
     return f'"{stream.name()}" ({channels}, {rate}, on {stream.hostname()}{source})'
+
+
+def open_outlet(header: Header) -> Any:
+    pylsl = library()
+    info = pylsl.StreamInfo(
+        header.name, header.type, header.channels, header.sfreq, header.format, header.source_id
+    )
+    _copy(header.desc, info.desc())
+    return pylsl.StreamOutlet(info)
+
+
+def _copy(source: Element, target: Any) -> None:
+    for child in source:
+        if len(child):
+            _copy(child, target.append_child(child.tag))
+        else:
+            target.append_child_value(child.tag, child.text or "")
+
+
+STREAM_PATIENCE = 10.0
+_BUFFER_SECONDS = 120
+_COMPANIONS = (SUFFIX, "-markers", "-annotations")
+
+
+class Inlet:
+    def __init__(self, found: Any) -> None:
+        pylsl = library()
+        self._timeout, self._gone = pylsl.util.TimeoutError, pylsl.util.LostError
+        self._inlet = pylsl.StreamInlet(found, max_buflen=_BUFFER_SECONDS)
+        self.lost = False  # only a stream without a source id is ever given up
+        try:
+            self.xml: str = self._inlet.info(STREAM_PATIENCE).as_xml()
+            self._offset: float = self._inlet.time_correction(STREAM_PATIENCE)
+        except (self._timeout, self._gone):
+            raise self._silent(found.name()) from None
+        self.header = Header.parse(self.xml)
+        self._rows = max(round(self.header.sfreq / 4), 256)
+        dtype = FORMATS.get(self.header.format)  # text has none
+        self._buffer = np.empty((self._rows, self.header.channels), dtype) if dtype else None
+
+    def subscribe(self) -> None:
+        """From now on samples are kept until they are pulled."""
+        try:
+            self._inlet.open_stream(STREAM_PATIENCE)
+        except (self._timeout, self._gone):
+            raise self._silent(self.header.name) from None
+
+    def drain(self) -> Iterator[tuple[NDArray[np.float64], Any]]:
+        """Stamps as sent, and values that are valid until the next pull."""
+        while not self.lost:
+            try:
+                values, stamps = self._inlet.pull_chunk(0.0, self._rows, self._buffer, as_numpy=True)
+            except self._gone:
+                self.lost = True
+                return
+            if len(stamps):
+                yield np.asarray(stamps), values if self._buffer is None else self._buffer[: len(stamps)]
+            if len(stamps) < self._rows:
+                return
+
+    def offset(self) -> float:
+        """The latest estimate of what takes the sender's clock to ours."""
+        with contextlib.suppress(self._timeout, self._gone):
+            self._offset = float(self._inlet.time_correction(0.0))
+        return self._offset
+
+    def close(self) -> None:
+        self._inlet.close_stream()
+
+    @staticmethod
+    def _silent(name: str) -> Refusal:
+        return Refusal(
+            f'Stream "{name}" is in sight and does not answer. Check the firewall of its computer.'
+        )
+
+
+def find_inlets(
+    streams: Sequence[Stream], *, companions: bool = False, needs_markers: bool = False
+) -> list[Inlet]:
+    """`companions` adds the marker streams named after the first, or the only one if one is needed."""
+    if not streams:
+        return []
+    seen = look(lambda seen: all(matching(seen, s.name, s.source_id) for s in streams), STREAM_PATIENCE)
+    if companions:
+        seen = list({stream.uid(): stream for stream in seen + look()}.values())
+    found = [the_one(seen, stream.name, stream.source_id) for stream in streams]
+    if companions and not any(map(_is_markers, found)):
+        names = [name for suffix in _COMPANIONS if matching(seen, name := streams[0].name + suffix)]
+        found += [the_one(seen, name) for name in names] or (_only_markers(seen) if needs_markers else [])
+    return [Inlet(stream) for stream in found]
+
+
+def _is_markers(stream: Any) -> bool:
+    return bool(stream.nominal_srate() == 0 or stream.type().casefold() == "markers")
+
+
+def _only_markers(seen: list[Any]) -> list[Any]:
+    markers = [stream for stream in seen if _is_markers(stream)]
+    if len(markers) > 1:
+        raise Refusal(
+            f"Several marker streams are in sight: {'; '.join(map(summary, markers))}. "
+            "Choose with --markers NAME."
+        )
+    return markers

@@ -11,10 +11,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..header import Header
-from ..xdf.writer import XdfWriter
+from ..xdf import XdfWriter
 from . import lsl
-from .inlet import Inlet
-from .outlet import open_outlet
+from .lsl import Inlet, open_outlet
 
 STALL = 2.5  # seconds without a sample; some bridges send only once a second
 _PULL_PERIOD = 0.008
@@ -53,7 +52,7 @@ class LslRecorder:
         self._signals = [inlet for inlet in inlets if inlet.header.is_signal]
         self._outlet = open_outlet(markers) if markers else None
         self._to_lsl = lsl.clock_offset()
-        self._marks: queue.SimpleQueue[tuple[str, float]] = queue.SimpleQueue()
+        self._unwritten_markers: queue.SimpleQueue[tuple[str, float]] = queue.SimpleQueue()
         self._closing = threading.Event()
         self._threads: list[threading.Thread] = []
         self._heard: dict[Inlet, float] = {}
@@ -77,7 +76,7 @@ class LslRecorder:
 
     def mark(self, text: str, time: float) -> None:
         if self._threads:
-            self._marks.put((text, time + self._to_lsl))
+            self._unwritten_markers.put((text, time + self._to_lsl))
         if self._outlet:
             self._outlet.push_sample([text], time + self._to_lsl)
 
@@ -118,8 +117,8 @@ class LslRecorder:
             self._error = f"the recorder failed: {error!r}"
 
     def _write_what_came(self) -> None:
-        while not self._marks.empty():
-            text, stamp = self._marks.get()
+        while not self._unwritten_markers.empty():
+            text, stamp = self._unwritten_markers.get()
             self._writer.samples(self._marker_id, np.array([stamp]), [[text]])
         for inlet in self._inlets:
             for stamps, values in inlet.drain():

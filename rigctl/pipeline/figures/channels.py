@@ -1,6 +1,7 @@
 """The types of channel as they are shown, for the report and the window alike."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -8,9 +9,18 @@ from numpy.typing import NDArray
 
 from rigctl_analysis.arrays import Array
 
-from ..methods.finding import CHANNEL_UNITS
 
-UNITS = {kind: CHANNEL_UNITS[kind] for kind in ("grad", "mag", "eeg")}  # in the order in which they are shown
+class DisplayUnit(NamedTuple):
+    name: str
+    scale: float  # from SI
+
+
+MOMENT = DisplayUnit("nAm", 1e9)
+UNITS = {  # in the order in which they are shown
+    "grad": DisplayUnit("fT/cm", 1e13),
+    "mag": DisplayUnit("fT", 1e15),
+    "eeg": DisplayUnit("µV", 1e6),
+}
 TYPE_NAMES = {"grad": "Gradiometers", "mag": "Magnetometers", "eeg": "EEG", "other": "Channels"}
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import RBFInterpolator
 
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.forward import Sphere
+from rigctl_analysis.forward import Sphere, sphere_through
 from rigctl_analysis.inverse import CHI2_95_3D, Dipole
 
 from .channels import UNITS, good_channels
@@ -26,8 +26,7 @@ def top_view(info: mne.Info, picks: NDArray[np.intp]) -> Array | None:
     placed = np.linalg.norm(np.nan_to_num(points), axis=1) > 0
     if len(np.unique(points[placed].round(4), axis=0)) < 5:
         return None
-    known = points[placed]
-    centre = np.linalg.lstsq(np.column_stack([2 * known, np.ones(len(known))]), (known**2).sum(axis=1))[0][:3]
+    centre = sphere_through(points[placed])[0]
     x, y, z = np.where(placed[:, None], points - centre, np.nan).T
     from_top, around = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
     return np.asarray(
@@ -65,7 +64,8 @@ class FieldMap:
         if self.kind == "grad":
             merged = np.sqrt(np.bincount(self._place_of, values**2) / sharing)
         else:
-            merged = np.bincount(self._place_of, values - values.mean() * (self.kind == "eeg")) / sharing
+            reference = values.mean() if self.kind == "eeg" else 0.0
+            merged = np.bincount(self._place_of, values - reference) / sharing
         return np.asarray(self._weights @ merged).reshape(_MAP_PIXELS, _MAP_PIXELS)
 
 
@@ -81,14 +81,14 @@ class HeadView(NamedTuple):
 
     def unit_outline(self) -> list[Array]:
         def ears(x: float, y: float) -> list[Array]:
-            return [_ellipse(np.diag([0.06, 0.17])) + np.array([side * x, y]) for side in (-1, 1)]
+            return [ellipse_outline(np.diag([0.06, 0.17])) + np.array([side * x, y]) for side in (-1, 1)]
 
-        marks = {
+        features = {
             (0, 1): [np.array([[-0.15, 0.99], [0, 1.15], [0.15, 0.99]]), *ears(1.06, -0.05)],
             (0, 2): ears(1.0, -0.35),
             (1, 2): [np.array([[0.97, -0.25], [1.1, -0.58], [0.8, -0.6]])],
         }
-        return [_ellipse(np.eye(2)), *marks[self.axes]]
+        return [ellipse_outline(np.eye(2)), *features[self.axes]]
 
     def arrow(self, dipole: Dipole) -> Array:
         """From the dipole's position along its orientation."""
@@ -100,7 +100,7 @@ class HeadView(NamedTuple):
         values, vectors = np.linalg.eigh(dipole.covariance[np.ix_(self.axes, self.axes)])
         return np.asarray(
             self.arrow(dipole)[0]
-            + 1e3 * _ellipse(np.asarray(vectors * np.sqrt(CHI2_95_3D * np.abs(values)), np.float64))
+            + 1e3 * ellipse_outline(np.asarray(vectors * np.sqrt(CHI2_95_3D * np.abs(values)), np.float64))
         )
 
 
@@ -111,6 +111,6 @@ HEAD_VIEWS = (
 )
 
 
-def _ellipse(axes: Array) -> Array:
+def ellipse_outline(axes: Array) -> Array:
     angles = np.linspace(0, 2 * np.pi, 65)
     return np.asarray(np.column_stack([np.cos(angles), np.sin(angles)]) @ axes.T)

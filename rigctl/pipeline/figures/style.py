@@ -1,6 +1,7 @@
 """What all these figures share."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +19,8 @@ WIDTH = 7.1  # inches: two columns of a journal
 GREY = "#666666"
 # Okabe and Ito's colours, which stay apart in all common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LEGEND: dict[str, Any] = {"fontsize": 8, "frameon": False}
+LEGEND_BESIDE: dict[str, Any] = LEGEND | {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _MARKERS = "os^DvP*"
 
 

@@ -1,26 +1,98 @@
-"""The participant's head, as the protocol and the command line describe it.
+"""The participant's head: as the protocol and the command line describe it, and as earlier analyses found it.
 
 The modules for anatomy are imported where they are first needed, since a live session needs none of them.
 """
 
+import json
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
 
 import mne
 import numpy as np
 
-from rigctl.protocol.analysis.methods import AnatomySection as AnatomyTable
-from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
-from rigctl_analysis import inverse
+from rigctl.protocol.analysis.methods import AnatomySection, FromMegSection, HeadKind, Methods, SubjectAnatomy
+from rigctl.protocol.reading.document import FORMAT
+from rigctl.protocol.reading.spelling import nearest
+from rigctl.storage import names
+from rigctl.storage.writing import require_known_format, write_json
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.forward import SPHERE_SKULL_CONDUCTIVITY, LeadFields, SphereForward, head_sphere
-from rigctl_analysis.inverse import WhitenedForward, modalities
-
-from .meg_session import MegSession
+from rigctl_analysis.forward import (
+    SPHERE_SKULL_CONDUCTIVITY,
+    BemHead,
+    LeadFields,
+    LocalSpheres,
+    Sphere,
+    SphereForward,
+    head_sphere,
+)
+from rigctl_analysis.inverse import MneScans, SourceGeometry, WhitenedForward, modalities
 
 if TYPE_CHECKING:
-    from rigctl_analysis.anatomy import Anatomy, Atlas
+    from rigctl_analysis.anatomy import Anatomy, Atlas, Frames
+
+_PATHS = ("bem", "trans", "freesurfer")
+
+
+class MegSession:
+    """What an analysis of the same person's MEG found.
+
+    It is a folder with a results.json: a session's, or one that `analyze` or `fit` wrote.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            stored = json.loads((folder / names.RESULTS).read_text(encoding="utf-8"))
+            self._conditions = {name: dict(found) for name, found in stored["conditions"].items()}
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            raise AnalysisError(
+                f"{folder} has no {names.RESULTS} of rigctl's. Give the folder of an analysed MEG session."
+            ) from None
+
+    def seeds(self, table: FromMegSection, sphere: Sphere | None) -> dict[str, SourceGeometry]:
+        """Given this head's `sphere`, each source keeps its place in the sphere; else in the head frame."""
+        found = self._condition(table.condition)
+        sources = {source["name"]: source for source in found["sources"]}
+        seeds = {}
+        for name in table.sources:
+            if name not in sources:
+                raise AnalysisError(f"{self._folder} has no source {name}. {nearest(name, sources)}")
+            position = np.array(sources[name]["position_mm"]) / 1e3
+            if sphere and (theirs := found.get("source_model", {}).get("sphere")):
+                place = (position * 1e3 - theirs["origin_mm"]) / theirs["radius_mm"]
+                position = sphere.origin + sphere.radius * place
+            seeds[name] = SourceGeometry(position, np.array([sources[name]["orientation"]]))
+        return seeds
+
+    def skull(self, head: str) -> float | None:
+        """The conductivity that was calibrated there, if for this kind of head: it holds for no other."""
+        found = [each["skull"] for each in self._conditions.values() if "skull" in each]
+        values = [each["conductivity_mS_per_m"] for each in found if each["head"] == head]
+        return float(np.median(values)) / 1e3 if values else None
+
+    def average(self, condition: str) -> tuple[mne.Evoked, mne.Covariance]:
+        try:
+            with mne.use_log_level("error"):
+                evoked = mne.read_evokeds(self._folder / names.AVERAGES, condition, allow_maxshield="yes")
+                return evoked, mne.read_cov(self._folder / names.NOISE_COVARIANCE)
+        except (OSError, ValueError):
+            raise AnalysisError(
+                f'{self._folder} has no average "{condition}" with its noise. '
+                "Give the MEG that was recorded together with this EEG."
+            ) from None
+
+    def _condition(self, name: str | None) -> dict[str, Any]:
+        fitted = {key: found for key, found in self._conditions.items() if found.get("sources")}
+        if not fitted:
+            raise AnalysisError(f"{self._folder} has no sources. Analyse it with [analysis.sources] first.")
+        if name is None and len(fitted) == 1:
+            return next(iter(fitted.values()))
+        if name not in fitted:
+            raise AnalysisError(f"Set from_meg.condition to one of {', '.join(fitted)}.")
+        return fitted[name]
 
 
 class Heads:
@@ -30,22 +102,23 @@ class Heads:
         self, methods: Methods, noise: mne.Covariance | None, origin: Sequence[float] | None
     ) -> None:
         self.noise, self.kind = noise, methods.chosen_head
-        self._methods, self._files, self._origin = methods, methods.participant, origin
+        self.methods, self._files, self._origin = methods, methods.participant, origin
         self._anatomy: Anatomy | None = None
         self._space: WhitenedForward | None = None
-        self._scans: inverse.MneScans | None = None
+        self._scans: MneScans | None = None
+        self._calibrated: list[float] = []  # each condition's skull
 
     def space(self, info: mne.Info) -> WhitenedForward:
         keys = ("ch_names", "bads", "dev_head_t")
         if self._space is None or any(info[key] != self._space.info[key] for key in keys):
-            kinds = modalities(self._methods.chosen_modality)
+            kinds = modalities(self.methods.chosen_modality)
             self._space = WhitenedForward([self.head(info, kind, self.skull) for kind in kinds], self.noise)
             self._scans = None
         return self._space
 
-    def scans(self, info: mne.Info, spacing: float) -> inverse.MneScans:
+    def scans(self, info: mne.Info, spacing: float) -> MneScans:
         space = self.space(info)
-        self._scans = self._scans or inverse.MneScans(space, spacing)
+        self._scans = self._scans or MneScans(space, spacing)
         return self._scans
 
     def head(self, info: mne.Info, modality: str | None, skull: float | None = None) -> LeadFields:
@@ -55,8 +128,6 @@ class Heads:
         )
         if self.kind_for(spherical.modality) == "sphere":
             return spherical
-        from rigctl_analysis.forward import BemHead, LocalSpheres
-
         layers = self.anatomy(info).layers
         if spherical.modality == "meg":
             return (BemHead if self.kind == "bem" else LocalSpheres)(spherical, layers.for_meg)
@@ -69,9 +140,9 @@ class Heads:
     def describe(self, *heads: LeadFields) -> str:
         return "; ".join(map(self._words, heads))
 
-    def own_head(self, calibrated: Sequence[float]) -> SubjectAnatomy | None:
-        """For all conditions together, given each one's skull. None if the protocol says it all."""
-        files = self._files
+    def own_head(self) -> SubjectAnatomy | None:
+        """For all conditions together, with the median of their skulls. None if the protocol says it all."""
+        files, calibrated = self._files, self._calibrated
         skull = files.skull or (float(np.median(calibrated)) if calibrated else self.skull)
         if not (files.head or files.trans or skull):
             return None
@@ -94,6 +165,7 @@ class Heads:
         )
 
     def adopt_skull(self, conductivity: float) -> None:
+        self._calibrated.append(conductivity)
         if not self._files.skull:
             self.skull = conductivity
             if self._space and any(head.modality == "eeg" for head in self._space.heads):
@@ -114,7 +186,7 @@ class Heads:
         from rigctl_analysis.anatomy import Atlas, reading
 
         with reading(path, "an atlas"):
-            return Atlas(path, self._files.atlas_labels, (self._methods.anatomy or AnatomyTable()).areas)
+            return Atlas(path, self._files.atlas_labels, (self.methods.anatomy or AnatomySection()).areas)
 
     @cached_property
     def meg_session(self) -> MegSession | None:
@@ -131,3 +203,39 @@ class Heads:
         if not self.meg_session:
             raise AnalysisError(f"{why} Run rigctl analyze on this session with --meg-session DIR.")
         return self.meg_session
+
+
+def place_of(position: Array | tuple[float, ...], frames: "Frames", atlas: "Atlas | None") -> dict[str, Any]:
+    areas = {"areas_percent": mean_areas(np.array([position]), frames, atlas)} if atlas else {}
+    return {**frames.describe(position), **areas}
+
+
+def mean_areas(positions: Array, frames: "Frames", atlas: "Atlas") -> dict[str, float]:
+    return {
+        area: 100 * float(each.mean())
+        for area, each in atlas.probabilities(frames.to("mni", positions)).items()
+    }
+
+
+def write_head(folder: Path, own: SubjectAnatomy) -> None:
+    """Notes a person's own head beside their averages, so that a group fits them in it too."""
+    paths = {key: str(path.resolve()) for key in _PATHS if (path := getattr(own, key))}
+    skull = {"skull_mS_per_m": own.skull * 1e3} if own.skull else {}
+    (folder / names.HEAD).parent.mkdir(exist_ok=True)
+    write_json(folder / names.HEAD, {"format": FORMAT, "head": own.head, **paths, **skull})
+
+
+def read_head(folder: Path) -> SubjectAnatomy:
+    if not (file := folder / names.HEAD).exists():
+        return SubjectAnatomy()
+    try:
+        stored = json.loads(file.read_text(encoding="utf-8"))
+        require_known_format(stored["format"], file)
+        if stored["head"] not in get_args(HeadKind):
+            raise ValueError(f"there is no head {stored['head']!r}")
+        paths: dict[str, Any] = {key: Path(stored[key]) for key in _PATHS if key in stored}
+        return SubjectAnatomy(
+            head=stored["head"], skull=stored.get("skull_mS_per_m", 0) / 1e3 or None, **paths
+        )
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise AnalysisError(f"{file} cannot be read: {error}. Analyse the recording again.") from None

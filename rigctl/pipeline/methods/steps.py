@@ -1,22 +1,23 @@
-"""From a protocol's source model, sides and polarities to the core's."""
+"""From a protocol's source model and sides to the core's."""
 
-from rigctl.protocol.analysis.sources import SourcesSection
+from rigctl.protocol.analysis.methods import SourcesSection
+from rigctl.protocol.protocol import Protocol, split_condition
+from rigctl.protocol.rig import side_of
 from rigctl_analysis.inverse import Side, Source, Step
 
-SIDES: dict[str | None, Side] = {"left": "left", "right": "right"}
-POLARITIES: dict[str | None, int] = {"positive": 1, "negative": -1}
+STIMULATED_SIDES: dict[str | None, Side] = {"left": "left", "right": "right"}
 
 
 def steps_of(model: SourcesSection) -> list[Step]:
-    return [
-        Step(
-            window=step.window,
-            fit={name: Source(**dict(source)) for name, source in step.fit.items()},
-            gfp=step.gfp,
-            highpass=step.highpass,
-            earlier=step.earlier,
-            sensors=step.sensors,
-            drop=step.drop,
-        )
-        for step in model.all_steps
-    ]
+    steps = []
+    for step in model.all_steps:
+        sources = {name: Source(**dict(source)) for name, source in step.fit.items()}
+        steps.append(Step(fit=sources, **{key: value for key, value in step if key not in ("name", "fit")}))
+    return steps
+
+
+def side_of_condition(protocol: Protocol, condition: str) -> str | None:
+    """The side of the body that is stimulated, if it is one."""
+    stimulus = protocol.stimuli.get(split_condition(condition)[1])
+    sides = {side_of(site) for site in stimulus.sites} if stimulus and stimulus.kind != "tms" else set()
+    return sides.pop() if len(sides) == 1 else None

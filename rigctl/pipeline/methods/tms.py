@@ -1,60 +1,79 @@
-"""The stages for TMS-evoked EEG. This module is imported only when one is due."""
+"""Cleans a TMS-evoked average with SOUND and SSP-SIR."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
 
-from rigctl.protocol.analysis.methods import FromMegSection, TmsSection
+from rigctl.protocol.analysis.methods import TmsSection
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.forward import removed_patterns
-from rigctl_analysis.inverse import Average, SourceFit, WhitenedForward, samples_in, seeded_fit
-from rigctl_analysis.preprocessing import Filtered, brain_covariance, sound, ssp_sir
+from rigctl_analysis.inverse import samples_in
+from rigctl_analysis.preprocessing import brain_covariance, sound, ssp_sir
 
-from .finding import TmsCleaning
-from .heads import Heads
+from ..figures.channels import UNITS
+from ..figures.style import COLOURS, label, new_figure
+from .interface import ConditionData, ConditionResults, Figures, MethodOutput
+
+_SHOWN = (-0.05, 0.3)
 
 
-def clean_tms(
-    table: TmsSection, space: WhitenedForward, evokeds: Sequence[mne.Evoked]
-) -> tuple[TmsCleaning, WhitenedForward]:
-    """Filters all `evokeds` as the first calls for. The new space has the same filter in its fields."""
-    evoked, picks = evokeds[0], space.picks
-    space.whiten(evoked.data)  # refuses values that are not finite
-    removed, brain = removed_patterns(space.info, picks), brain_covariance(space)
+@dataclass(frozen=True, kw_only=True)
+class TmsCleaning(MethodOutput):
+    stages: dict[str, Array]  # the EEG before the first stage and after each
+    noise: dict[str, float]  # of each channel, by SOUND
+    muscles: int | None  # the patterns that SSP-SIR removed
+    cleaned: mne.Evoked
+
+    def add_json(self, content: dict[str, Any]) -> None:
+        noise = {name: level * 1e6 for name, level in self.noise.items()}
+        content["tms"] = {"noise_uV": noise, "muscle_components": self.muscles}
+
+    def write(self, path: Callable[[str], Path]) -> None:
+        self.cleaned.save(path("cleaned-ave.fif"), overwrite=True, verbose="error")
+
+    def figures(self, found: ConditionResults) -> Figures:
+        unit, shown = UNITS["eeg"], (found.times >= _SHOWN[0]) & (found.times <= _SHOWN[1])
+        figure = new_figure(0.4 + 1.4 * len(self.stages))
+        rows = figure.subplots(len(self.stages), sharex=True)
+        for axes, (title, data) in zip(rows, self.stages.items(), strict=True):
+            axes.plot(
+                found.times[shown] * 1e3, data[:, shown].T * unit.scale, color=COLOURS[0], linewidth=0.4
+            )
+            axes.margins(x=0)
+            label(axes, "Time (ms)" if axes is rows[-1] else "", unit.name, title)
+        caption = "The TMS-evoked EEG at each stage of its cleaning, each on a scale of its own."
+        if noise := self.noise:
+            caption += (
+                f" SOUND found most noise in {', '.join(sorted(noise, key=lambda name: -noise[name])[:3])}."
+            )
+        if self.muscles:
+            caption += f" Patterns that SSP-SIR removed: {self.muscles}."
+        yield caption, figure
+
+
+def run(section: TmsSection, data: ConditionData) -> TmsCleaning:
+    evoked, forward = data.evoked, data.forward
+    forward.whiten(evoked.data)  # refuses values that are not finite
+    picks = forward.picks
+    removed, brain = removed_patterns(forward.info, picks), brain_covariance(forward)
     matrix: Array = np.eye(len(picks)) - removed @ removed.T
-    data, noise, muscles = evoked.data[picks], {}, None
-    stages = {"Average": matrix @ data}
-    if table.sound:
-        within = samples_in(evoked.times, table.sound.window)
-        matrix, levels = sound(data[:, within], brain, removed, table.sound.regularisation)
+    eeg, noise, muscles = evoked.data[picks], {}, None
+    stages = {"Average": matrix @ eeg}
+    if section.sound:
+        within = samples_in(evoked.times, section.sound.window)
+        matrix, levels = sound(eeg[:, within], brain, removed, section.sound.regularisation)
         noise = {evoked.ch_names[pick]: float(level) for pick, level in zip(picks, levels, strict=True)}
-        stages["After SOUND"] = matrix @ data
-    if table.ssp_sir:
-        within, passed = samples_in(evoked.times, table.ssp_sir.window), matrix @ brain @ matrix.T
+        stages["After SOUND"] = matrix @ eeg
+    if section.ssp_sir:
+        within, passed = samples_in(evoked.times, section.ssp_sir.window), matrix @ brain @ matrix.T
         second, muscles = ssp_sir(
-            matrix @ data, evoked.info["sfreq"], within, passed, table.ssp_sir.components
+            matrix @ eeg, evoked.info["sfreq"], within, passed, section.ssp_sir.components
         )
         matrix = second @ matrix
-        stages["After SSP-SIR"] = matrix @ data
-    for each in evokeds:
-        each.data[picks] = matrix @ each.data[picks]
-    cleaning = TmsCleaning(stages=stages, noise=noise, muscles=muscles, cleaned=evoked.copy().pick(picks))
-    return cleaning, WhitenedForward([Filtered(space.heads[0], picks, matrix)], space.noise)
-
-
-def fit_from_meg(
-    table: FromMegSection, heads: Heads, space: WhitenedForward, average: Average
-) -> tuple[SourceFit, list[str]]:
-    session = heads.require_meg_session("Its positions come from the same person's MEG.")
-    # Without an MRI the electrodes may be a standard cap's, whose head frame is not this person's.
-    seeds = session.seeds(table, None if heads.anatomy(space.info).is_own else space.sphere)
-    notes = []
-    for name, seed in seeds.items():
-        seeds[name] = seed._replace(position=space.confine(seed.position))
-        if (moved := np.linalg.norm(seeds[name].position - seed.position)) > 0.001:
-            notes.append(
-                f"{name} of the MEG lies outside the EEG's brain, and was moved {moved * 1e3:.0f} mm in."
-            )
-    fit = seeded_fit(space, average, seeds, table.window, turn=table.refit_orientation)
-    return fit, [*notes, *fit.notes]
+        stages["After SSP-SIR"] = matrix @ eeg
+    data.filter_in_space(matrix)
+    return TmsCleaning(stages=stages, noise=noise, muscles=muscles, cleaned=evoked.copy().pick(picks))

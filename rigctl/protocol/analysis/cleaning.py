@@ -4,9 +4,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..document import Section
-from ..fields import Flag
-from ..units import Duration, Frequency, Slope
+from ..reading.document import Section
+from ..reading.fields import Flag
+from ..reading.units import Duration, Frequency, Slope
 
 _SLOPE_PER_ORDER = 6
 

@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ..document import Section
-from ..fields import Flag, Name, Window, distinct
-from ..spelling import nearest
-from ..units import Duration
+from ..reading.document import Section
+from ..reading.fields import Flag, Name, TimeWindow, distinct, split_condition
+from ..reading.spelling import nearest
+from ..reading.units import Duration
 
-Names = Annotated[
+NameList = Annotated[
     tuple[str, ...],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
     AfterValidator(distinct),
@@ -20,15 +20,15 @@ Names = Annotated[
 
 def conditions_called(name: str, conditions: Collection[str]) -> list[str]:
     """The condition of that name, or else all those of the block or the stimulus of that name."""
-    return [name] if name in conditions else [c for c in conditions if name in c.split("/")]
+    return [name] if name in conditions else [c for c in conditions if name and name in split_condition(c)]
 
 
 class Contrast(Section):
     """`of` - `minus`, each the mean of its conditions; or the interaction, sum of `separate` - `together`."""
 
-    of: Names = ()
-    minus: Names = ()
-    separate: Names = ()
+    of: NameList = ()
+    minus: NameList = ()
+    separate: NameList = ()
     together: str | None = None
 
     @model_validator(mode="after")
@@ -71,16 +71,16 @@ class Contrast(Section):
 class Component(Section):
     """A peak that is measured alike in several waveforms, in every condition and participant."""
 
-    window: Window
-    of: Names = ()  # sources, channels or "gfp"; by default every source, or else "gfp"
+    window: TimeWindow
+    of: NameList = ()  # sources, channels or "gfp"; by default every source, or else "gfp"
     polarity: Literal["positive", "negative"] | None = None
-    swing_from: Window | None = None  # of the opposite peak, from which the amplitude then counts
+    swing_from: TimeWindow | None = None  # of the opposite peak, from which the amplitude then counts
     # Noise inflates a peak, most where trials are few. "common" reads each at the peak of all together.
     read_at: Literal["own", "common"] = "own"
 
 
 class Habituation(Section):
-    components: Names = ()  # by default, all
+    components: NameList = ()  # by default, all
     bin: Duration = 60.0
 
     @model_validator(mode="after")
@@ -93,7 +93,7 @@ class Habituation(Section):
 class Group(Section):
     confidence: Annotated[float, Field(strict=True, ge=0.5, lt=1)] = 0.9
     resamples: Annotated[int, Field(strict=True, ge=100, le=20_000)] = 1000
-    seed: Names = ()  # sources that are placed at the group's mean position
+    seed: NameList = ()  # sources that are placed at the group's mean position
     seed_in_mni: Flag = False
 
 
@@ -110,16 +110,12 @@ class Comparisons(Section):
                 raise ValueError(
                     f'habituation.components: there is no "{name}". {nearest(name, self.components)}'
                 )
-        # The table that inherits these keys has the epoch.
-        first, last = getattr(self, "epoch", (-float("inf"), float("inf")))
-        for name, component in self.components.items():
-            if any(w and (w[0] < first or w[1] > last) for w in (component.window, component.swing_from)):
-                raise ValueError(f"components.{name} reaches outside the epoch. Change it, or the epoch")
         return self
 
     def check_conditions(self, conditions: Collection[str]) -> None:
         """Raises ValueError, with a key that counts from `[analysis]`."""
-        known = dict.fromkeys([*conditions, *(part for c in conditions for part in c.split("/"))])
+        parts = [part for condition in conditions for part in split_condition(condition) if part]
+        known = dict.fromkeys([*conditions, *parts])
         for title, contrast in self.contrasts.items():
             key = f"contrasts.{title}"
             if title in conditions:

@@ -1,36 +1,201 @@
-"""Head models, standard coordinates, areas and tomography. docs/anatomy.md describes these keys."""
+"""The table of each method under `[analysis]`, and how they fit together."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, PrivateAttr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
-from ..document import Section
-from ..fields import Count, Flag, Name, Window, distinct
-from ..spelling import nearest
-from ..units import Duration, show_time
+from ..reading.document import Document, Section
+from ..reading.fields import Count, Flag, Name, TimeWindow, distinct
+from ..reading.spelling import nearest
+from ..reading.units import Duration, Frequency, Time, parse
 from .cleaning import Clean, FiltersSection
-from .quantities import FrequencyBand, Modality, Repeats, Spacing
-from .sources import SourcesSection, final_sources, shipped_models
+
+ModalityName = Literal["meg", "eeg", "both"]
+
+
+class MethodSection(Section):
+    """The table of a method. Its windows must lie within the epoch."""
+
+
+class LocatingSection(MethodSection):
+    """The table of a method whose results have positions, which can be placed in the anatomy."""
+
+
+def _length(text: object) -> float:
+    return parse(text, "m", "45 mm")
+
+
+def _position(value: object) -> tuple[float, ...]:
+    if not isinstance(value, list) or len(value) != 3:
+        raise ValueError(f'expected x, y and z, such as ["45 mm", "5 mm", "90 mm"], not {value!r}')
+    position = tuple(map(_length, value))
+    if max(map(abs, position)) > 0.2:
+        raise ValueError("this lies outside any head. Give it in the head frame, and check the units")
+    return position
+
+
+def _band(value: object) -> tuple[float, float]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError(f'expected two frequencies, such as ["50 Hz", "150 Hz"], not {value!r}')
+    low, high = (parse(edge, "Hz", "50 Hz") for edge in value)
+    if not 0 <= low < high:
+        raise ValueError('give the lower frequency first; "0 Hz" leaves the band open below')
+    return low, high
+
+
+def _spacing(spacing: float) -> float:
+    if not 0.004 <= spacing <= 0.02:
+        raise ValueError(f'{spacing * 1e3:g} mm is not offered. Use "4 mm" to "20 mm"')
+    return spacing
+
+
+Position = Annotated[tuple[float, float, float], BeforeValidator(_position)]
+FrequencyBand = Annotated[tuple[float, float], BeforeValidator(_band)]
+Spacing = Annotated[float, BeforeValidator(_length), AfterValidator(_spacing)]
+Repeats = Annotated[int, Field(strict=True, ge=20, le=20_000)]
+
+
+class SourceSection(Section):
+    regional: Flag = False
+    side: Literal["left", "right", "contralateral", "ipsilateral"] | None = None
+    position: Position | None = None
+    at: Name | None = None
+    start: Name | None = None
+    mirror: Name | None = None
+    orientation: Literal["tangential", "radial"] | None = None
+    project: dict[Name, Time] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        places = [key for key in ("position", "at", "start", "mirror") if getattr(self, key)]
+        if len(places) > 1:
+            raise ValueError(f"{places[0]} and {places[1]} both say where the source lies. Keep one")
+        if self.side and places and not self.start:
+            raise ValueError(f"{places[0]} already decides the side. Remove side")
+        if self.project and not self.regional:
+            raise ValueError("only a regional source can be projected. Add regional = true")
+        if len(self.project) > 3:
+            raise ValueError("a source has at most three axes. Project it at fewer latencies")
+        if any(label.isdigit() for label in self.project):
+            raise ValueError('numbers are kept for the axes that remain. Use a name such as "P80" in project')
+        if self.orientation and self.regional:
+            raise ValueError("a regional source has every orientation. Remove orientation")
+        return self
+
+
+class StepSection(Section):
+    name: Name | None = None
+    window: TimeWindow
+    fit: dict[Name, SourceSection]
+    gfp: Literal["peak", "lobe"] | None = None
+    highpass: Frequency | None = None
+    earlier: Literal["hold", "subtract", "ignore"] = "hold"
+    sensors: tuple[str, ...] = ()
+    drop: tuple[Name, ...] = ()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if not self.fit:
+            raise ValueError("fit is empty. Name a source, as in fit.SI = {}")
+        for name, source in self.fit.items():
+            if "." in name or name in ("gfp", "virtual"):
+                raise ValueError(f'"{name}" could be taken for another waveform. Rename the source')
+            if source.mirror and (source.mirror not in self.fit or self.fit[source.mirror].mirror):
+                raise ValueError(f"{name} mirrors {source.mirror}. Fit that in the same step, unmirrored")
+        return self
+
+
+class Model(Document):
+    """A file of protocols/models."""
+
+    modality: ModalityName | None = None
+    steps: tuple[StepSection, ...]
+
+
+@functools.cache
+def shipped_models() -> dict[str, Model]:
+    entries = sorted((files("rigctl_protocols") / "models").iterdir(), key=lambda entry: entry.name)
+    return {
+        entry.name.removesuffix(".toml"): Model.parse(entry.read_text(encoding="utf-8"), entry.name)
+        for entry in entries
+        if entry.name.endswith(".toml")
+    }
+
+
+def final_sources(steps: Sequence[StepSection]) -> dict[str, SourceSection]:
+    """The sources that remain after the last step."""
+    sources: dict[str, SourceSection] = {}
+    for number, step in enumerate(steps, 1):
+        for name in (*step.drop, *(source.at or source.start for source in step.fit.values())):
+            if name and name not in sources:
+                raise ValueError(
+                    f"step {number} names {name}, which no earlier step fits. {nearest(name, sources)}"
+                )
+        sources = {name: source for name, source in sources.items() if name not in step.drop} | step.fit
+    return sources
+
+
+class SourcesSection(LocatingSection):
+    model: str | None = None
+    steps: tuple[StepSection, ...] = ()
+    windows: dict[Name, TimeWindow] = Field(default_factory=dict)
+    nudge: Duration = 0.002
+
+    @field_validator("model")
+    @classmethod
+    def _is_shipped(cls, name: str) -> str:
+        if name not in shipped_models():
+            raise ValueError(f'"{name}" is not a shipped model. {nearest(name, shipped_models())}')
+        return name
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if not self.all_steps:
+            raise ValueError('there is nothing to fit. Add model = "si-sii", or [[analysis.sources.steps]]')
+        names = [step.name for step in self.all_steps if step.name]
+        for name in self.windows:
+            if name not in names:
+                raise ValueError(f"windows names {name}, but no step has that name. {nearest(name, names)}")
+        final_sources(self.all_steps)
+        return self
+
+    @property
+    def all_steps(self) -> list[StepSection]:
+        """The steps of the shipped model and then the file's own, with `windows` put in."""
+        steps = (*(shipped_models()[self.model].steps if self.model else ()), *self.steps)
+        return [s.model_copy(update={"window": self.windows.get(s.name or "", s.window)}) for s in steps]
+
+    def named_windows(self) -> Iterator[tuple[str, tuple[float, float]]]:
+        """Each step's window and each latency of a projection, with its key. A shipped model's too."""
+        for number, step in enumerate(self.all_steps, 1):
+            key = f"sources.windows.{step.name}" if step.name else f"the window of source step {number}"
+            yield key, step.window
+            for name, source in step.fit.items():
+                for label, time in source.project.items():
+                    yield f"fit.{name}.project.{label}", (time, time)
+
 
 HeadKind = Literal["sphere", "local-spheres", "bem"]
 AreaName = Annotated[str, Field(strict=True, min_length=1)]
 
 
-class AnatomySection(Section):
+class AnatomySection(MethodSection):
     areas: Annotated[tuple[AreaName, ...], AfterValidator(distinct)] = ("3b", "1", "2", "4", "OP1")
-    moving: Window | None = None
+    moving: TimeWindow | None = None
     target: Name | None = None
 
 
-class SkullSection(Section):
-    window: Window
+class SkullSection(MethodSection):
+    window: TimeWindow
 
 
-class TomographySection(Section):
-    window: Window
+class TomographySection(LocatingSection):
+    window: TimeWindow
     spacing: Spacing = 0.007
     iterations: Annotated[int, Field(strict=True, ge=1, le=200)] = 30
 
@@ -55,14 +220,14 @@ class SubjectAnatomy:
 ScanMethod = Literal["eigenmaps", "oppelt-scholz", "rap-music", "minimum-norm"]
 
 
-class ScanSection(Section):
-    window: Window
+class ScanSection(LocatingSection):
+    window: TimeWindow
     methods: Annotated[tuple[ScanMethod, ...], AfterValidator(distinct)]
     components: Annotated[int, Field(strict=True, ge=1, le=12)] | None = None
     spacing: Spacing = 0.007
 
 
-class UncertaintySection(Section):
+class UncertaintySection(MethodSection):
     refits: Repeats | None = None
     split_half: Flag = False
     random_locations: Repeats | None = None
@@ -74,15 +239,15 @@ class UncertaintySection(Section):
         return self
 
 
-class PeakSection(Section):
+class PeakSection(MethodSection):
     of: str
-    window: Window
+    window: TimeWindow
     polarity: Literal["positive", "negative"] | None = None
     method: Literal["spline", "skewed-gaussian"] = "spline"
 
 
-class VirtualChannelSection(Section):
-    window: Window
+class VirtualChannelSection(MethodSection):
+    window: TimeWindow
     channels: Count = 3
     type: Literal["mag", "grad", "eeg"] | None = None
     bands: tuple[FrequencyBand, ...] = ()
@@ -90,21 +255,21 @@ class VirtualChannelSection(Section):
     spectrogram: Duration | None = None
 
 
-class NoisyChannelsSection(Section):
-    window: Window
+class NoisyChannelsSection(MethodSection):
+    window: TimeWindow
 
 
 class Sound(Section):
-    window: Window
+    window: TimeWindow
     regularisation: Annotated[float, Field(strict=True, ge=1e-4, le=10)] = 0.1
 
 
 class SspSir(Section):
-    window: Window
+    window: TimeWindow
     components: Annotated[int, Field(strict=True, ge=1, le=10)] | None = None
 
 
-class TmsSection(Section):
+class TmsSection(MethodSection):
     sound: Sound | None = None
     ssp_sir: SspSir | None = None
 
@@ -115,9 +280,9 @@ class TmsSection(Section):
         return self
 
 
-class FromMegSection(Section):
+class FromMegSection(LocatingSection):
     sources: Annotated[tuple[Name, ...], AfterValidator(distinct)]
-    window: Window
+    window: TimeWindow
     condition: str | None = None
     refit_orientation: Flag = False
 
@@ -126,7 +291,7 @@ class Methods(Section):
     clean: Clean = Clean()
     refilter: FiltersSection = FiltersSection()
     noisy_channels: NoisyChannelsSection | None = None
-    modality: Modality | None = None
+    modality: ModalityName | None = None
     sources: SourcesSection | None = None
     uncertainty: UncertaintySection | None = None
     scan: ScanSection | None = None
@@ -142,7 +307,8 @@ class Methods(Section):
 
     def of(self, participant: SubjectAnatomy) -> Self:
         """The same methods, to be run with this person's files."""
-        own = self.model_copy()
+        asks_anatomy = participant.wants_coordinates and self.finds_places and not self.anatomy
+        own = self.model_copy(update={"anatomy": AnatomySection()} if asks_anatomy else None)
         own._participant = participant
         return own
 
@@ -161,17 +327,15 @@ class Methods(Section):
 
     @property
     def wants_methods(self) -> bool:
-        measures = (self.virtual_channel, self.peaks, self.noisy_channels)
-        return self.finds_places or any((*measures, self.skull, self.tms))
+        return any(self._sections())
 
     @property
     def finds_places(self) -> bool:
-        return any(
-            (self.sources, self.from_meg, self.scan, self.tomography, self.anatomy and self.anatomy.moving)
-        )
+        locates = any(isinstance(section, LocatingSection) for section in self._sections())
+        return locates or bool(self.anatomy and self.anatomy.moving)
 
     @property
-    def chosen_modality(self) -> Modality | None:
+    def chosen_modality(self) -> ModalityName | None:
         if self.tms or self.from_meg:
             return "eeg"
         model = self.sources and self.sources.model
@@ -188,14 +352,6 @@ class Methods(Section):
             if peak.of not in known:
                 raise ValueError(
                     f'peaks.{name}.of: there is no waveform "{peak.of}". {nearest(peak.of, known)}'
-                )
-        # The table that inherits these keys has the epoch.
-        first, last = getattr(self, "epoch", (-float("inf"), float("inf")))
-        for key, (start, end) in self._windows():
-            if start < first or end > last:
-                raise ValueError(
-                    f"{key} ({show_time(start)} to {show_time(end)}) reaches outside the epoch. "
-                    "Change it, or lengthen the epoch"
                 )
         return self
 
@@ -226,22 +382,7 @@ class Methods(Section):
             names += [f"{name}.{axis}" for axis in axes] if source.regional else [name]
         return names
 
-    def _windows(self) -> Iterator[tuple[str, tuple[float, float]]]:
-        for number, step in enumerate(self.sources.all_steps if self.sources else (), 1):
-            yield (
-                f"sources.windows.{step.name}" if step.name else f"the window of source step {number}",
-                step.window,
-            )
-            for name, source in step.fit.items():
-                for label, time in source.project.items():
-                    yield f"fit.{name}.project.{label}", (time, time)
-        for key in ("scan", "virtual_channel", "noisy_channels", "skull", "tomography", "from_meg"):
-            if table := getattr(self, key):
-                yield f"{key}.window", table.window
-        for key, stage in self.tms or ():
-            if stage:
-                yield f"tms.{key}.window", stage.window
-        if self.anatomy and self.anatomy.moving:
-            yield "anatomy.moving", self.anatomy.moving
-        for name, peak in self.peaks.items():
-            yield f"peaks.{name}.window", peak.window
+    def _sections(self) -> Iterator[MethodSection]:
+        for _, value in self:
+            tables = value.values() if isinstance(value, dict) else [value]
+            yield from (table for table in tables if isinstance(table, MethodSection))

@@ -5,15 +5,16 @@ import gc
 import queue
 import threading
 import time
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import mne
 
 from rigctl import system
-from rigctl.pipeline.completion import complete_analysis
+from rigctl.pipeline.offline import complete_analysis
 from rigctl.pipeline.online import OnlineAnalysis
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.pipeline.results import Condition, Overview, Results
+from rigctl.storage.manifest import Edits
 
 _POLL_PERIOD = 0.004
 _SILENCE = 30.0
@@ -40,7 +41,7 @@ News = Ready | Condition | Overview | Behind | Broke
 class LiveAnalysis(Protocol):
     def news(self) -> list[News]: ...
 
-    def edit(self, edits: dict[str, Any]) -> None: ...
+    def edit(self, edits: Edits) -> None: ...
 
     def finish(self) -> Results | None:
         """Once the recording is closed. None if this analysis broke."""
@@ -66,7 +67,7 @@ class AnalysisProcess:
         self._broke = self._broke or any(isinstance(item, Broke) for item in found)
         return [item for item in found if not isinstance(item, Results)]
 
-    def edit(self, edits: dict[str, Any]) -> None:
+    def edit(self, edits: Edits) -> None:
         with contextlib.suppress(OSError):
             self._pipe.send(edits)
 
@@ -117,7 +118,7 @@ def _serve(pipe: system.Pipe, job: AnalysisRequest) -> None:
             follower.warm_up()
             gc.freeze()  # or a full collection walks all that was imported, and holds up a trial
             followers.append(follower)
-            send(Ready(follower.pipeline.current.source.info))
+            send(Ready(follower.pipeline.current.recording.info))
             while True:
                 if pipe.poll(0 if follower.pipeline.rebuilding else _POLL_PERIOD):
                     if (edits := pipe.recv()) is None:

@@ -8,8 +8,8 @@ from rigctl.errors import Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.pain import Pain
 from rigctl.protocol.plan import ArmingDose
+from rigctl.protocol.reading.units import show_current, show_time
 from rigctl.protocol.rig import Drive, Rig
-from rigctl.protocol.units import show_current, show_time
 
 from .states import Phase
 from .supervisor import Supervisor
@@ -51,7 +51,7 @@ class Arming:
             if dose not in self._painful and (warning := self.pain.warning(dose)):
                 self._confirm(f"{warning} Type pain to give it all the same, or press Esc.", "pain")
                 self._painful.add(dose)
-                self._link.warn(f"pain: {dose.site}, {dose}", f"{warning} This was confirmed.")
+                self._link.warn(f"{warning} This was confirmed.")
 
     def confirm_leads_may_move(self, sites: Iterable[str]) -> None:
         """Before anybody is told to take a stimulator from one site to another."""
@@ -68,7 +68,7 @@ class Arming:
 
     def confirm_skipped(self, text: str) -> None:
         """A block may have been skipped because it hurt."""
-        if self._rig.stimulators():
+        if self._rig.stimulators() or (self._link.present and not self._link.assume_yes):
             self._confirm(f"{text} Type again to go back into it, or press Esc.", "again")
         self._link.tell_and_log(f"{text} The session goes back into it.")
 
@@ -77,6 +77,22 @@ class Arming:
         self._supervisor.arm([setting.dose for setting in settings])
         for setting in settings:
             self._link.log(f"armed: {setting.dose.site}, {setting.dose}")
+
+    def give(self, dose: Dose, lead: float = 0.0, word: str = "arm") -> None:
+        """One pulse that has been confirmed. If a pause comes first, it is confirmed again."""
+        before = self._supervisor.ledger.given.total()
+        while True:
+            self._supervisor.arm([dose])
+            self._supervisor.run([(0.0, Cue(doses=(dose,)))], lead)
+            self._link.take_action()
+            if self._supervisor.ledger.given.total() > before:
+                return
+            self._link.enter(Phase.ARMING)
+            self._confirm(f"Paused and disarmed. Type {word} to give {dose} at {dose.site}.", word)
+
+    def note_leads(self, sites: Iterable[str]) -> None:
+        """Where the stimulators were used before this session was resumed, in that order."""
+        self._leads.update({self._rig.stimulator_of(site): site for site in sites})
 
     def confirm(self, setting: ArmingDose, *, rising: bool = False) -> None:
         dose, drive = setting.dose, self._rig.drive(setting.dose.site)
@@ -94,8 +110,14 @@ class Arming:
             self._confirm_dial(setting)
         else:
             reach = "rising pulses, at most " if rising else "" if dose.kind == "tms" else "up to "
-            self._confirm(f"{dose.site} will get {reach}{dose}. Type arm to arm.", "arm")
+            text = f"{self._leads_words(dose.site)}{dose.site} will get {reach}{dose}. Type arm to arm."
+            self._confirm(text, "arm")
         self._lab.dial_was_set(dose)
+
+    def _leads_words(self, site: str) -> str:
+        stimulator = self._rig.stimulator_of(site)
+        is_shared = sum(self._rig.stimulator_of(other) == stimulator for other in self._rig.sites) > 1
+        return f"Check that {stimulator} is on {site}. " if is_shared else ""
 
     def _confirm_dial(self, setting: ArmingDose) -> None:
         dose = setting.dose
@@ -104,6 +126,7 @@ class Arming:
             polarity = ", polarity alternating"
         value, unit = (dose.power, "%") if dose.kind == "tms" else (dose.current * 1e3, "mA")
         self._confirm(
+            f"{self._leads_words(dose.site)}"
             f"Set the stimulator at {dose.site} to {dose}{polarity}, and switch its output on. "
             f"To arm, type what its dial shows, in {unit}.",
             # A dial has two decimals at most, so it may stand that much below.
@@ -128,12 +151,13 @@ class Arming:
             f"Type test to give one pulse of {show_current(current)} for {show_time(dose.length)}.",
             "test",
         )
-        self._supervisor.arm([test])
-        self._supervisor.run([(0.0, Cue(doses=(test,)))])
+        self.give(test, word="test")
         self._link.enter(Phase.ARMING)
         self._link.log(f"test pulse: {dose.site}, {test}")
         if self._is_asked:
-            shown = _number(self._supervisor.ask_person("What peak current does the DS5 show, in mA?"), "mA")
+            question = "What peak current does the DS5 show, in mA?"
+            while math.isnan(shown := _number(self._supervisor.ask_person(question), "mA")):
+                self._link.tell("Give the current in digits.")
             if not math.isclose(shown / 1e3, current, rel_tol=_READING_TOLERANCE):
                 raise Stopped(
                     f"the DS5 showed {shown:g} mA for a test pulse of {show_current(current)}: "

@@ -9,14 +9,13 @@ from typing import Any
 
 from rigctl import system
 from rigctl.acquisition.header import Header
-from rigctl.acquisition.live.inlet import Inlet, find_inlets
+from rigctl.acquisition.live.lsl import Inlet, find_inlets
 from rigctl.acquisition.live.recorder import LslRecorder, Recorder
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.limits import Given
-from rigctl.protocol.presentation import Masking, Screen
-from rigctl.protocol.rig import Rig
+from rigctl.protocol.rig import Masking, Rig, Screen
 from rigctl.stimulation.messages import Ended
 from rigctl.stimulation.process import Stimulation, StimulationProcess
 from rigctl_drivers.clock import Clock, SystemClock

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from rigctl.errors import Failure, Refusal, Stopped
-from rigctl.pipeline.files import write_results
 from rigctl.pipeline.inputs import open_inputs
 from rigctl.pipeline.offline import analyse_others
-from rigctl.pipeline.results import Results
-from rigctl.storage.folder import Ending, SessionFolder
+from rigctl.pipeline.results import Results, write_results
+from rigctl.protocol.reading.document import FORMAT
+from rigctl.storage import names
+from rigctl.storage.folder import SessionFolder
+from rigctl.storage.manifest import Ending
 from rigctl.storage.trial_log import TrialRow
-from rigctl.storage.writing import FORMAT, write_json
+from rigctl.storage.writing import write_json
 from rigctl_analysis.errors import AnalysisError
 
 from .recording import RecordingSupervisor
@@ -54,11 +56,7 @@ def run_guarded(work: Callable[[], str | None], supervisor: Supervisor) -> Endin
 
 
 def finalize(
-    ending: Ending,
-    supervisor: Supervisor,
-    recording: RecordingSupervisor,
-    folder: SessionFolder,
-    **facts: object,
+    ending: Ending, supervisor: Supervisor, recording: RecordingSupervisor, folder: SessionFolder
 ) -> Finished:
     link, finished = supervisor.link, Finished(folder=folder, ending=ending)
     link.enter(Phase.SAVING)
@@ -66,15 +64,15 @@ def finalize(
         supervisor.lab.clock.sleep(0.2)  # for samples that are on their way
         with contextlib.suppress(OSError):  # a disk that failed has already ended the session
             recording.recorder.close()
-        warnings = [*folder.manifest["warnings"], *link.warnings.values()]
-        folder.end(ending, warnings=warnings, **facts)
+        folder.end(ending)
         if truth := supervisor.lab.truth():
-            write_json(folder.path / "truth.json", {"format": FORMAT, "simulated": True, **truth})
+            write_json(folder.path / names.TRUTH, {"format": FORMAT, "simulated": True, **truth})
         link.guarding = False  # all is safe and stored, so the analysis may be cut short
-        finished.results = recording.results()
+        results = recording.results()
         link.guarding = True
-        if finished.results:
-            write_results(finished.results, folder.path, folder.warnings())
+        if results:
+            finished.results = results.with_session(folder.manifest.alarms, folder.warnings())
+            write_results(finished.results, folder.path)
             finished.others = analyse_others(open_inputs(folder.path, None), folder.path)
     except Stopped as stop:
         why = f"{stop} during the analysis. The data are whole, and rigctl analyze makes the results"

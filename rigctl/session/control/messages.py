@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import mne
 
 from rigctl.acquisition.aligned.recording import ReadOptions
-from rigctl.pipeline.results import Alarm, Condition, Overview
+from rigctl.pipeline.results import Condition, Overview
+from rigctl.storage.alarms import Alarm
 
 from .states import Action, Phase
 
@@ -56,16 +57,13 @@ class Status:
     phase: Phase = Phase.PREPARING
     progress: BlockProgress | None = None
     question: Question | None = None
-    alarms: tuple[Alarm, ...] = ()  # the session's own; those of the analysis are in the overview
+    alarms: tuple[Alarm, ...] = ()  # those that are raised now
     onset_errors: tuple[float, ...] = ()  # of the latest trials
     recording: Path | None = None
     reading: ReadOptions | None = None
     info: mne.Info | None = None
     conditions: dict[str, Condition] = field(default_factory=dict)
     overview: Overview | None = None
-
-    def all_alarms(self) -> tuple[Alarm, ...]:
-        return (*self.alarms, *(self.overview.alarms if self.overview else ()))
 
 
 class Frontend(Protocol):

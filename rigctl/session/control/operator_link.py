@@ -1,13 +1,14 @@
-"""The session's side of the frontend: what is shown, asked and logged."""
+"""The session's side of the operator: what is shown, asked and logged."""
 
 import itertools
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
 from rigctl.errors import Refusal, Stopped
-from rigctl.pipeline.results import Alarm
+from rigctl.storage.alarms import ANALYSIS, Alarm, AlarmLog
+from rigctl.storage.folder import SessionFolder
 
 from .messages import Answer, Edit, Frontend, Note, Question, Status
 from .states import STATES, Action, Phase, require_transition
@@ -23,12 +24,14 @@ class OperatorLink:
         self._answer: Answer | None = None
         self._interruption: str | None = None
         self._interrupted_at = 0.0
+        self._folder: SessionFolder | None = None
         self._unlogged: list[str] = []
         self._log: Callable[[str], None] = self._unlogged.append
+        self._warnings: list[str] = []
+        self._alarms = AlarmLog()
         self.guarding = False  # whether there are outputs or data that an interruption must wait for
         self.action: Action | None = None  # the latest that nobody has taken
         self.edits: list[Edit] = []
-        self.warnings: dict[str, str] = {}  # every alarm that was raised, by kind
 
     @property
     def present(self) -> bool:
@@ -56,21 +59,22 @@ class OperatorLink:
         self.tell(text)
         self.log(text)
 
-    def warn(self, kind: str, text: str) -> None:
-        """Said, and kept among the session's warnings."""
-        self.warnings[kind] = text
+    def warn(self, text: str) -> None:
+        """Told, logged, and kept among the session's warnings."""
         self.tell_and_log(text)
+        self._warnings.append(text)
+        self._store()
 
-    def warn_once(self, kind: str, text: str) -> None:
-        if kind not in self.warnings:
-            self.warn(kind, text)
+    def warn_once(self, text: str) -> None:
+        if text not in self._warnings:
+            self.warn(text)
 
     def tell(self, text: str) -> None:
         self._frontend.say(text)
 
     def alarm_unsafe(self, text: str) -> None:
         """For what must be seen even if the disk has failed."""
-        self.show(alarms=(Alarm("unsafe", text), *self.status.alarms))
+        self.set_alarms(f"unsafe: {text}", [Alarm("unsafe", text, text)])
         self.tell(text)  # it must outlast the dashboard
 
     def log(self, text: str) -> None:
@@ -81,16 +85,30 @@ class OperatorLink:
         for text in self._unlogged:
             log(text)
 
+    def keep_in(self, folder: SessionFolder) -> None:
+        """From now on each warning and alarm is stored as it comes, so that a crash loses none."""
+        self._folder, self._alarms = folder, AlarmLog(folder.manifest.alarms)
+        self._warnings[:0] = folder.manifest.warnings
+        self.log_to(folder.log)
+        self._store()
+
+    def set_alarms(self, origin: str, alarms: Iterable[Alarm]) -> None:
+        """All that the rules of `origin` find now. The others leave the screen, and stay in the record."""
+        lines = self._alarms.update(origin, alarms)
+        if self._alarms.active != self.status.alarms:
+            self.show(alarms=self._alarms.active)
+            if lines or origin != ANALYSIS:  # whose counts change with every trial
+                self._store()
+        for line in lines:
+            self.log(line)
+
     def set_alarm(self, kind: str, text: str | None) -> None:
-        """None clears it from the screen. It stays in the session's warnings."""
-        others = tuple(alarm for alarm in self.status.alarms if alarm.kind != kind)
-        was_raised = len(others) < len(self.status.alarms)
-        if text and not was_raised:
-            self.warnings[kind] = text
-            self.show(alarms=(*others, Alarm(kind, text)))
-            self.log(f"alarm: {text}")
-        elif was_raised and not text:
-            self.show(alarms=others)
+        """For a rule that has one alarm. None clears it."""
+        self.set_alarms(kind, [Alarm(kind, text)] if text else [])
+
+    def _store(self) -> None:
+        if self._folder:
+            self._folder.update_soon(warnings=self._warnings, alarms=self._alarms.records)
 
     def listen(self) -> None:
         if self._interruption:

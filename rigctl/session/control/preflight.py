@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rigctl.acquisition.header import FORMATS, Header
-from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.acquisition.xdf import XdfWriter
 from rigctl.errors import Refusal
 from rigctl.pipeline.averaging import AveragingRun
 from rigctl.pipeline.request import AnalysisRequest

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import mne
 
-from rigctl.acquisition.live.inlet import PATIENCE
+from rigctl.acquisition.live.lsl import STREAM_PATIENCE
 from rigctl.acquisition.live.recorder import Recorder
-from rigctl.acquisition.sensors import age_note
+from rigctl.acquisition.sensor_positions import age_note
 from rigctl.errors import Failure, Refusal
 from rigctl.pipeline.averaging import Pipeline
-from rigctl.pipeline.completion import complete_analysis
+from rigctl.pipeline.offline import complete_analysis
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.pipeline.results import Condition, Overview, Results
-from rigctl.protocol.units import show_time
+from rigctl.protocol.reading.units import show_time
+from rigctl.storage.alarms import ANALYSIS
 from rigctl.storage.folder import SessionFolder
 from rigctl_analysis.errors import AnalysisError
 
@@ -47,7 +48,6 @@ class RecordingSupervisor:
         self._analysis: LiveAnalysis | None = None
         self._next_disk_check = 0.0
         self._is_live = False  # it has caught up with what was recorded while it started
-        self._logged: set[str] = set()
         self.analysis_ready = self.job is None
         self.health = recorder.health()
 
@@ -57,7 +57,7 @@ class RecordingSupervisor:
         self.health = self.recorder.health()
         if self.job:
             self.job = replace(
-                self.job, recordings=tuple(self._folder.recordings()), edits=self._folder.manifest["edits"]
+                self.job, recordings=tuple(self._folder.recordings()), edits=self._folder.manifest.edits
             )
             self._analysis = self._lab.analysis(self.job)
         if self._rate:
@@ -105,7 +105,7 @@ class RecordingSupervisor:
     def _take_edits(self, analysis: LiveAnalysis) -> None:
         while self._link.edits and self.job and (info := self._link.status.info):
             changes = self._link.edits.pop(0).changes
-            edited = replace(self.job, edits={**self.job.edits, **changes})
+            edited = replace(self.job, edits=self.job.edits.updated(**changes))
             if problem := _problem_with(edited, info):
                 self._link.tell_and_log(f"That change was not made: {problem}")
                 continue
@@ -124,9 +124,7 @@ class RecordingSupervisor:
                     self._link.show(conditions={**self._link.status.conditions, news.name: news})
                 case Overview():
                     self._link.show(overview=news)
-                    for alarm in (alarm for alarm in news.alarms if alarm.kind not in self._logged):
-                        self._logged.add(alarm.kind)
-                        self._link.log(f"alarm: {alarm.text}")
+                    self._link.set_alarms(ANALYSIS, news.alarms)
                 case Behind(seconds):
                     text = "The live analysis fell seconds behind the recording, which lost nothing by it."
                     self._link.set_alarm("lagging", text if seconds > _LAGGING and self._is_live else None)
@@ -147,7 +145,7 @@ def start_recording(supervisor: Supervisor, recording: RecordingSupervisor) -> N
 
 def await_samples(supervisor: Supervisor, recorder: Recorder) -> None:
     clock = supervisor.lab.clock
-    deadline = clock.now() + PATIENCE
+    deadline = clock.now() + STREAM_PATIENCE
     supervisor.wait(lambda: recorder.health().started or clock.now() > deadline)
     if not (health := recorder.health()).started:
         raise Refusal(f"the stream {', '.join(health.stalled)} sends no samples. Start the acquisition")
@@ -155,7 +153,7 @@ def await_samples(supervisor: Supervisor, recorder: Recorder) -> None:
 
 def warn_of_old_sensors(link: OperatorLink, sensors: str | None) -> None:
     if sensors and (note := age_note(sensors)):
-        link.warn("head-position", note)
+        link.warn(note)
 
 
 def _problem_with(job: AnalysisRequest, info: mne.Info) -> str | None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
-from rigctl.protocol.limits import Given
+from rigctl.protocol.limits import Given, Ledger
 from rigctl.stimulation.account import Account, AccountEntry, Begun, TrialLabel
 from rigctl.stimulation.messages import (
     Arm,
@@ -40,6 +40,7 @@ class Supervisor:
         self.account: Account | None = None
         self.keeps_account = False  # while it holds something that the session's folder lacks
         self.ended: Ended | None = None
+        self.ledger = Ledger(lab.rig)  # of all that the account holds, earlier parts included
         self.has_stimulated = False
         self._stimulation: Stimulation | None = None
         self._latest: dict[type, Report] = {}
@@ -83,6 +84,7 @@ class Supervisor:
     ) -> Connected:
         """Opens the ports, which delivers nothing if each has the device behind it that the rig says."""
         self.link.guarding = True
+        self.ledger = Ledger(self.lab.rig, given)
         self.account = Account.create(self.lab.epoch())
         self._stimulation = self.lab.stimulation(self.account.path, given or Given(), on_orphaned)
         while Connected not in self._latest and not self.ended:
@@ -111,9 +113,14 @@ class Supervisor:
         labels: Sequence[TrialLabel] = (),
         unless: Callable[[], object] = bool,
     ) -> None:
-        """Returns with all low and disarmed: at the end, or soon after `unless` holds."""
+        """Returns with all low and disarmed: at the end, or soon after an action or `unless`."""
+
+        def is_interrupted() -> object:
+            return self.link.action or unless()
+
         self.link.enter(Phase.RUNNING)
-        self._command(Run(()) if unless() else Run(tuple(cues), lead, tuple(labels)), Rested, unless)
+        run = Run(()) if is_interrupted() else Run(tuple(cues), lead, tuple(labels))
+        self._command(run, Rested, is_interrupted)
         if Rested not in self._latest:
             self._command(Pause(), Rested)
         self.link.enter(Phase.DISARMED)
@@ -157,7 +164,9 @@ class Supervisor:
                     self.ended = report
             # Read second and told first, the account holds all that came before those reports.
             entries = self.account.news()
-            self.has_stimulated |= any(isinstance(entry, Begun) for entry in entries)
+            for begun in (entry for entry in entries if isinstance(entry, Begun)):
+                self.has_stimulated = True
+                self.ledger.given.update(dose.site for dose in begun.doses)
             self._untold += (*entries, *reports)
         while self._untold:
             self.tell(self._untold.popleft())

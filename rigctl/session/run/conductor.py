@@ -8,6 +8,7 @@ from rigctl.protocol.block import StopRule
 from rigctl.protocol.plan import Plan, PlannedBlock, PlannedTrial
 from rigctl.stimulation.account import AccountEntry, Begun, Halted, Left, Settled, Started
 from rigctl.stimulation.messages import Ended, Pressed, Report
+from rigctl.storage.folder import SessionFolder
 from rigctl.storage.pulses import MOST_BEHIND, AccountCopy
 from rigctl.storage.trial_log import TrialLog, TrialRow, row_of
 from rigctl_analysis.inverse import QuickFit
@@ -30,6 +31,7 @@ class Conductor:
         plan: Plan,
         supervisor: Supervisor,
         recording: RecordingSupervisor,
+        folder: SessionFolder,
         log: TrialLog,
         account: AccountCopy,
         arming: Arming,
@@ -41,13 +43,13 @@ class Conductor:
         epoch = plan.protocol.analysis.epoch if plan.protocol.analysis else (0.0, 0.0)
         # Time for the first baseline and the last epoch, with the filters' margins.
         self._lead, self._tail = max(-epoch[0], 0) + 0.5, max(epoch[1], 0) + 0.5
+        self._folder = folder
         self._number = 0  # of the current block, from 0
         self._steps: deque[PlannedTrial] = deque()
         self._begun: Begun | None = None
         self._early_presses: list[Pressed] = []
         self.has_begun = False
         self.earlier = 0.0  # seconds recorded before this session was resumed
-        self.counts: list[dict[str, object]] = []
         supervisor.listeners.append(self._hear)
 
     @property
@@ -65,23 +67,28 @@ class Conductor:
                 self._go_back()
                 continue
             if action:
-                self._leave(action)
+                self._leave(action, planned)
             action = action or self._perform(planned)
-            if action:
-                self._tell_of(action, planned)
             if action is Action.SKIP and self._number == len(self._plan.blocks) - 1 and self._steps:
                 raise Stopped("the operator skipped the last block")  # so that a slip can be resumed
             self._number += action is not Action.REPEAT
 
     def _go_back(self) -> None:
         """Between blocks, the one to repeat is that just ended."""
-        if self._number:
+        if self._number and self._may_repeat(self._plan.blocks[self._number - 1]):
             self._number -= 1
             name = self._plan.blocks[self._number].block.name
             text = f"The operator went back to block {self._number + 1} ({name}), to give it again."
-            self._link.warn(f"back at row {len(self._log.rows)} to block {self._number}", text)
+            self._link.warn(text)
 
-    def _leave(self, action: Action | None) -> None:
+    def _may_repeat(self, planned: PlannedBlock) -> bool:
+        if lack := self._supervisor.ledger.lack_of_room(step.cue for step in planned.steps):
+            self._link.tell_and_log(f"Block {planned.block.name} cannot be repeated: {lack}")
+        return not lack
+
+    def _leave(self, action: Action | None, planned: PlannedBlock) -> None:
+        if action:
+            self._tell_of(action, planned)
         if action is not Action.REPEAT:
             self._account.add(Left(block_number=self._number + 1, skipped=action is Action.SKIP))
 
@@ -90,7 +97,7 @@ class Conductor:
         given = f" after {done} of its {trials} trials" if trials else ""
         how = "skipped" if action is Action.SKIP else "started again"
         text = f"Block {self._number + 1} ({planned.block.name}) was {how}{given}."
-        self._link.warn(f"{action.value} at row {len(self._log.rows)} of block {self._number}", text)
+        self._link.warn(text)
 
     def _introduce(self, planned: PlannedBlock) -> Action | None:
         block = planned.block
@@ -113,7 +120,7 @@ class Conductor:
         self._side.begin(planned.block)
         self._mark(f"block {name} start")
         action = self._stimulate(planned) if planned.steps else self._rest(planned)
-        self._leave(action)
+        self._leave(action, planned)
         self._supervisor.sleep(self._tail)
         self._mark(f"block {name} end")
         self._side.rest()
@@ -143,6 +150,8 @@ class Conductor:
                 self._link.tell_and_log(f"Block {planned.block.name} ends early: its stop rule is met.")
                 return None
             action = self._link.take_action() if self._steps else self._link.take_action(among=_LEAVING)
+            if action is Action.REPEAT and not self._may_repeat(planned):
+                action = Action.PAUSE if self._steps else None
             if self._steps and action not in _LEAVING:
                 action = self._pause(planned, by_operator=action is Action.PAUSE)
             if action in _LEAVING:
@@ -150,6 +159,8 @@ class Conductor:
         return None
 
     def _run(self, planned: PlannedBlock, interrupted: Callable[[], bool]) -> None:
+        if lack := self._supervisor.ledger.lack_of_room(step.cue for step in self._steps):
+            raise Failure(f"after the repeats, block {planned.block.name} cannot be finished: {lack}")
         self._link.enter(Phase.ARMING)
         self._arming.confirm_pain(planned.doses())
         for setting in planned.settings:
@@ -178,6 +189,8 @@ class Conductor:
         while True:
             self._supervisor.turn()
             action, obstacle = self._link.take_action(), self._obstacle()
+            if action is Action.REPEAT and not self._may_repeat(planned):
+                action = Action.PAUSE
             unattended &= action is not Action.PAUSE
             if action in _LEAVING or (not obstacle and (unattended or action is Action.RESUME)):
                 self._mark("resume")
@@ -194,7 +207,13 @@ class Conductor:
             raise Failure(f"the stream {', '.join(lost)} has gone")
         if self._recording.health.stalled:
             return "the stream has stalled"
-        return "the disk has stalled" if (self._account.behind or 0.0) > MOST_BEHIND else None
+        if (self._account.behind or 0.0) > MOST_BEHIND:
+            return (
+                "the disk has stalled"
+                if self._folder.path.exists()
+                else "the session's folder has been moved"
+            )
+        return None
 
     def _has_enough(self, planned: PlannedBlock) -> bool:
         if (rule := planned.block.stop_at) is None:
@@ -219,9 +238,8 @@ class Conductor:
             if answer.isdecimal() or not answer:
                 break
             self._link.tell("Give the count in digits.")
-        self.counts.append(
-            {"block": block.name, "stimulus": block.count, "given": given, "reported": reported}
-        )
+        count = {"block": block.name, "stimulus": block.count, "given": given, "reported": reported}
+        self._folder.update_soon(counts=[*self._folder.manifest.counts, count])
 
     def _hear(self, news: Report | AccountEntry) -> None:
         match news:
@@ -258,7 +276,7 @@ class Conductor:
             self._link.show(onset_errors=(*self._link.status.onset_errors[-499:], row.sent - row.planned))
         if row.status == "mistimed":
             text = "A device or the computer stalled during a trial. It is marked mistimed, and not averaged."
-            self._link.warn_once("mistimed", text)
+            self._link.warn_once(text)
         self._show_progress()
 
     @property

@@ -1,6 +1,6 @@
 """What the participant sees and hears as the session goes on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.block import Block
@@ -43,7 +43,7 @@ class ParticipantSide:
                 raise Refusal(str(failure)) from None
             self._supervisor.watchers.append(lambda: self._poll(display))
 
-    def set_level(self, has_room_for: Callable[[Sequence[Cue]], bool]) -> None:
+    def set_level(self, to_come: Sequence[Cue]) -> None:
         link = self._supervisor.link
         if not (self._display and self._masks):
             return
@@ -53,17 +53,16 @@ class ParticipantSide:
         clicks = self._clicks()
         question = "Set the masking noise with the participant?"
         self._supervisor.ask(f"{question} The clip will pulse." if clicks else question)
-        wanted: list[Cue] = []
 
         def ask(text: str) -> str:
-            wanted.extend(cue for _, cue in clicks)
-            if has_room_for(wanted):
-                self._supervisor.run(clicks, lead=0.5)
-                link.enter(Phase.PREPARING)
-            else:
+            if self._supervisor.ledger.lack_of_room([*(cue for _, cue in clicks), *to_come]):
                 link.tell_and_log(
                     "The clip does not pulse, since the session needs all that max_pulses allows."
                 )
+            else:
+                self._supervisor.run(clicks, lead=0.5)
+                link.take_action()  # a pause has cut the clicks short, and the question holds the session
+                link.enter(Phase.PREPARING)
             return self._supervisor.ask(text, typed=True) or ""
 
         set_masking_level(self._display, ask, link.log)

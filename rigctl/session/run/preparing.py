@@ -98,6 +98,6 @@ def _check_streams(
         reading = replace(reading, trigger_channel=None)
     job = AnalysisRequest(protocol=request.plan.protocol, recordings=(), reading=reading)
     empty = preflight(job, headers)
-    if signal and not (empty and empty.source.trigger_channel is None):
+    if signal and not (empty and empty.recording.trigger_channel is None):
         request.plan.check_sampling(signal.sfreq)
     return job, empty

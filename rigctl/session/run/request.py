@@ -1,14 +1,17 @@
 """A session as it was asked for, and what its folder keeps of the plan."""
 
-from dataclasses import dataclass, field
+import zlib
+from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rigctl.protocol.pain import Pain
 from rigctl.protocol.plan import Plan, PlannedBlock
+from rigctl.protocol.protocol import Stimulus
+from rigctl.protocol.reading.units import show_time
+from rigctl.protocol.rig import Site
 from rigctl.protocol.schedule import Trial
-from rigctl.protocol.stimulus import Stimulus
-from rigctl.protocol.units import show_time
 from rigctl.stimulation.account import TrialLabel
 from rigctl.storage.folder import SessionFolder
 
@@ -21,9 +24,13 @@ class SessionRequest:
     most_trials: int | None = None
     sensors: str | None = None
     resumes: SessionFolder | None = None
-    thresholds_source: Path | None = None  # the file that this command was given
+    has_new_thresholds: bool = False
     pain: Pain | None = None  # by default, what the plan's thresholds hold
-    facts: dict[str, object] = field(default_factory=dict)  # more for session.json
+    pain_files: tuple[Path, ...] = ()  # where to look for it again on resuming
+    simulated_sensors: str | None = None
+
+    def known_pain(self) -> Pain:
+        return self.pain or Pain([self.plan.thresholds])
 
 
 def label_of(trial: Trial, block_number: int) -> TrialLabel:
@@ -44,6 +51,7 @@ def plan_facts(plan: Plan) -> dict[str, Any]:
         "doses": {name: [f"{dose.site}: {dose}" for dose in cue.doses] for name, cue in plan.cues.items()},
         "design": {f"stimuli.{name}": _stimulus_words(stimulus) for name, stimulus in stimuli}
         | {f"block {number}": _block_words(planned) for number, planned in enumerate(plan.blocks, 1)},
+        "wiring": {f"sites.{name}": _site_words(site) for name, site in plan.rig.sites.items()},
     }
 
 
@@ -57,6 +65,12 @@ def _stimulus_words(stimulus: Stimulus) -> str:
     return ", ".join(words)
 
 
+def _site_words(site: Site) -> str:
+    return ", ".join(f"{key} {value}" for key, value in site.model_dump(exclude_defaults=True).items())
+
+
 def _block_words(planned: PlannedBlock) -> str:
-    length = planned.steps[-1].trial.onset if planned.steps else planned.duration
-    return f"{planned.block.name}, {len(planned.steps)} trials in {length:.3f} s"
+    counts = Counter(step.trial.stimulus for step in planned.steps)
+    trials = " and ".join(f"{count} trials of {name}" for name, count in sorted(counts.items())) or "rest"
+    order = zlib.crc32(" ".join(f"{t.stimulus} {t.onset:.4f}" for t, _ in planned.steps).encode())
+    return f"{planned.block.name}: {trials} in {planned.duration:.3f} s, sequence {order:08x}"

@@ -1,9 +1,10 @@
 """Picks a session up where its account of pulses ends, once nothing is found to have changed."""
 
 import contextlib
+import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,15 @@ from rigctl.acquisition.aligned.xdf_recording import survey
 from rigctl.acquisition.description import channel_labels, channel_units
 from rigctl.acquisition.header import Header
 from rigctl.errors import Refusal
-from rigctl.protocol.limits import Given, LastPulse, Ledger, OverLimit
-from rigctl.protocol.pain import Pain, found_earlier
+from rigctl.protocol.limits import Given, LastPulse, Ledger
+from rigctl.protocol.pain import Pain, own_thresholds, pain_files
 from rigctl.protocol.plan import Plan, ds5_test_pulses, make_plan
-from rigctl.protocol.protocol import Protocol
-from rigctl.protocol.rig import Rig
+from rigctl.protocol.reading.units import show_rate
 from rigctl.protocol.schedule import make_schedule
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.protocol.units import show_rate
 from rigctl.stimulation.account import AccountEntry, Begun, Closing, Halted, Left, Opening, Started
 from rigctl.stimulation.messages import WATCHDOG
+from rigctl.storage import names
 from rigctl.storage.folder import SessionFolder
 from rigctl.storage.pulses import (
     MOST_BEHIND,
@@ -33,11 +33,10 @@ from rigctl.storage.pulses import (
     read_accounts,
 )
 from rigctl.storage.trial_log import UNCONFIRMED, TrialRow, store_rows, stored_trials
-from rigctl.storage.writing import next_numbered, numbered_paths, replace_text
+from rigctl.storage.writing import missing_numbered, next_numbered, replace_text
 
 from .request import SessionRequest, label_of, plan_facts
 
-_THRESHOLDS = "thresholds.toml"
 _UNRECORDED_BREAK = 10.0
 # The longest that stimulation can have gone on beyond the copy of its account.
 _UNSAVED = MOST_BEHIND + 2 * WATCHDOG
@@ -64,34 +63,32 @@ class Start:
 def request_to_resume(path: Path, new_thresholds: Path | None = None) -> SessionRequest:
     folder = SessionFolder.open(path)
     manifest = folder.manifest
-    if "seed" not in manifest:
+    if not (manifest.has_plan and manifest.subject):
         raise Refusal(f"{path} was recorded by watch, and has no plan to resume.")
-    if manifest["ended"] and manifest["ended"]["how"] == "completed":
+    if manifest.ended and manifest.ended.how == "completed":
         raise Refusal(f"The session in {path} was completed, so there is nothing to resume.")
-    protocol, subject = Protocol.load(path / "protocol.toml"), manifest["subject"]
-    stored = {file.name: Thresholds.load(file) for file in numbered_paths(path / _THRESHOLDS)}
+    protocol, subject, stored = folder.protocol(), manifest.subject, folder.thresholds()
     if new_thresholds:
         thresholds: Thresholds | None = Thresholds.load(new_thresholds)
     else:
-        thresholds = stored.get(manifest.get("thresholds_file", _THRESHOLDS))
+        thresholds = stored.get(manifest.thresholds_file or names.THRESHOLDS)
         _require_same_thresholds(folder, thresholds)
-    schedule = make_schedule(
-        protocol, seed=manifest["seed"], subject=subject, most_trials=manifest["most_trials"]
-    )
-    plan = make_plan(protocol, Rig.load(path / "rig.toml"), schedule, thresholds)
+    schedule = make_schedule(protocol, seed=manifest.seed, subject=subject, most_trials=manifest.most_trials)
+    plan = make_plan(protocol, folder.rig(), schedule, thresholds)
     _require_same_plan(folder, plan, has_new_thresholds=bool(new_thresholds))
-    # A search since then has added to the file that the session was given, and not to the folder's copy.
-    source = Path(manifest.get("thresholds_source") or "")
-    latest = Thresholds.load(source) if source.is_file() else None
-    own = latest if latest and latest.subject == subject else None
+    # A search since then has added to the files that the session was given, and not to the folder's copy.
+    files = (*map(Path, manifest.pain_files), *pain_files(subject, folder.simulated, new_thresholds))
+    known = [thresholds, *(own_thresholds(file, subject) for file in files), *stored.values()]
     return SessionRequest(
         plan=plan,
         subject=subject,
         out=path,
-        sensors=str(sensors) if (sensors := path / "sensors.fif").exists() else None,
+        sensors=folder.sensors(),
         resumes=folder,
-        thresholds_source=new_thresholds,
-        pain=Pain([thresholds, own, found_earlier(subject, folder.simulated), *stored.values()]),
+        has_new_thresholds=bool(new_thresholds),
+        pain=Pain(known, manifest.pain_levels),
+        pain_files=tuple(dict.fromkeys(files)),
+        simulated_sensors=manifest.simulated_sensors,
     )
 
 
@@ -99,7 +96,7 @@ def _require_same_thresholds(folder: SessionFolder, thresholds: Thresholds | Non
     def undated(sites: dict[str, Any] | None) -> dict[str, Any]:
         return {name: site | {"date": None} for name, site in (sites or {}).items()}
 
-    if undated(thresholds.as_json() if thresholds else None) != undated(folder.manifest["thresholds"]):
+    if undated(thresholds.as_json() if thresholds else None) != undated(folder.manifest.thresholds):
         raise Refusal(
             f"The thresholds in {folder.path} are no longer those that the session began with. "
             "To go on with other thresholds, give their file as --thresholds."
@@ -107,46 +104,44 @@ def _require_same_thresholds(folder: SessionFolder, thresholds: Thresholds | Non
 
 
 def _require_same_plan(folder: SessionFolder, plan: Plan, *, has_new_thresholds: bool) -> None:
-    then, now = folder.manifest, plan_facts(plan)
+    then, now = folder.manifest, folder.manifest.updated(**plan_facts(plan))
     free = {name for name, s in plan.protocol.stimuli.items() if has_new_thresholds and s.follows_thresholds}
-    pairs = [
-        (f"stimuli.{name}", *(" and ".join(facts["doses"].get(name, ["nothing"])) for facts in (then, now)))
-        for name in {**then["doses"], **now["doses"]}
-        if name not in free
-    ]
-    design = then.get("design", now["design"])  # the first release did not store it
-    pairs += [
-        (key, design.get(key, "nothing"), now["design"].get(key, "nothing")) for key in design | now["design"]
-    ]
-    for key, old, new in pairs:
-        if old != new:
-            raise Refusal(
-                f"{folder.path / 'protocol.toml'}, {key}: the session began with {old}, and this is now "
-                f"{new}. Put it back, or start a new session."
-            )
-
-
-def take_new_thresholds(request: SessionRequest, rows: int) -> list[str]:
-    """Stores them beside the old ones, and returns what they change."""
-    folder, thresholds = request.resumes, request.plan.thresholds
-    if not (folder and thresholds and request.thresholds_source):
-        return []
-    then, now = folder.manifest, plan_facts(request.plan)
-    changes = [
-        f"From trial {rows + 1} of the session on, new thresholds make {name} {' and '.join(doses)}. "
-        f"Until then it was {' and '.join(then['doses'][name])}."
-        for name, doses in now["doses"].items()
-        if doses != then["doses"][name]
-    ]
-    replace_text(file := next_numbered(folder.path / _THRESHOLDS), thresholds.text)
-    earlier = {"until_row": rows, "doses": then["doses"], "thresholds": then["thresholds"]}
-    folder.update(
-        **now,
-        thresholds_file=file.name,
-        thresholds_source=str(request.thresholds_source.absolute()),
-        earlier_doses=[*then.get("earlier_doses", []), earlier],
-        warnings=[*then["warnings"], *changes],
+    doses = (
+        {f"stimuli.{name}": " and ".join(each) for name, each in manifest.doses.items() if name not in free}
+        for manifest in (then, now)
     )
+    for key, old, new in (*_changes(*doses), *_changes(then.design, now.design)):
+        raise Refusal(
+            f"{folder.path / names.PROTOCOL}, {key}: the session began with {old}, and this is now {new}. "
+            "Put it back, or start a new session."
+        )
+
+
+def _changes(old: dict[str, str] | None, new: dict[str, str] | None) -> Iterator[tuple[str, str, str]]:
+    if old is not None and new is not None:
+        for key in old | new:
+            if old.get(key) != new.get(key):
+                yield key, old.get(key, "nothing"), new.get(key, "nothing")
+
+
+def store_changes(request: SessionRequest, folder: SessionFolder, rows: int) -> list[str]:
+    """Of the wiring, and new thresholds beside the old ones. Returns a warning for each change."""
+    then, facts, since = folder.manifest, plan_facts(request.plan), f"From trial {rows + 1} of the session on"
+    changes = [
+        f"{since}, {key} of the rig has {new}. Until then it had {old}."
+        for key, old, new in _changes(then.wiring, facts["wiring"])
+    ]
+    if request.has_new_thresholds and request.plan.thresholds:
+        changes += [
+            f"{since}, new thresholds make {name} {' and '.join(doses)}. "
+            f"Until then it was {' and '.join(then.doses[name])}."
+            for name, doses in facts["doses"].items()
+            if doses != then.doses[name]
+        ]
+        replace_text(file := next_numbered(folder.path / names.THRESHOLDS), request.plan.thresholds.text)
+        earlier = {"until_row": rows, "doses": then.doses, "thresholds": then.thresholds}
+        facts |= {"thresholds_file": file.name, "earlier_doses": [*then.earlier_doses, earlier]}
+    folder.update(**facts)
     return changes
 
 
@@ -155,6 +150,8 @@ def start_of(request: SessionRequest) -> Start:
     if not request.resumes:
         return Start()
     plan, path = request.plan, request.out
+    if lost := missing_numbered(path / names.PULSES, request.resumes.manifest.accounts):
+        raise Refusal(f"{lost[0]} is missing, so the pulses given are not known. Put it back.")
     complete_accounts(path)
     if (accounts := read_accounts(path)) and accounts[-1] and Closing() not in accounts[-1]:
         unsaved = [*_possible_test_pulses(accounts[-1], plan), *_possible_trials(accounts[-1], plan)]
@@ -172,6 +169,9 @@ def start_of(request: SessionRequest) -> Start:
     entries = [entry for account in accounts for entry in account]
     # The first release kept no account, so its rows and its warnings are all that there is.
     unaccounted = rows[: next((entry.row for entry in entries if isinstance(entry, Started)), len(rows))]
+    for before, row in itertools.pairwise(unaccounted):
+        if row.trial != 1 and (row.block_number, row.trial) != (before.block_number, before.trial + 1):
+            raise Refusal(f"The rows of {path / names.EVENTS} are out of order. Sort them by planned.")
     block, trial, skipped = _place_after(unaccounted, request.resumes, entries, plan)
     if block >= len(plan.blocks):
         raise Refusal(f"{path} has had all its trials, so there is nothing to resume.")
@@ -245,23 +245,23 @@ def _given(unaccounted: Sequence[TrialRow], accounts: Sequence[list[AccountEntry
             time = epoch + settled.latest if settled and settled.status != UNCONFIRMED else math.inf
             pulses += [(time, dose) for dose in begun.doses]
     known = [LastPulse(time, dose) for time, dose in pulses if dose.site in plan.rig.sites]
-    return Given(Counter(pulse.dose.site for pulse in known), {pulse.dose.site: pulse for pulse in known})
+    last: dict[str, LastPulse] = {}
+    for pulse in known:  # the latest site comes last, for it is where a shared stimulator's leads are
+        last.pop(pulse.dose.site, None)
+        last[pulse.dose.site] = pulse
+    return Given(Counter(pulse.dose.site for pulse in known), last)
 
 
 def _require_room(plan: Plan, block: int, trial: int, given: Given) -> None:
     planned = plan.blocks[block]
     ledger = Ledger(plan.rig, Given(Counter(given.pulses) + ds5_test_pulses(plan.rig, [planned])))
-    try:
-        ledger.admit_all([(step.trial.onset, step.cue) for step in planned.steps[trial:]])
-    except OverLimit as error:
-        raise Refusal(
-            f"With the pulses already given, block {planned.block.name} cannot be finished: {error}"
-        ) from None
+    if lack := ledger.lack_of_room(step.cue for step in planned.steps[trial:]):
+        raise Refusal(f"With the pulses already given, block {planned.block.name} cannot be finished: {lack}")
 
 
 def require_same_streams(folder: SessionFolder, headers: Sequence[Header]) -> None:
     """Recordings of different shapes could not be analysed together."""
-    surveys = (survey(path)[0].values() for path in folder.recordings() if path.stat().st_size)
+    surveys = (survey(path)[0].values() for path in folder.recordings())
     earlier = next((signals for found in surveys if (signals := _signals(found))), None)
     if earlier is None:
         return
@@ -281,7 +281,7 @@ def require_same_streams(folder: SessionFolder, headers: Sequence[Header]) -> No
                 raise Refusal(f'The stream "{name}" has changed its {what} from {before} to {after}. {cure}')
 
 
-def _signals(headers: Any) -> dict[str, Header]:
+def _signals(headers: Iterable[Header]) -> dict[str, Header]:
     return {header.name: header for header in headers if header.is_signal}
 
 

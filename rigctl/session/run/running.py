@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 
 import mne
@@ -12,12 +10,12 @@ from rigctl import system
 from rigctl.acquisition.aligned.xdf_recording import survey
 from rigctl.errors import Failure, Refusal
 from rigctl.pipeline.averaging import AveragingRun
-from rigctl.protocol.cues import Cue
-from rigctl.protocol.pain import Pain
 from rigctl.stimulation.messages import Connected
-from rigctl.storage.folder import Ending, SessionFolder, end_for_a_lost_session
+from rigctl.storage.folder import SessionFolder, end_for_a_lost_session
+from rigctl.storage.manifest import Ending
+from rigctl.storage.names import EVENTS, SENSORS
 from rigctl.storage.pulses import AccountCopy
-from rigctl.storage.trial_log import EVENTS, TrialLog, complete
+from rigctl.storage.trial_log import TrialLog, complete
 
 from ..control.arming import SWITCH_OFF_FIRST, Arming
 from ..control.lab import Lab
@@ -29,7 +27,7 @@ from .conductor import Conductor
 from .participant_side import ParticipantSide, needs_of
 from .preparing import prepare
 from .request import SessionRequest, plan_facts
-from .resume import take_new_thresholds
+from .resume import store_changes
 
 _LEFT_UNSAFE = (
     "SWITCH OFF THE AIR AND THE STIMULATOR OUTPUT, unless you have. This session ended without making its "
@@ -53,12 +51,13 @@ class _Session:
         self.supervisor = supervisor = stack.enter_context(contextlib.closing(Supervisor(lab, link)))
         if request.resumes:
             _hold(request.out, stack)
-            ended = request.resumes.manifest["ended"]
-            if not lab.simulated and (ended is None or ended["unsafe"]):
+            ended = request.resumes.manifest.ended
+            if not lab.simulated and (ended is None or ended.unsafe):
                 link.tell(_LEFT_UNSAFE)
         self._side = stack.enter_context(contextlib.closing(ParticipantSide(request.plan, supervisor)))
-        arming = Arming(supervisor, request.pain or Pain([request.plan.thresholds]))
+        arming = Arming(supervisor, request.known_pain())
         self._ready = ready = prepare(request, supervisor, arming)
+        arming.note_leads(ready.start.given.last)
         self._side.open()
         arming.confirm_outputs_off()
         try:
@@ -76,25 +75,39 @@ class _Session:
                     raise Failure(f"{error} {unsafe}") from None
             raise
         self._conductor = Conductor(
-            request.plan, supervisor, self._recording, self._log, self._account, arming, self._side
+            request.plan,
+            supervisor,
+            self._recording,
+            self._folder,
+            self._log,
+            self._account,
+            arming,
+            self._side,
         )
         self._conductor.earlier = ready.earlier
-        self._conductor.counts = self._folder.manifest.get("counts", [])
 
     def _open_folder(self, connected: Connected, stack: contextlib.ExitStack) -> None:
         request, lab, rows = self._request, self._lab, self._ready.start.rows
         self._folder = folder = request.resumes or _create_folder(request, lab, self._ready.empty)
         if not request.resumes:
             _hold(request.out, stack)
-        folder.update(ended=None, devices=connected.identities, real_time=connected.priority_cure is None)
+        changes = store_changes(request, folder, len(rows)) if request.resumes else []
+        assert self.supervisor.account
+        self._account = AccountCopy(self.supervisor.account, folder.path, inline=lab.is_virtual)
+        folder.update(
+            ended=None,
+            devices=connected.identities,
+            real_time=connected.priority_cure is None,
+            accounts=folder.manifest.accounts + 1,
+            pain_levels=request.known_pain().levels,
+            pain_files=[str(path) for path in request.pain_files],
+        )
         if not lab.is_virtual:
             folder.write_in_background()
         stack.callback(folder.finish_writing)
-        self._link.log_to(folder.log)
-        for change in take_new_thresholds(request, len(rows)):
-            self._link.tell_and_log(change)
-        assert self.supervisor.account
-        self._account = AccountCopy(self.supervisor.account, folder.path, inline=lab.is_virtual)
+        self._link.keep_in(folder)
+        for change in changes:
+            self._link.warn(change)
         self.supervisor.keeps_account = True
         stack.callback(self._finish_account)
         self._log = TrialLog(folder.path, rows, inline=lab.is_virtual)
@@ -108,12 +121,13 @@ class _Session:
         self.supervisor.wait(lambda: self._recording.analysis_ready)
         if self._request.resumes:
             place = f"trial {start.trial + 1} of block {start.block + 1}"
-            self._link.warn("resumed", f"The session had stopped early, and was resumed at {place}.")
+            self._link.warn(f"The session had stopped early, and was resumed at {place}.")
         for number in sorted(number for number in start.skipped if number < start.block):
             self._link.tell_and_log(
                 f"Block {number + 1} ({blocks[number].block.name}) was skipped, and stays so."
             )
-        self._side.set_level(self._has_room_for)
+        steps = [step for planned in blocks[start.block :] for step in planned.steps]
+        self._side.set_level([step.cue for step in steps[start.trial :]])
         self._conductor.conduct(start.block, start.trial)
         self.supervisor.sleep(0.8 * bool(self._ready.rate))  # for a stream that comes in large chunks
 
@@ -129,8 +143,7 @@ class _Session:
             self._recording.close()
             self._folder.discard()
             raise Refusal(f"{ending.why[0].upper()}{ending.why[1:].rstrip('.')}.")
-        counts = self._conductor.counts
-        finished = finalize(ending, self.supervisor, self._recording, self._folder, counts=counts)
+        finished = finalize(ending, self.supervisor, self._recording, self._folder)
         finished.rows, finished.can_resume = self._log.rows, not self._conductor.is_done
         if results := finished.results:
             complete(finished.rows, results.outcomes, results.lags, results.info["sfreq"])
@@ -153,24 +166,15 @@ class _Session:
     def _has_recorded(self) -> bool:
         with contextlib.suppress(OSError):
             self._recording.recorder.close()
-        return any(path.stat().st_size and survey(path)[1] for path in self._folder.recordings())
-
-    def _has_room_for(self, extra: Sequence[Cue]) -> bool:
-        """Whether the limits allow these pulses beside all that the plan has still to give."""
-        start, rig = self._ready.start, self._lab.rig
-        steps = [step for planned in self._request.plan.blocks[start.block :] for step in planned.steps]
-        cues = [*extra, *(step.cue for step in steps[start.trial :])]
-        totals = Counter(start.given.pulses) + Counter(dose.site for cue in cues for dose in cue.doses)
-        sites = {dose.site for cue in extra for dose in cue.doses}
-        return all(totals[site] <= rig.sites[site].limit("max_pulses") for site in sites)
+        return any(survey(path)[1] for path in self._folder.recordings())
 
     def _watch_events_file(self) -> None:
         if error := self._log.error:
             text = (
                 f"{EVENTS} could not be written ({error.strerror}). No row is lost, and the session goes on. "
-                "Close any program that has the file open."
+                "Close any program that has the file open, and leave the folder where it is."
             )
-            self._link.warn_once("events-locked", text)
+            self._link.warn_once(text)
 
     def _brief(self) -> None:
         lab, link, plan, empty = self._lab, self._link, self._request.plan, self._ready.empty
@@ -181,12 +185,12 @@ class _Session:
             link.tell_and_log(
                 "The protocol asks for a screen or masking noise. This simulated session does without."
             )
-        if empty and lab.rig.trigger.device and not empty.source.trigger_channel:
+        if empty and lab.rig.trigger.device and not empty.recording.trigger_channel:
             link.tell_and_log(
                 "The stream has no trigger channel, so events are timed by markers, which is less exact."
             )
         if cure := self._priority_cure:
-            link.warn("priority", f"Stimulation has no real-time priority, so onsets may be late. {cure}")
+            link.warn(f"Stimulation has no real-time priority, so onsets may be late. {cure}")
         warn_of_old_sensors(link, self._request.sensors)
 
 
@@ -199,23 +203,20 @@ def _hold(path: Path, stack: contextlib.ExitStack) -> None:
 
 def _create_folder(request: SessionRequest, lab: Lab, empty: AveragingRun | None) -> SessionFolder:
     plan = request.plan
-    texts = {"protocol.toml": plan.protocol.text, "rig.toml": plan.rig.text, **plan.protocol.attachments}
-    if plan.thresholds:
-        texts["thresholds.toml"] = plan.thresholds.text
     folder = SessionFolder.create(
         request.out,
-        texts,
+        plan.protocol,
+        plan.rig,
+        plan.thresholds,
         subject=request.subject,
         seed=plan.schedule.seed,
         simulated=lab.simulated,
-        protocol=plan.protocol.file,
+        simulated_sensors=request.simulated_sensors,
         most_trials=request.most_trials,
         blocks=[planned.block.name for planned in plan.blocks],
-        **plan_facts(plan),
-        thresholds_source=str(source.absolute()) if (source := request.thresholds_source) else None,
         stream=empty.job.reading.stream if empty else None,
-        **request.facts,
+        **plan_facts(plan),
     )
     if request.sensors and empty:
-        mne.io.write_info(folder.path / "sensors.fif", empty.source.info)
+        mne.io.write_info(folder.path / SENSORS, empty.recording.info)
     return folder

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from rigctl.errors import Failure, Refusal, Stopped
-from rigctl.protocol.cues import Cue, Dose
-from rigctl.protocol.doses import current_step, round_down
+from rigctl.protocol.cues import Cue, Dose, current_step, round_down
 from rigctl.protocol.limits import Ledger, OverLimit
 from rigctl.protocol.plan import ArmingDose, span_of
 from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.reading.spelling import nearest
+from rigctl.protocol.reading.units import show_current, show_percent
 from rigctl.protocol.rig import Drive, Rig
-from rigctl.protocol.spelling import nearest
 from rigctl.protocol.thresholds import THRESHOLD_NAMES
-from rigctl.protocol.units import show_current, show_percent
-from rigctl.storage.folder import Ending
+from rigctl.stimulation.account import AccountEntry, Begun, Settled
+from rigctl.stimulation.messages import Report
+from rigctl.storage.manifest import Ending
 from rigctl_drivers.errors import Unsupported
 
 from ..control.arming import SWITCH_OFF_FIRST, Arming
@@ -76,6 +77,14 @@ def find_thresholds(wanted: Sequence[Wanted], lab: Lab, link: OperatorLink, stor
     arming.require_operator()
     link.log_to(store.log)
     arming.confirm_outputs_off()
+
+    def log(news: Report | AccountEntry) -> None:
+        if isinstance(news, Begun):
+            link.log(f"pulse: {news.doses[0].site}, {news.doses[0]}")
+        elif isinstance(news, Settled) and news.status != "delivered":
+            link.tell_and_log(f"That pulse is {news.status}.")
+
+    supervisor.listeners.append(log)
 
     def work() -> None:
         supervisor.connect()
@@ -188,10 +197,8 @@ class _Finder:
         self._arming.confirm_pain([dose])
         if self._rig.drive(dose.site) is Drive.HAND_SET:
             self._arming.confirm(ArmingDose(dose))
-        supervisor.arm([dose])
-        supervisor.run([(0.0, Cue(doses=(dose,)))], _BEFORE_A_PULSE)
+        self._arming.give(dose, _BEFORE_A_PULSE)
         supervisor.link.enter(Phase.SEARCHING)
-        supervisor.link.log(f"pulse: {dose.site}, {dose}")
         if (reports := supervisor.lab.participant_reports()) is not None:
             return name in reports
         answer = ""
@@ -200,6 +207,11 @@ class _Finder:
             text = f"{dose} at {dose.site}. {_QUESTIONS[name]} Type y or n{hurts}. The next pulse follows."
             answer = supervisor.ask_person(text).casefold()
         if answer == "h" and name != "pain":
-            self._store.save_hurt(dose)
+            try:
+                self._store.save_hurt(dose)
+            except (OSError, Refusal) as error:
+                raise Failure(
+                    f"{dose} hurt, and that could not be stored, so note it down: {error}"
+                ) from None
             raise Stopped(f"{dose} hurt, so the search does not go on")
         return not answer.startswith("n")

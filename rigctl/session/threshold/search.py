@@ -3,7 +3,7 @@
 import statistics
 from enum import StrEnum
 
-from rigctl.protocol.doses import round_down
+from rigctl.protocol.cues import round_down
 
 _REVERSALS = 6
 _AVERAGED = 4

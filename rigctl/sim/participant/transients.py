@@ -1,12 +1,13 @@
 """Short signals with a fixed pattern over the sensors: responses, blinks, heartbeats, artefacts."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from .head import Array, Samples
+from rigctl_analysis.arrays import Array
+
+from .head import SampleArray
 
 
 class Waveform:
@@ -23,23 +24,12 @@ class Waveform:
         return Waveform(*((ms * in_time, value * in_size) for ms, value in self._knots))
 
 
-@dataclass(frozen=True, eq=False)
-class _Transient:
-    first: int
-    course: Samples
-    pattern: Samples
-
-    @property
-    def stop(self) -> int:
-        return self.first + len(self.course)
-
-
 class Transients:
     """The transients that have not ended yet."""
 
     def __init__(self, sfreq: float) -> None:
         self._sfreq = sfreq
-        self._pending: list[_Transient] = []
+        self._pending: list[tuple[int, SampleArray, SampleArray]] = []  # first sample, course, pattern
 
     def add(self, time: float, waveform: Waveform, pattern: Array) -> None:
         # Rounded first, so that a time on a sample is not pushed to the next one by floating point.
@@ -47,14 +37,15 @@ class Transients:
             math.ceil(round((time + edge) * self._sfreq, 6)) for edge in (waveform.start, waveform.end)
         )
         course = waveform.curve(np.arange(first, stop) / self._sfreq - time)
-        self._pending.append(_Transient(first, course.astype(np.float32), pattern.astype(np.float32)))
+        self._pending.append((first, course.astype(np.float32), pattern.astype(np.float32)))
 
-    def mix_into(self, samples: Samples, first: int) -> None:
+    def mix_into(self, samples: SampleArray, first: int) -> None:
         """Add what falls into `samples`, which begin at sample `first`, and forget what has ended."""
         stop = first + len(samples)
-        for transient in self._pending:
-            low, high = max(first, transient.first), min(stop, transient.stop)
+        for start, course, pattern in self._pending:
+            low, high = max(first, start), min(stop, start + len(course))
             if low < high:
-                course = transient.course[low - transient.first : high - transient.first]
-                samples[low - first : high - first] += np.outer(course, transient.pattern)
-        self._pending = [transient for transient in self._pending if transient.stop > stop]
+                samples[low - first : high - first] += np.outer(course[low - start : high - start], pattern)
+        self._pending = [
+            (start, course, p) for start, course, p in self._pending if start + len(course) > stop
+        ]

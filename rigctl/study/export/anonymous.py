@@ -14,9 +14,7 @@ import numpy as np
 from rigctl.acquisition.description import SIMULATED, describe, is_simulated
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.markers import Legend, TrialMarker
-from rigctl.acquisition.xdf.chunks import Offset, Opened, Samples
-from rigctl.acquisition.xdf.reader import XdfReader
-from rigctl.acquisition.xdf.writer import XdfWriter
+from rigctl.acquisition.xdf import Offset, Opened, Samples, XdfReader, XdfWriter
 from rigctl.protocol.protocol import Protocol
 
 _NO_DATE = datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC)
@@ -33,12 +31,12 @@ def anonymize_raw(raw: mne.io.BaseRaw) -> None:
 
 
 def write_anonymous_xdf(
-    source: Path, target: Path, signals: Mapping[str, mne.Info], protocol: Protocol
+    original: Path, target: Path, signals: Mapping[str, mne.Info], protocol: Protocol
 ) -> None:
     """Keeps the streams of `signals`, described by those anonymous infos, and the markers of stimuli."""
     writer, clock = XdfWriter(target), _Clock()
     kept: dict[int, tuple[int, Header]] = {}
-    for chunk in XdfReader(source).chunks(final=True):
+    for chunk in XdfReader(original).chunks(final=True):
         match chunk:
             case Opened(stream, header) if header.name in signals or not header.is_signal:
                 header = _bare_header(header, signals.get(header.name), len(kept) + 1)

@@ -1,7 +1,8 @@
-"""Exports every signal of a session."""
+"""Exports every signal of a session, in each of the formats."""
 
 import datetime
 import itertools
+import json
 import re
 import shutil
 import tempfile
@@ -12,61 +13,51 @@ from dataclasses import replace
 from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import mne
+import mne_bids
 
-from rigctl.acquisition.aligned.raw_recording import open_raw
+from rigctl.acquisition.aligned.recordings import open_raw
+from rigctl.acquisition.description import is_simulated
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.pipeline.request import AnalysisRequest
+from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.reading.document import FORMAT
+from rigctl.storage import names
+from rigctl.storage.alarms import AlarmLog
 from rigctl.storage.folder import SessionFolder
-from rigctl.storage.writing import FORMAT, write_json
+from rigctl.storage.writing import Rows, write_json
 
 from ..bids import OURS
-from . import formats
 from .anonymous import anonymize_raw, write_anonymous_xdf
-from .continuous import read_continuous
+from .continuous import annotations_of, read_continuous, write_events
 from .draft import draft_of
-from .events import event_table, write_events
 
-Format = Literal["bids", "fif", "brainvision"]
-_ORIGINALS = (
-    "session.json",
-    "rig.toml",
-    "thresholds*.toml",
-    "events*.tsv",
-    "log*.tsv",
-    "pulses*.jsonl",
-    "truth.json",
-)
-
-
-class Exported(NamedTuple):
-    name: str  # as sub-01_task-oddball
-    notes: list[str]
+_ORIGINALS = (names.MANIFEST, names.RIG, names.THRESHOLDS, names.EVENTS, names.LOG, names.PULSES, names.TRUTH)
 
 
 def export_session(
     stored: AnalysisInputs,
     out: Path,
-    format: Format = "bids",
+    format: Literal["bids", "fif", "brainvision"],
     *,
-    anonymize: bool = False,
-    subject: str | None = None,
-    session: str | None = None,
-    task: str | None = None,
-    progress: Callable[[str, float], None] = lambda *_: None,
-) -> Exported:
-    """`subject`, `session` and `task` are labels for the names of the files.
+    anonymize: bool,
+    subject: str | None,
+    session: str | None,
+    task: str | None,
+    progress: Callable[[str, float], None],
+) -> tuple[str, list[str]]:
+    """Returns the name of the export, such as sub-01_task-oddball, and notes for the user.
 
-    `out` may hold earlier exports.
+    `subject`, `session` and `task` are labels for the names of the files. `out` may hold earlier exports.
     """
     assert stored.folder
     folder, protocol = stored.folder, stored.job.protocol
-    subject = _label(subject or (_next_number(out) if anonymize else folder.manifest.get("subject") or "01"))
+    subject = _label(subject or (_next_number(out) if anonymize else folder.manifest.subject or "01"))
     session = session and _label(session)
-    task = _label(task or Path(folder.manifest.get("protocol", "touch")).stem)
+    task = _label(task or Path(folder.manifest.protocol).stem)
     place = Path(f"sub-{subject}", f"ses-{session}" if session else "")
     name = "_".join([*place.parts, f"task-{task}"])
     if format == "bids":
@@ -75,15 +66,16 @@ def export_session(
         _label(k): job for k, job in stored.others.items()
     }
     notes: list[str] = []
-    if anonymize and any(out.glob("sourcedata/**/session.json")):
+    if anonymize and any(out.glob(f"sourcedata/**/{names.MANIFEST}")):
         notes.append(f"{out} also holds sessions that were exported without --anonymize.")
     infos: dict[str, mne.Info] = {}
     with draft_of(out) as (draft, scratch), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Encountered unsupported non-voltage")  # any trigger channel
         for key, job in jobs.items():
             tell = partial(progress, f"Reading {job.reading.stream or 'the recording'}")
-            continuous = read_continuous(job, Path(tempfile.mkdtemp(dir=scratch)), tell)
-            raw, table = continuous.raw, event_table(replace(stored, job=job), continuous)
+            raw, table, remarks = read_continuous(
+                replace(stored, job=job), Path(tempfile.mkdtemp(dir=scratch)), tell
+            )
             if anonymize:
                 anonymize_raw(raw)
             else:
@@ -91,28 +83,28 @@ def export_session(
             stem = draft / (f"{name}_acq-{key}" if key else name)
             if format == "bids":
                 labels = {"subject": subject, "session": session, "task": task, "acquisition": key or None}
-                events = formats.write_bids(raw, table, draft, protocol, **labels)
+                events = _write_bids(raw, table, draft, protocol, **labels)
             else:
-                (formats.write_fif if format == "fif" else formats.write_brainvision)(raw, table, stem)
+                (_write_fif if format == "fif" else _write_brainvision)(raw, table, stem)
                 events = stem.with_name(f"{stem.name}_events.tsv")
             write_events(events, table, _presentation(folder))
             infos[job.reading.stream or ""] = raw.info
-            notes += continuous.notes
+            notes += remarks
         if format == "bids":
-            formats.describe_dataset(draft, protocol, metadata.version("rigctl"))
+            _describe_dataset(draft, protocol)
             _write_ours(stored, draft / OURS / name, list(jobs)[1:], anonymize)
             _write_sourcedata(
                 stored, draft / "sourcedata" / place / f"task-{task}", infos if anonymize else None
             )
         elif format == "brainvision":
             notes.append("BrainVision holds no MEG geometry and no head shape. For those, use --format fif.")
-    return Exported(name, list(dict.fromkeys(notes)))
+    return name, list(dict.fromkeys(notes))
 
 
 def _start_of(job: AnalysisRequest, info: mne.Info, folder: SessionFolder) -> datetime.datetime | None:
     """The time of the first sample."""
     if not job.sent:
-        return datetime.datetime.fromisoformat(folder.manifest["started"]).astimezone(datetime.UTC)
+        return datetime.datetime.fromisoformat(folder.manifest.started).astimezone(datetime.UTC)
     date: datetime.datetime | None = info["meas_date"]
     if date and job.recordings[0].suffix == ".fif":  # it is dated from before its first stored sample
         return date + datetime.timedelta(seconds=open_raw(job.recordings[0]).first_time)
@@ -150,9 +142,9 @@ def _require_room(out: Path, place: Path, name: str) -> None:
 
 
 def _presentation(folder: SessionFolder) -> dict[str, str]:
-    if "seed" not in folder.manifest:  # other software stimulated
+    if not folder.manifest.has_plan:  # other software stimulated
         return {}
-    versions = folder.manifest["versions"]
+    versions = folder.manifest.versions
     return {
         "SoftwareName": "rigctl",
         "SoftwareVersion": versions["rigctl"],
@@ -165,14 +157,15 @@ def _write_ours(stored: AnalysisInputs, target: Path, further: list[str], anonym
     assert stored.folder
     protocol = stored.job.protocol
     target.mkdir(parents=True)
-    for name, text in {"protocol.toml": protocol.text, **protocol.attachments}.items():
+    for name, text in {names.PROTOCOL: protocol.text, **protocol.attachments}.items():
         (target / name).write_text(text, encoding="utf-8")
+    warnings = [*(alarm.text for alarm in AlarmLog(stored.alarms).with_final_analysis(())), *stored.warnings]
     manifest = {
         "format": FORMAT,
         "simulated": stored.folder.simulated,
         "further": further,
-        "edits": stored.job.edits,
-        "warnings": [] if anonymize else stored.warnings,  # they may quote paths and people
+        "edits": stored.job.edits.as_json(),
+        "warnings": [] if anonymize else warnings,  # they may quote paths and people
     }
     write_json(target / "export.json", manifest)
 
@@ -180,7 +173,7 @@ def _write_ours(stored: AnalysisInputs, target: Path, further: list[str], anonym
 def _write_sourcedata(stored: AnalysisInputs, target: Path, anonymous: dict[str, mne.Info] | None) -> None:
     assert stored.folder
     recordings = stored.folder.recordings()
-    others = [path for pattern in _ORIGINALS for path in stored.folder.path.glob(pattern)]
+    others = [path for name in _ORIGINALS for path in stored.folder.path.glob(name.replace(".", "*."))]
     target.mkdir(parents=True)
     if anonymous is None:
         for path in (*recordings, *others):
@@ -188,3 +181,60 @@ def _write_sourcedata(stored: AnalysisInputs, target: Path, anonymous: dict[str,
     else:
         for path in recordings:
             write_anonymous_xdf(path, target / path.name, anonymous, stored.job.protocol)
+
+
+def _write_fif(raw: mne.io.BaseRaw, table: Rows, stem: Path) -> None:
+    raw.set_annotations(annotations_of(table), verbose="error")
+    raw.save(stem.with_name(f"{stem.name}_raw.fif"), verbose="error")
+
+
+def _write_brainvision(raw: mne.io.BaseRaw, table: Rows, stem: Path) -> None:
+    """A stimulus marker holds only a code, so a comment beside it gives the condition."""
+    coded = [row | {"trial_type": f"Stimulus/S{row['value']:3}"} for row in table if row.get("value")]
+    comments = [row | {"trial_type": f"Comment/{row['trial_type']}"} for row in table]
+    raw.set_annotations(annotations_of(coded + comments), verbose="error")
+    raw.export(stem.with_name(f"{stem.name}.vhdr"), verbose="error")
+
+
+def _write_bids(
+    raw: mne.io.BaseRaw, table: Rows, root: Path, protocol: Protocol, **labels: str | None
+) -> Path:
+    """Returns where its table of events belongs."""
+    types = set(raw.get_channel_types())
+    if not types & {"mag", "grad", "eeg"}:
+        raise Refusal("A stream has no MEG or EEG channel, so BIDS has no place for it. Use --format fif.")
+    kind, container = ("meg", "FIF") if types & {"mag", "grad"} else ("eeg", "BrainVision")
+    raw.set_annotations(annotations_of(table), verbose="error")
+    event_id = {row["trial_type"]: row.get("value") or 0 for row in table}
+    written = mne_bids.write_raw_bids(
+        raw,
+        mne_bids.BIDSPath(root=root, datatype=kind, **labels),
+        event_id=event_id or None,
+        format=container,
+        allow_preload=True,
+        overwrite=True,  # of the files that two streams share; `root` is a draft
+        verbose="error",
+    )
+    sidecar = written.copy().update(suffix=kind, extension=".json", split=None).fpath
+    simulated = " Simulated: no person was recorded." if is_simulated(raw.info) else ""
+    facts = {
+        "TaskDescription": f"{protocol.title or protocol.file}.{simulated}",
+        "Instructions": " ".join(dict.fromkeys(b.instructions for b in protocol.blocks if b.instructions)),
+        "ElectricalStimulation": any(stimulus.kind == "electric" for stimulus in protocol.stimuli.values()),
+        "RecordingType": "discontinuous"
+        if any("boundary" in r["trial_type"] for r in table)
+        else "continuous",
+    }
+    known = json.loads(sidecar.read_text(encoding="utf-8-sig"))
+    write_json(sidecar, known | {key: value for key, value in facts.items() if value != ""})
+    return Path(written.copy().update(suffix="events", extension=".tsv", split=None).fpath)
+
+
+def _describe_dataset(root: Path, protocol: Protocol) -> None:
+    mne_bids.make_dataset_description(
+        path=root,
+        name=protocol.title or protocol.file,
+        generated_by=[{"Name": "rigctl", "Version": metadata.version("rigctl")}],
+        overwrite=True,
+        verbose="error",
+    )

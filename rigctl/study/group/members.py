@@ -1,18 +1,24 @@
 """Who is in the group, and where their data are."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import mne
+
+from rigctl.acquisition.aligned.recording import ReadOptions
+from rigctl.acquisition.aligned.recordings import without_later_parts
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import AnalysisInputs, open_inputs
-from rigctl.protocol.fields import file_name
+from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.protocol import Protocol
-from rigctl.storage.folder import SessionFolder
+from rigctl.protocol.reading.fields import file_name
+from rigctl.storage import names
+from rigctl.storage.folder import SessionFolder, is_session
 
-from ...acquisition.aligned.split_files import without_later_parts
 from ..bids import BidsRequest, entities, find_recordings, is_bids, open_recording
 from ..parallel import Trouble, attempt
 
@@ -23,10 +29,11 @@ class Member:
     origin: Path
     protocol: Protocol
     stored: AnalysisInputs | None = None  # without it, `origin` holds averages already
+    other_filters: tuple[float, ...] = ()  # the cutoffs of those averages that are not the protocol's
 
     @property
     def name(self) -> str:
-        """It suits a folder."""
+        """The subject's ID, in a form that can name a folder."""
         return file_name(self.subject)
 
 
@@ -48,19 +55,26 @@ def find_members(sources: Sequence[Path], protocol: Protocol | None) -> tuple[li
     for member in members.values():
         if _plan(member) != usual:
             left_out[str(member.origin)] = (
-                "Its conditions or its [analysis] differ from the others'. Give one --protocol for all."
+                "Its conditions, its [analysis] or the filters and window that its operator set differ from "
+                "the others'. Give one --protocol for all."
             )
     return sorted((m for m in members.values() if _plan(m) == usual), key=lambda m: m.name), left_out
 
 
 def _sessions_in(source: Path) -> list[Path]:
     """A folder of sessions stands for them all."""
-    is_one = (source / "session.json").exists() or is_bids(source)
-    return [source] if is_one else sorted(path.parent for path in source.glob("*/session.json")) or [source]
+    is_one = is_session(source) or is_bids(source)
+    return (
+        [source] if is_one else sorted(path.parent for path in source.glob(f"*/{names.MANIFEST}")) or [source]
+    )
 
 
 def _plan(member: Member) -> str:
-    return repr((sorted(member.protocol.conditions()), member.protocol.analysis))
+    """All that must be the same in everybody, as it was really applied."""
+    stated = AnalysisRequest(protocol=member.protocol, recordings=(), reading=ReadOptions())
+    settings = (member.stored.job if member.stored else stated).settings()
+    applied = [settings.highpass, settings.lowpass, settings.dipole, *member.other_filters]
+    return repr((sorted(member.protocol.conditions()), member.protocol.analysis, applied))
 
 
 def _openers(source: Path, protocol: Protocol | None) -> Iterator[tuple[Path, Callable[[], Member]]]:
@@ -81,18 +95,21 @@ def _from_bids(runs: list[Path], protocol: Protocol | None) -> Member:
 def _from_path(source: Path, protocol: Protocol | None) -> Member:
     if is_bids(source):
         find_recordings(source)  # says why there are none
-    folder = SessionFolder.open(source) if (source / "session.json").exists() else None
-    subject = (folder and folder.manifest.get("subject")) or (
-        source.stem if source.is_file() else source.name
-    )
-    if not (source / "average-ave.fif").exists() or (folder and folder.recordings()):
+    folder = SessionFolder.open(source) if is_session(source) else None
+    subject = (folder and folder.manifest.subject) or (source.stem if source.is_file() else source.name)
+    if not (source / names.AVERAGES).exists() or (folder and folder.recordings()):
         return _member(subject, source, open_inputs(source, protocol))
     if not (protocol or folder):
         raise Refusal("It holds averages, but does not say what to compare. Give --protocol.")
-    protocol = protocol or Protocol.load(source / "protocol.toml")
+    protocol = protocol or SessionFolder.open(source).protocol()
     if not protocol.analysis:
         raise Refusal(f"{protocol.file} has no [analysis]. Give a --protocol that has.")
-    return Member(subject=subject, origin=source, protocol=protocol)
+    info, analysis = mne.io.read_info(source / names.AVERAGES, verbose="error"), protocol.analysis
+    bands = ((info["highpass"], analysis.highpass), (info["lowpass"], analysis.lowpass))
+    other = tuple(
+        found for found, band in bands if band and not math.isclose(found, band.cutoff, rel_tol=1e-4)
+    )
+    return Member(subject=subject, origin=source, protocol=protocol, other_filters=other)
 
 
 def _member(subject: str, origin: Path, stored: AnalysisInputs) -> Member:

@@ -12,19 +12,15 @@ import mne
 
 from rigctl.acquisition.description import SIMULATED
 from rigctl.errors import Refusal
-from rigctl.pipeline.contrasts import ComparisonResults
-from rigctl.pipeline.contrasts.lens import GFP
-from rigctl.pipeline.contrasts.pools import GroupSeeds
-from rigctl.storage.writing import FORMAT, write_json
+from rigctl.pipeline.methods.comparisons import GFP, ComparisonResults, GroupSeeds
+from rigctl.protocol.reading.document import FORMAT
+from rigctl.storage.writing import write_json
 from rigctl_analysis.inverse import SeedSource, mean_seed
 
 from ..parallel import Trouble, Workers
-from .averages import sensor_averages
-from .cache import DRAFT
-from .findings import GroupFindings
+from .findings import GroupFindings, combine, sensor_averages
 from .members import Member
-from .participant import Analysed, analyse_member, measure_member
-from .tables import combine
+from .participant import DRAFT, Analysed, analyse_member, measure_member
 
 T = TypeVar("T")
 _MANIFEST = "group.json"
@@ -42,7 +38,7 @@ def run_group(
 
     def for_each(tasks: Mapping[str, Callable[[], T]], done: Callable[[T], str | None]) -> dict[str, T]:
         results = {}
-        for name, result in workers.run(tasks):
+        for name, result in workers(tasks):
             if isinstance(result, Trouble):
                 troubles[origins[name]] = result.why
             else:
@@ -58,9 +54,9 @@ def run_group(
         {member.name: partial(analyse_member, member, participants) for member in members},
         lambda result: "kept its averages" if result.was_kept else "averaged",
     )
-    guide = _guide(analysed)
+    seeds = _mean_seeds(analysed)
     people = for_each(
-        {name: partial(measure_member, protocol, own.folder, guide) for name, own in analysed.items()},
+        {name: partial(measure_member, protocol, own.folder, seeds) for name, own in analysed.items()},
         lambda _: None,
     )
     for name in _of_other_sensors(people):
@@ -69,7 +65,7 @@ def run_group(
     for draft in participants.glob(f"{DRAFT}*"):  # of workers that were killed
         shutil.rmtree(draft, ignore_errors=True)
 
-    found = combine(protocol, analysed, people, guide)
+    found = combine(protocol, analysed, people, seeds)
     found.left_out = dict(sorted(troubles.items()))
     _write_sensor_averages(found, [analysed[name].folder for name in people], out / "grand-ave.fif")
     found.write(out)
@@ -79,7 +75,7 @@ def run_group(
         "participants": {name: origins[name] for name in people},
         "left_out": found.left_out,
         "warnings": found.warnings,
-        "versions": {name: metadata.version(name) for name in ("rigctl", "mne", "scipy", "statsmodels")},
+        "versions": {name: metadata.version(name) for name in ("rigctl", "mne", "scipy", "numpy")},
     }
     write_json(out / _MANIFEST, manifest)
     return found
@@ -105,12 +101,12 @@ def _prepare(out: Path) -> Path:
     return (out / "participants").resolve()
 
 
-def _guide(analysed: Mapping[str, Analysed]) -> GroupSeeds:
+def _mean_seeds(analysed: Mapping[str, Analysed]) -> GroupSeeds:
     fits: dict[str, dict[str, list[SeedSource]]] = {}
     for own in analysed.values():
-        for side, landmarks in own.landmarks.items():
-            for name, landmark in landmarks.items():
-                fits.setdefault(side, {}).setdefault(name, []).append(landmark)
+        for side, seeds in own.seeds.items():
+            for name, seed in seeds.items():
+                fits.setdefault(side, {}).setdefault(name, []).append(seed)
     return {side: {name: mean_seed(each) for name, each in named.items()} for side, named in fits.items()}
 
 

@@ -1,16 +1,26 @@
-"""Means, paired tests and repeated-measures tests of the participants' components."""
+"""Means, paired tests and repeated-measures tests of the components, and their habituation."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rigctl.pipeline.contrasts.lens import GFP
+from rigctl.pipeline.methods.comparisons import GFP
+from rigctl.pipeline.methods.habituation import decay_row
 from rigctl.protocol.analysis.comparisons import Comparisons
+from rigctl.protocol.protocol import split_condition
 from rigctl.storage.writing import Rows, grouped
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.stats import FEWEST_PARTICIPANTS, holm, paired_test, repeated_measures
+from rigctl_analysis.measures import FEWEST_BINS, Decay, fit_decay
+from rigctl_analysis.stats import (
+    FEWEST_PARTICIPANTS,
+    holm,
+    paired_test,
+    repeated_measures,
+    resampled_decay_times,
+)
 
 MEASURED = ("component", "waveform", "unit")
 _UNEQUAL_NOISE = 1.12  # as from a quarter more trials
@@ -39,13 +49,13 @@ def complete_cases(rows: Rows, keys: Sequence[str], cells: Sequence[tuple[Any, .
     return np.array(whole, dtype=float).reshape(len(whole), len(cells))
 
 
-def paired_tests(study: Comparisons, components: Rows, interactions: Rows) -> Rows:
+def paired_tests(comparisons: Comparisons, components: Rows, interactions: Rows) -> Rows:
     """`p_holm` is corrected for all rows of the table."""
     table = []
-    for labels, first, second in (*_differences(study, components), *_interactions(interactions)):
+    for labels, first, second in (*_differences(comparisons, components), *_interactions(interactions)):
         if len(first) >= FEWEST_PARTICIPANTS:
             means = {"n": len(first), "first": float(first.mean()), "second": float(second.mean())}
-            table.append(labels | means | paired_test(first, second, study.group.confidence)._asdict())
+            table.append(labels | means | paired_test(first, second, comparisons.group.confidence)._asdict())
     return [row | {"p_holm": p} for row, p in zip(table, holm([row["p"] for row in table]), strict=True)]
 
 
@@ -89,7 +99,7 @@ def _measures(unit: str, only_latency: bool = False) -> dict[str, dict[str, str]
 
 
 def _levels(condition: str) -> dict[str, str]:
-    block, _, stimulus = condition.rpartition("/")
+    block, stimulus = split_condition(condition)
     return {"block": block, "stimulus": stimulus}
 
 
@@ -104,10 +114,10 @@ def _design(rows: Rows) -> tuple[list[str], list[tuple[Any, ...]], list[int]]:
     return list(factors), list(itertools.product(*factors.values())), [len(v) for v in factors.values()]
 
 
-def _differences(study: Comparisons, components: Rows) -> Iterator[tuple[dict[str, Any], Array, Array]]:
+def _differences(comparisons: Comparisons, components: Rows) -> Iterator[tuple[dict[str, Any], Array, Array]]:
     """Each side is the mean of its conditions' own peaks: a difference waveform has peaks even in noise."""
     conditions = list(dict.fromkeys(row["condition"] for row in components))
-    for title, contrast in study.contrasts.items():
+    for title, contrast in comparisons.contrasts.items():
         if contrast.together or not (sides := contrast.sides(conditions)):
             continue
         names = [*sides[0], *sides[1]]
@@ -128,3 +138,93 @@ def _interactions(interactions: Rows) -> Iterator[tuple[dict[str, Any], Array, A
 
 def _vector(weights: Mapping[str, float], names: Sequence[str]) -> Array:
     return np.array([weights.get(name, 0.0) for name in names])
+
+
+_FEWEST_DRAWN = 6  # from fewer participants, a percentile interval is far too narrow
+
+
+class _Course(NamedTuple):
+    """The time course of a weighted mean of conditions."""
+
+    times: Array
+    values: Array  # (participant, bin)
+    trials: Array  # effective
+
+    def decay(self) -> Decay:
+        return fit_decay(self.times, self.values.mean(axis=0), self.trials)
+
+    def taus(self, comparisons: Comparisons) -> Array:
+        return resampled_decay_times(self.times, self.values, self.trials, comparisons.group.resamples)
+
+
+def habituation_table(comparisons: Comparisons, minutes: Rows) -> Rows:
+    """Exponentials fitted to the group's mean of each minute, as one person's minutes are too noisy."""
+    table = []
+    for (condition, *labels), rows in grouped(minutes, "condition", *MEASURED).items():
+        for course in _courses(rows, {condition: 1.0}):
+            low, high = _interval(course.taus(comparisons), comparisons, len(course.values))
+            table.append(
+                {"condition": condition, **dict(zip(MEASURED, labels, strict=True)), "n": len(course.values)}
+                | decay_row(course.decay())
+                | {"tau_low_min": low, "tau_high_min": high}
+            )
+    return table
+
+
+def habituation_contrasts(comparisons: Comparisons, minutes: Rows) -> Rows:
+    """The two time constants of each difference, and a paired bootstrap interval of their ratio."""
+    conditions, table = list(dict.fromkeys(row["condition"] for row in minutes)), []
+    for title, contrast in comparisons.contrasts.items():
+        if contrast.together or not (sides := contrast.sides(conditions)):
+            continue
+        for (component, name, _), rows in grouped([*minutes, *_over_waveforms(minutes)], *MEASURED).items():
+            if not (courses := _courses(rows, *sides)):
+                continue
+            first, second = (course.decay() for course in courses)
+            count = len(courses[0].values)
+            low, high = _interval(
+                courses[0].taus(comparisons) / courses[1].taus(comparisons), comparisons, count
+            )
+            table.append(
+                {"contrast": title, "component": component, "waveform": name, "n": count}
+                | {"first_tau_min": first.tau, "second_tau_min": second.tau, "ratio": first.tau / second.tau}
+                | {"low": low, "high": high, "determined": first.determined and second.determined}
+            )
+    return table
+
+
+def _over_waveforms(minutes: Rows) -> Iterator[dict[str, Any]]:
+    """The mean of a component's waveforms, such as both SII, which pins a time constant down better."""
+    for rows in grouped(minutes, "participant", "condition", "component", "unit", "bin").values():
+        if len(rows) > 1:
+            name, amplitudes = " & ".join(row["waveform"] for row in rows), [row["amplitude"] for row in rows]
+            yield rows[0] | {"waveform": name, "amplitude": float(np.mean(amplitudes))}
+
+
+def _courses(rows: Rows, *sides: Mapping[str, float]) -> list[_Course]:
+    """Over the bins that most participants have, of the participants who have all of these."""
+    names = [name for side in sides for name in side]
+    counts, people = (
+        Counter((row["condition"], row["bin"]) for row in rows),
+        len(grouped(rows, "participant")),
+    )
+    bins = [b for b in sorted({row["bin"] for row in rows}) if all(counts[n, b] > people / 2 for n in names)]
+    cells = [(name, number) for name in names for number in bins]
+    times, values, trials = (
+        complete_cases(rows, ("condition", "bin"), cells, key) for key in ("time_min", "amplitude", "trials")
+    )
+    if len(bins) < FEWEST_BINS or not len(values):
+        return []
+    times, values, trials = (table.reshape(-1, len(names), len(bins)) for table in (times, values, trials))
+    vectors = (_vector(side, names) for side in sides)
+    return [
+        _Course((v @ times).mean(axis=0), v @ values, 1 / (v**2 @ (1 / trials)).mean(axis=0)) for v in vectors
+    ]
+
+
+def _interval(draws: Array, comparisons: Comparisons, participants: int) -> tuple[float | None, float | None]:
+    if participants < _FEWEST_DRAWN:
+        return None, None
+    tail = (1 - comparisons.group.confidence) / 2
+    low, high = np.quantile(draws, [tail, 1 - tail])
+    return float(low), float(high)

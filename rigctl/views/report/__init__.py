@@ -1,5 +1,1 @@
-"""report.html: one self-contained page."""
-
-from .page import write_methods_report, write_report
-
-__all__ = ["write_methods_report", "write_report"]
+"""The report of a session or of a group: one self-contained page."""

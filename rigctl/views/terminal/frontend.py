@@ -17,9 +17,8 @@ from rigctl.session.control.messages import Answer, OperatorRequest, Question, S
 from rigctl.session.control.states import Action
 
 from ..text import plain
-from .dashboard import dashboard
+from .display import Lines, dashboard
 from .keyboard import KEYS, Keyboard
-from .lines import Lines
 
 _FRAME = 0.1
 

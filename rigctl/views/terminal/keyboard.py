@@ -20,7 +20,7 @@ _STOPPING = (Action.PAUSE, Action.ABORT)
 # In seconds.
 _END_OF_A_WORD = 2.0
 _WITHIN_A_WORD = 1.0
-_ALONE = 0.6
+_ALONE = 0.5
 _ESCAPE_SEQUENCE = re.compile(r"\x1b[\[O][0-9;]*[@-~]")  # an arrow key is not Esc
 
 
@@ -35,7 +35,7 @@ class Keyboard:
         self.typed = ""
         self._now = now
         self._stray_at = self._letter_at = -math.inf
-        self._repeat_at = math.inf
+        self._held: Action | None = None
         self._question: Question | None = None
         self._answered: Question | None = None
 
@@ -44,9 +44,9 @@ class Keyboard:
         if question != self._question:
             self._question, self.typed = question, ""
         requests: list[OperatorRequest] = []
-        if self._now() >= self._repeat_at:
-            requests.append(Action.REPEAT)
-            self._repeat_at = math.inf
+        if self._held and self._now() - self._letter_at >= _ALONE:
+            requests.append(self._held)
+            self._held, self._letter_at = None, -math.inf
         for key in _ESCAPE_SEQUENCE.sub("", keys):
             asked = None if question == self._answered else question
             if key in "\x1b\x03":
@@ -65,22 +65,19 @@ class Keyboard:
             else:
                 if asked and key.casefold() not in "yes":
                     self._stray_at = self._now()
-                requests += self._press(key.casefold())
+                requests += self._press(key.casefold(), bool(asked))
         return requests
 
-    def _press(self, key: str) -> list[OperatorRequest]:
+    def _press(self, key: str, is_asked: bool) -> list[OperatorRequest]:
         action, now = KEYS.get(key), self._now()
         if not key.isprintable():
             return []
-        self._repeat_at = math.inf
+        self._held = None
         if action in _STOPPING:
             return [action]
-        is_in_a_word = now - self._letter_at < _WITHIN_A_WORD
-        if is_in_a_word or action in (None, Action.REPEAT):
-            self._letter_at = now
+        is_in_a_word, self._letter_at = now - self._letter_at < _WITHIN_A_WORD, now
         if is_in_a_word or action is None:
             return []
-        if action is Action.REPEAT:  # it adds stimuli, so it waits to see whether a word follows
-            self._repeat_at = now + _ALONE
-            return []
-        return [action]
+        self._held = action  # until it is clear that no word follows
+        # A block may be skipped because it hurts, so its stimuli do not wait for that.
+        return [Action.PAUSE] if action is Action.SKIP and not is_asked else []

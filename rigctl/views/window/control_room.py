@@ -1,29 +1,30 @@
-"""The window itself: it shows a status, and turns what the operator does into requests."""
+"""The window and its process: it shows a status, and turns what the operator does into requests."""
 
+import contextlib
+import os
+import queue
+import sys
+import threading
 from collections.abc import Callable
 
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QMessageLogContext, Qt, QTimer, QtMsgType, qInstallMessageHandler
 from PySide6.QtGui import QCloseEvent
-from PySide6.QtWidgets import QSizePolicy, QTabWidget, QWidget
+from PySide6.QtWidgets import QApplication, QSizePolicy, QTabWidget, QWidget
 
+from rigctl import system
 from rigctl.pipeline.results import Condition
 from rigctl.session.control.messages import OperatorRequest, Status
 
 from . import theme
-from .alarms import Alarms
-from .conditions import ConditionList
+from .controls import Alarms, ConditionList, Filters, Journal, Prompt, SessionHeader
+from .dipole_page import DipolePage
 from .editor import Editor
-from .filters import Filters
-from .header import Header
-from .journal import Journal
-from .pages.dipole import DipolePage
-from .pages.page import Page
-from .pages.quality import QualityPage
-from .pages.raw import RawPage
-from .pages.response import ResponsePage
-from .pages.sensors import SensorsPage
-from .prompt import Prompt
-from .scene import Scene, Sensors
+from .quality_page import QualityPage
+from .raw_page import RawPage
+from .response_page import ResponsePage
+from .scene import ChannelGroups, Page, PlotScene
+from .sensors_page import SensorsPage
+from .updates import Update, WindowGone, WindowOpened
 from .widgets import Label, boxed, column, row
 
 _MOST_NAMED = 6
@@ -31,10 +32,10 @@ _MOST_NAMED = 6
 
 class ControlRoom(QWidget):
     def __init__(self, send: Callable[[OperatorRequest], None]) -> None:
-        theme.apply()
+        theme.apply_theme()
         super().__init__()
         self.setStyleSheet(theme.STYLE)
-        self.header, self.prompt, self.journal = Header(send), Prompt(send), Journal(send)
+        self.header, self.prompt, self.journal = SessionHeader(send), Prompt(send), Journal(send)
         self.alarms, self.editor = Alarms(self.say), Editor(send, self.say)
         self.conditions, self.filters = ConditionList(), Filters(self.editor)
         self.bad_channels, self.rebuilding = Label(style="muted", wrap=True), Label(style="busy")
@@ -49,7 +50,7 @@ class ControlRoom(QWidget):
         }
         self.tabs = QTabWidget()
         self._status: Status | None = None
-        self._sensors: Sensors | None = None
+        self._sensors: ChannelGroups | None = None
         self._drawn_from: tuple[object, ...] = ()
         self._drawn_with: tuple[object, ...] = ()
         self._lay_out()
@@ -63,7 +64,7 @@ class ControlRoom(QWidget):
         if status is not self._status:
             self._status = status
             self.header.present(status)
-            self.alarms.present(status.all_alarms())
+            self.alarms.present(status.alarms)
             self.prompt.present(status.question)
             self.editor.follow(status)
             self.raw.follow(status)
@@ -91,13 +92,13 @@ class ControlRoom(QWidget):
         self.bad_channels.setVisible(bool(bad))
         self.rebuilding.setText("Averaging again with your change… " if self.editor.waiting else "")
 
-    def _scene(self, status: Status) -> Scene | None:
+    def _scene(self, status: Status) -> PlotScene | None:
         if status.info is None or status.overview is None:
             return None
         if self._sensors is None or self._sensors.info is not status.info:
-            self._sensors = Sensors(info=status.info)
+            self._sensors = ChannelGroups(info=status.info)
         shown = sorted(self.conditions.shown, key=lambda name: name == self.conditions.focus)
-        return Scene(
+        return PlotScene(
             sensors=self._sensors,
             overview=status.overview,
             settings=self.editor.settings or status.overview.settings,
@@ -124,3 +125,69 @@ class ControlRoom(QWidget):
         self.setLayout(layout)
         self.setMinimumSize(900, 560)
         self.setFocus()
+
+
+FRAME_MS = 25
+
+
+class SessionLink:
+    """Reads in a thread, so that half a message from a stalled session cannot freeze the window."""
+
+    def __init__(self, pipe: system.Pipe) -> None:
+        self._pipe = pipe
+        self._status = Status(title="")
+        self._messages: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def send(self, request: OperatorRequest) -> None:
+        with contextlib.suppress(OSError):
+            self._pipe.send(request)
+
+    def deliver(self, room: ControlRoom) -> None:
+        if not self._reader.is_alive():
+            room.close()  # with no session behind it, its abort button would be a lie
+            return
+        for _ in range(self._messages.qsize()):
+            room.say(self._messages.get())
+        room.present(self._status)
+
+    def _read(self) -> None:
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                if isinstance(message := self._pipe.recv(), Update):
+                    self._status = message.apply(self._status)
+                else:
+                    self._messages.put(message)
+
+
+def run_window(pipe: system.Pipe) -> None:
+    """Returns when the window is closed."""
+    _report_fatal_errors(pipe)
+    application = QApplication(["rigctl"])
+    link = SessionLink(pipe)
+    room = ControlRoom(link.send)
+    # A traceback would tear the terminal's dashboard, and a plot that fails must not take the controls along.
+    sys.excepthook = lambda _, error, __: room.say(f"The window could not draw something: {error!r}")
+    frames = QTimer(room)
+    frames.timeout.connect(lambda: link.deliver(room))
+    frames.start(FRAME_MS)
+    room.resize(application.primaryScreen().availableSize())
+    room.showMaximized()
+    pipe.send(WindowOpened())
+    application.exec()
+
+
+def _report_fatal_errors(pipe: system.Pipe) -> None:
+    """Qt's own way, where it finds no display, is to dump core."""
+
+    def handle(kind: QtMsgType, _: QMessageLogContext, text: str) -> None:
+        if kind != QtMsgType.QtFatalMsg:
+            return
+        if "platform plugin" in text:
+            text = "Qt cannot reach the display, or lacks a system library (see docs/control-room.md)."
+        with contextlib.suppress(OSError):
+            pipe.send(WindowGone(f"The window cannot run: {text}"))
+        os._exit(1)
+
+    qInstallMessageHandler(handle)

@@ -12,7 +12,7 @@ from typing import Self
 from rigctl import system
 from rigctl.session.control.messages import OperatorRequest, Status
 
-from .messages import Gone, Opened, Update
+from .updates import Update, WindowGone, WindowOpened
 
 _MOST_UNSENT = 500
 
@@ -26,19 +26,14 @@ def has_display() -> bool:
 class WindowProxy:
     def __init__(self) -> None:
         self.problem: str | None = None  # why there is no window; None while it opens or is open
-        self.pid: int | None = None
-        self._process: BaseProcess | None = None
+        self.process: BaseProcess | None = None
         self._status: Status | None = None
         self._messages: deque[str] = deque(maxlen=_MOST_UNSENT)
         self._requests: queue.SimpleQueue[OperatorRequest] = queue.SimpleQueue()
         # Unlike an Event, it takes no lock that a signal handler's exception could leave held.
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._settled = threading.Event()
-        self._is_open = False
-
-    @property
-    def present(self) -> bool:
-        return self._is_open
+        self.present = False
 
     def wait_until_open(self, timeout: float) -> bool:
         """The one call that waits, for use before a session starts. It returns early if opening fails."""
@@ -58,20 +53,19 @@ class WindowProxy:
 
     def __enter__(self) -> Self:
         try:
-            self._process, pipe = system.spawn(_serve, name="window")
+            self.process, pipe = system.spawn(_serve, name="window")
         except OSError as error:
             self._end(f"The window could not start: {error.strerror}.")
             return self
-        self.pid = self._process.pid
         threading.Thread(target=self._send, args=(pipe,), name="to the window", daemon=True).start()
         threading.Thread(target=self._listen, args=(pipe,), name="from the window", daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._end("The window was closed with the session.")
-        if self._process:
-            self._process.kill()  # it holds nothing to save, and a frozen process heeds nothing gentler
-            self._process.join(2)
+        if self.process:
+            self.process.kill()  # it holds nothing to save, and a frozen process heeds nothing gentler
+            self.process.join(2)
 
     def _wake_sender(self) -> None:
         if self._wake.empty():
@@ -93,10 +87,10 @@ class WindowProxy:
         with contextlib.suppress(EOFError, OSError):
             while True:
                 match pipe.recv():
-                    case Opened():
-                        self._is_open = self.problem is None
+                    case WindowOpened():
+                        self.present = self.problem is None
                         self._settled.set()
-                    case Gone(why):
+                    case WindowGone(why):
                         self._end(why)
                     case request:
                         self._requests.put(request)
@@ -104,7 +98,7 @@ class WindowProxy:
 
     def _end(self, why: str) -> None:
         self.problem = self.problem or why
-        self._is_open = False
+        self.present = False
         self._settled.set()
         self._wake_sender()
 
@@ -113,12 +107,12 @@ def _serve(pipe: system.Pipe) -> None:
     system.give_way()
     with contextlib.suppress(OSError):
         try:
-            from .application import run
+            from .control_room import run_window
 
-            run(pipe)
+            run_window(pipe)
         except ImportError as error:
-            pipe.send(Gone(f"The window cannot open, because Qt does not load ({error})."))
+            pipe.send(WindowGone(f"The window cannot open, because Qt does not load ({error})."))
         except Exception as error:
-            pipe.send(Gone(f"The window failed ({error!r})."))
+            pipe.send(WindowGone(f"The window failed ({error!r})."))
         else:
-            pipe.send(Gone("The window was closed."))
+            pipe.send(WindowGone("The window was closed."))

@@ -1,4 +1,4 @@
-"""All that the plots are drawn from, once there is an analysis."""
+"""What the window's tabs are drawn from, and what they have in common. Only the one in front is drawn."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,20 +7,24 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 from PySide6.QtGui import QColor
+from PySide6.QtWidgets import QLayout, QWidget
 
 from rigctl.pipeline.figures.channels import good_channels
 from rigctl.pipeline.results import Condition, Overview
+from rigctl.session.control.messages import Status
+from rigctl.session.control.states import Phase
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import Settings
 
 from .theme import faded, series_colour
+from .widgets import Slot, boxed, column
 
 NO_TRIAL = "No accepted trial yet"
 _UNCLEAR = 0.3  # the opacity of a dipole that noise alone could have made
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sensors:
+class ChannelGroups:
     """What the plots ask of the channels, worked out once and not on every frame."""
 
     info: mne.Info
@@ -38,8 +42,8 @@ class Sensors:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scene:
-    sensors: Sensors
+class PlotScene:
+    sensors: ChannelGroups
     overview: Overview
     settings: Settings  # with the changes that the averages do not show yet
     bad: tuple[str, ...]
@@ -49,12 +53,12 @@ class Scene:
 
     @cached_property
     def times(self) -> Array:
-        """In ms."""
+        """The times of the epoch, in ms."""
         return self.overview.times * 1e3
 
     @cached_property
     def averages(self) -> dict[str, Array]:
-        """Of the shown conditions that have one."""
+        """The average of each shown condition that has one."""
         return {c.name: c.average for c in self.shown if c.average is not None}
 
     def good(self, kind: str) -> NDArray[np.intp]:
@@ -71,3 +75,34 @@ class Scene:
 def peak(values: Array) -> float:
     """The largest absolute value that is a number, or 0."""
     return float(np.abs(values).max(initial=0.0, where=np.isfinite(values)))
+
+
+class Page(QWidget):
+    scene: PlotScene | None = None
+
+    def lay_out(self, layout: QLayout) -> None:
+        self.slot = Slot(boxed(layout))
+        self.setLayout(column(self.slot))
+
+    def present(self, status: Status, scene: PlotScene | None) -> None:
+        self.scene = scene
+        self.slot.explain(None if scene else why_no_analysis(status))
+        self.redraw()
+
+    def redraw(self) -> None:
+        if self.scene:
+            self.draw(self.scene)
+
+    def draw(self, scene: PlotScene) -> None:
+        """Called after a trial, or a choice of the operator's."""
+
+    def animate(self) -> None:
+        """Called on every frame."""
+
+
+def why_no_analysis(status: Status) -> str:
+    if status.recording or status.info:
+        return "Waiting for the live analysis…"
+    if status.phase == Phase.PREPARING:
+        return "Preparing the session…"
+    return "No signal is analysed in this session.\nThe timing of the stimuli is under Quality."

@@ -58,7 +58,7 @@ def faded(colour: str, opacity: float) -> QColor:
     return result
 
 
-def apply() -> None:
+def apply_theme() -> None:
     role, palette = QPalette.ColorRole, QPalette(QColor(RAISED), QColor(BACKGROUND))
     for part in (role.WindowText, role.Text, role.ButtonText, role.HighlightedText):
         palette.setColor(part, QColor(TEXT))

@@ -99,9 +99,9 @@ class Slot(QStackedWidget):
 class Card(QFrame):
     """A titled plot. Titles and legends are labels of ours, because pyqtgraph's are rich text."""
 
-    def __init__(self, title: str, content: QWidget, *tools: QWidget) -> None:
+    def __init__(self, title: str, content: QWidget, *tools: QWidget, detail: str = "") -> None:
         super().__init__()
-        self.title, self.detail = Label(title, "heading", clip=True), Label(style="muted", clip=True)
+        self.title, self.detail = Label(title, "heading", clip=True), Label(detail, "muted", clip=True)
         self.slot = Slot(content)
         self._legend = row(spacing=12)
         self._entries: Mapping[str, str] = {}

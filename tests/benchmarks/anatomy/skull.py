@@ -5,7 +5,7 @@ import itertools
 import mne
 import numpy as np
 
-from rigctl.pipeline.methods import apply_methods
+from rigctl.pipeline.methods.runner import apply_methods
 from rigctl.protocol.analysis.methods import Methods
 from rigctl.protocol.bundled import find_protocol
 from rigctl_analysis.anatomy.person import Anatomy
@@ -34,9 +34,10 @@ def _in_bem(true):
 
 
 def _cell(methods, evoked, noise, true):
-    skull = apply_methods(methods, [evoked], noise, {evoked.comment: "left"}).conditions[evoked.comment].skull
-    if not skull:
+    found = apply_methods(methods, [evoked], noise, {evoked.comment: "left"}).conditions[evoked.comment]
+    if "skull" not in found.outputs:
         return "none"
+    skull = found.outputs["skull"].calibration
     value = skull.conductivity * 1e3
     return f"{value:.1f} ({100 * (value / true - 1):+.0f} %, {skull.curve})"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from rigctl.pipeline.methods import apply_methods
+from rigctl.pipeline.methods.runner import apply_methods
 from rigctl.protocol.analysis.methods import SubjectAnatomy
 from rigctl.protocol.bundled import find_protocol
 from tests.analysis import known_heads as known
@@ -68,7 +68,7 @@ def _cleanings(evoked, noise, truth, meg_session):
         axes = [found.fit.sources[source["name"]].placed.axes[0] for source in truth]
         signs = np.sign(np.vecdot(axes, [source["orientation"] for source in truth]))
         waveforms = signs[:, None] * [found.fit.named_waveforms()[source["name"]] for source in truth]
-        eeg = (found.tms.cleaned if table else evoked).data
+        eeg = (found.outputs["tms"].cleaned if table else evoked).data
         alike = [
             np.corrcoef(waveform[span], known.true_waveform(source, evoked.times[span]))[0, 1]
             for waveform, source in zip(waveforms, truth, strict=True)

@@ -4,8 +4,8 @@ import mne
 import numpy as np
 
 from rigctl_analysis.forward.model import SphereForward
-from rigctl_analysis.inverse.sphere_fitter import DipoleFitter
-from rigctl_analysis.inverse.tomography import tomography
+from rigctl_analysis.inverse.field_tomography import tomography
+from rigctl_analysis.inverse.fitters import DipoleFitter
 from rigctl_analysis.inverse.whitened_forward import Average, space_of
 from tests.analysis import known_heads as known
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rigctl.study.group.run import run_group
 from rigctl.study.parallel import open_workers
-from rigctl.views.group_report.page import write_group_report
+from rigctl.views.report.group import write_group_report
 
 from .cohort import cohort
 from .measures import OF_STUDY

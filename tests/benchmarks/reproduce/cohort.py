@@ -19,9 +19,9 @@ from rigctl.protocol.bundled import find_protocol
 from rigctl.protocol.plan import make_plan
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.schedule import make_schedule
+from rigctl.sim.lab import virtual_thresholds
 from rigctl.sim.participant import Participant, Sensation, load_sensors
 from rigctl.sim.rig import fitted_rig
-from rigctl.sim.thresholds import virtual_thresholds
 from rigctl.storage.writing import write_json
 from rigctl.study.group.members import Member
 

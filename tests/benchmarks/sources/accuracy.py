@@ -4,8 +4,8 @@ import mne
 import numpy as np
 
 from rigctl.sim.participant import load_sensors
-from rigctl_analysis.inverse.cloud import cloud_of
 from rigctl_analysis.inverse.sequence import fit_steps
+from rigctl_analysis.inverse.uncertainty import cloud_of
 from rigctl_analysis.inverse.whitened_forward import Average, space_of
 from tests.analysis.simulated import LIMITS, attend_block, ellipsoid_hits, errors, holds, shipped
 from tests.conftest import RECORDINGS

@@ -2,7 +2,7 @@
 
 import mne
 
-from rigctl.pipeline.methods import apply_methods
+from rigctl.pipeline.methods.runner import apply_methods
 from rigctl.protocol.analysis.methods import Methods
 from rigctl_analysis.inverse.noise import baseline_noise
 from tests.conftest import RECORDINGS

@@ -4,7 +4,7 @@ import mne
 import numpy as np
 
 from rigctl.sim.participant import load_sensors
-from rigctl_analysis.inverse.cloud import cloud_of
+from rigctl_analysis.inverse.uncertainty import cloud_of
 from tests.analysis.simulated import attend_block
 
 from ..dipole import timed

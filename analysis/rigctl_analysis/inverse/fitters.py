@@ -1,0 +1,114 @@
+"""Fits of one dipole to an average: in any head, and faster in a sphere."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import mne
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisError
+from ..forward.model import SphereForward
+from .descent import FREE_DIPOLE, Descent, best_for_each, best_positions, fit_each, fit_together
+from .dipole import Dipole, noise_variance
+from .kernel import KernelProblem, descend
+from .source_model import Source
+from .whitened_forward import WhitenedForward
+from .windows import whitened_gfp
+
+_ONE_DIPOLE = {"dipole": Source()}
+_COMPILED_STARTS = 8  # each costs little
+
+
+class GeneralFitter:
+    """`data` is always an average of `nave` trials, as (all channels of the head's info, samples)."""
+
+    def __init__(self, space: WhitenedForward) -> None:
+        self.space = space
+        self._nothing_held = np.empty((0, space.rank))
+
+    def fit(self, data: Array, times: Sequence[float] | Array, nave: float) -> list[Dipole]:
+        """A moving dipole: one for each sample, whatever its neighbours hold."""
+        samples, root = self._samples(data, times, nave), math.sqrt(nave)
+        if not (heard := samples.any(axis=1)).all():
+            silent = times[int(heard.argmin())]
+            raise AnalysisError(f"The data are all zero at {silent * 1e3:g} ms. Fit another window.")
+        fits = self._fit_each(samples, best_for_each(self.space, samples))
+        return [
+            Dipole.at(time, position, moment, covariance / nave, root * sample, root * residual)
+            for time, sample, (position, moment, residual, covariance) in zip(
+                times, samples, fits, strict=True
+            )
+        ]
+
+    def fit_window(self, data: Array, times: Sequence[float] | Array, nave: float) -> Dipole:
+        """One position and orientation for all samples, described at the peak of its waveform."""
+        samples, root = self._samples(data, times, nave), math.sqrt(nave)
+        position, moment, waveform, covariance = self._fit_all(samples)
+        covariance *= noise_variance(self.space, samples, nave, position, moment, waveform)
+        peak = int(np.abs(waveform).argmax())
+        moment = moment * waveform[peak]
+        residual = samples[peak] - moment @ self.space.leads(position[None])[0]
+        return Dipole.at(times[peak], position, moment, covariance, root * samples[peak], root * residual)
+
+    def snr(self, data: Array, nave: float) -> Array:
+        """The root mean square of each whitened sample. Noise alone gives 1."""
+        if not data[self.space.picks].any():
+            return np.zeros(data.shape[1])
+        return whitened_gfp(self.space.whiten(data)) * math.sqrt(nave)
+
+    def _fit_each(self, samples: Array, starts: Array) -> Iterator[tuple[Array, ...]]:
+        """For each sample the position, the moment, the residual, and the covariance in unit noise."""
+        descent = Descent(self.space, FREE_DIPOLE, self._nothing_held)
+        for fits in fit_each(descent, samples, starts):
+            covariances = descent.covariances(fits)[0]
+            yield from zip(fits.positions[:, 0], fits.moments, fits.residual[:, 0], covariances, strict=True)
+
+    def _fit_all(self, samples: Array) -> tuple[Array, Array, Array, Array]:
+        """The position, the moment, its waveform of unit length, and the covariance in unit noise."""
+        fit = fit_together(self.space, samples, _ONE_DIPOLE, self._nothing_held, {})
+        (position, axes), waveform = fit.sources["dipole"], fit.waveforms["dipole"][:, 0]
+        size = np.linalg.norm(waveform)
+        return position, size * axes[0], waveform / size, fit.covariances["dipole"]
+
+    def _samples(self, data: Array, times: Sequence[float] | Array, nave: float) -> Array:
+        """(samples, rank), in units of single-trial noise."""
+        if data.ndim != 2 or len(data) != self.space.info["nchan"]:
+            raise AnalysisError(
+                f"The data have shape {data.shape}. Give all {self.space.info['nchan']} channels, "
+                "by samples, in the order of the head model's info."
+            )
+        if not 0 < nave < np.inf:
+            raise AnalysisError(f"An average of {nave:g} trials cannot be fitted. Accept at least one trial.")
+        if len(times) != data.shape[1]:
+            raise AnalysisError(
+                f"There are {len(times)} times for {data.shape[1]} samples. Give one for each."
+            )
+        if len(times) == 0:
+            raise AnalysisError("The window holds no sample. Choose a time or a window inside the epoch.")
+        return np.ascontiguousarray(self.space.whiten(data))
+
+
+class DipoleFitter(GeneralFitter):
+    """The same fits by the compiled kernel. `noise` is that of a single trial, or None for MNE's ad hoc."""
+
+    def __init__(self, model: SphereForward, noise: mne.Covariance | None) -> None:
+        super().__init__(space := WhitenedForward([model], noise))
+        self.model, self.noise = model, space.noise
+        self._origin = np.array(model.sphere.origin)
+        # In single precision it stays in the CPU's cache.
+        self._problem = KernelProblem(model.sensors, space.from_sensors[0].astype(np.float32), model.reach)
+        _ = space.grid  # now, so that the first fit does not wait for it
+
+    def _fit_each(self, samples: Array, starts: Array) -> Iterator[tuple[Array, ...]]:
+        for sample, start in zip(samples, starts - self._origin, strict=True):
+            fit, covariance = descend(self._problem, sample[None], start)
+            yield fit.position + self._origin, fit.moment, fit.residual, covariance
+
+    def _fit_all(self, samples: Array) -> tuple[Array, Array, Array, Array]:
+        starts = best_positions(
+            self.space, samples, self._nothing_held, _ONE_DIPOLE, "dipole", _COMPILED_STARTS
+        )
+        fits = (descend(self._problem, samples, start - self._origin) for start in starts)
+        fit, covariance = max(fits, key=lambda found: found[0].explained)
+        return fit.position + self._origin, fit.moment, fit.waveform, covariance

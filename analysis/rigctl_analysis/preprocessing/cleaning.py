@@ -1,0 +1,155 @@
+"""Cleans a recording: Butterworth filters, SSS, interpolation of bad channels, and ICA."""
+
+import mne
+import numpy as np
+from scipy.stats import kurtosis
+
+from ..errors import AnalysisError
+from ..forward.channels import FIFF_KINDS, has_position, modality_channels
+from ..forward.sphere import head_sphere
+
+NOTCH_WIDTH = 2.0  # Hz
+_SIGNALS = ("mag", "grad", "ref_meg", "eeg", "seeg", "ecog", "eog", "ecg", "emg")
+
+
+def butterworth(
+    signals: mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked,
+    above: float | None,
+    below: float | None,
+    order: int,
+    *,
+    forward: bool = False,
+) -> None:
+    """Passes, in place, what lies `above` and `below` these frequencies.
+
+    `order` is that of one pass. Run only forward, the filter moves nothing earlier.
+    """
+    nyquist = signals.info["sfreq"] / 2
+    if (highest := max(above or 0, below or 0)) >= nyquist:
+        raise AnalysisError(f"{highest:g} Hz is not below half the sampling rate, {nyquist:g} Hz. Lower it.")
+    picks = [index for index, kind in enumerate(signals.get_channel_types()) if kind in _SIGNALS]
+    if forward and above:
+        # MNE starts the filter at rest, so an amplifier's offset would enter as a step.
+        signals.apply_function(lambda values: values - values[0], picks, verbose="error")
+    signals.filter(
+        above,
+        below,
+        picks,
+        method="iir",
+        iir_params={"order": order, "ftype": "butter", "output": "sos"},
+        phase="forward" if forward else "zero",
+        verbose="error",
+    )
+
+
+def notch(raw: mne.io.BaseRaw, frequency: float) -> None:
+    if frequency <= NOTCH_WIDTH:
+        raise AnalysisError(f"A notch at {frequency:g} Hz is too low for its width. Use a high-pass.")
+    butterworth(raw, frequency + NOTCH_WIDTH / 2, frequency - NOTCH_WIDTH / 2, 2)
+
+
+def sss(
+    raw: mne.io.BaseRaw,
+    *,
+    temporal: float | None = None,
+    calibration: str | None = None,
+    cross_talk: str | None = None,
+    find_bad: bool = True,
+) -> tuple[mne.io.BaseRaw, list[str]]:
+    """Signal-space separation: the new recording, and the bad MEG channels that it rebuilt."""
+    if "meg" not in raw:
+        raise AnalysisError("SSS needs MEG channels, and this recording has none. Remove the key.")
+    if temporal and temporal > (length := raw.n_times / raw.info["sfreq"]):
+        raise AnalysisError(f"The recording lasts {length:.3g} s, so temporal must be shorter than that.")
+    placed = raw.info["dev_head_t"] is not None
+    shared = {
+        "origin": head_sphere(raw.info).origin if placed else (0.0, 0.0, 0.0),
+        "coord_frame": "head" if placed else "meg",
+        "calibration": calibration,
+        "cross_talk": cross_talk,
+        "verbose": "error",
+    }
+    if find_bad:  # SSS would spread one bad channel over all
+        noisy, flat = mne.preprocessing.find_bad_channels_maxwell(raw, **shared)
+        raw.info["bads"] = sorted({*raw.info["bads"], *noisy, *flat})
+    cleaned = mne.preprocessing.maxwell_filter(raw, st_duration=temporal, **shared)
+    return cleaned, [name for name in raw.info["bads"] if name not in cleaned.info["bads"]]
+
+
+def interpolate(raw: mne.io.BaseRaw) -> list[str]:
+    """Rebuilds, in place, the bad MEG and EEG channels that have a position, and returns their names."""
+    info, bads = raw.info, list(raw.info["bads"])
+    sensors = [index for index, channel in enumerate(info["chs"]) if channel["kind"] in FIFF_KINDS.values()]
+    unplaced = [raw.ch_names[index] for index in sensors if not has_position(info, index)]
+    rebuilt = [name for name in bads if raw.ch_names.index(name) in sensors and name not in unplaced]
+    if rebuilt:
+        kept = [name for name in bads if name not in rebuilt]
+        raw.interpolate_bads(origin=head_sphere(info).origin, exclude=[*{*kept, *unplaced}], verbose="error")
+        raw.info["bads"] = kept
+    return rebuilt
+
+
+SLOWEST = 1.0  # Hz; drifts would take up the components
+MOST_SAMPLES = 30_000
+LEAST_CORRELATION = 0.5
+LEAST_KURTOSIS = 3.0  # blinks and beats are rare and large; brain rhythms are not
+MOST_REMOVED = 3  # of each kind
+
+
+def remove_components(
+    raw: mne.io.BaseRaw,
+    *,
+    blinks: bool,
+    heartbeat: bool,
+    components: int,
+    eye_channel: str | None = None,
+    heart_channel: str | None = None,
+) -> dict[str, dict[str, int]]:
+    """Takes out blinks and heartbeat by ICA (Infomax, as in Papadelis et al.), in place, MEG and EEG apart.
+
+    Returns how many components went, by modality and artefact.
+    """
+    for name in (eye_channel, heart_channel):
+        if name and name not in raw.ch_names:
+            raise AnalysisError(f"The recording has no channel {name}. Name one that it has.")
+    if heartbeat and not (heart_channel or "ecg" in raw or "meg" in raw):
+        raise AnalysisError("Only an ECG or MEG channel shows the heartbeat. Give heart_channel.")
+    removed = {}
+    with mne.use_log_level("error"):
+        eyes = (eye_channel or _eye_channels(raw)) if blinks else None
+        steady = raw.copy().filter(
+            SLOWEST, None, ["data", *{"eog", "ecg"} & {*raw.get_channel_types()}], method="iir"
+        )
+        for modality in FIFF_KINDS:
+            if len(picks := modality_channels(raw.info, modality)) < 3:
+                continue
+            count = min(components, len(picks) - 1 - len(raw.info["projs"]))
+            ica = mne.preprocessing.ICA(count, method="infomax", random_state=0)
+            ica.fit(steady, picks, decim=-(-raw.n_times // MOST_SAMPLES))
+            found = {}
+            if blinks:
+                found["blinks"] = ica.find_bads_eog(steady, eyes, LEAST_CORRELATION, measure="correlation")[0]
+            if heartbeat:
+                found["heartbeat"] = ica.find_bads_ecg(steady, heart_channel)[0]
+            spiky = kurtosis(ica.get_sources(steady).get_data(), axis=1) > LEAST_KURTOSIS
+            found = {kind: [i for i in indices if spiky[i]][:MOST_REMOVED] for kind, indices in found.items()}
+            if exclude := sorted({index for indices in found.values() for index in indices}):
+                ica.apply(raw, exclude=exclude)
+            removed[modality] = {kind: len(indices) for kind, indices in found.items()}
+    return removed
+
+
+def _eye_channels(raw: mne.io.BaseRaw) -> list[str]:
+    """The EOG, or else the sensors of the plainest kind that lie nearest to each eye."""
+    types = raw.get_channel_types()
+    good = [index for index, name in enumerate(raw.ch_names) if name not in raw.info["bads"]]
+    if eog := [raw.ch_names[index] for index in good if types[index] == "eog"]:
+        return eog
+    for kind in ("eeg", "mag", "grad"):
+        if picks := [index for index in good if types[index] == kind and has_position(raw.info, index)]:
+            positions = np.array([raw.info["chs"][index]["loc"][:3] for index in picks])
+            eyes = [(side, positions[:, 1].max(), -0.03) for side in (-0.035, 0.035)]
+            return sorted({raw.ch_names[picks[np.linalg.norm(positions - e, axis=1).argmin()]] for e in eyes})
+    raise AnalysisError(
+        "There is no EOG, and no sensor position shows which is near the eyes. Give eye_channel."
+    )

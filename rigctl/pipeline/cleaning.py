@@ -1,0 +1,127 @@
+"""Cleans a whole recording, in memory, between labelling and averaging."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+
+from rigctl.errors import Refusal
+from rigctl.protocol.analysis.cleaning import DirectedFilter, FiltersSection, Ica, Sss
+from rigctl.protocol.analysis.methods import Methods
+from rigctl_analysis import preprocessing
+from rigctl_analysis.averaging import Artifacts, Averager, BadSpan, Event, EventChunk
+from rigctl_analysis.inverse import QuickFitter
+
+from .averaging import AveragingRun
+from .methods.interface import Progress
+from .methods.refilter import apply_filters
+
+
+class CleanedRun(AveragingRun):
+    """Takes the events and the bad channels of a finished pass, and averages its cleaned samples."""
+
+    def __init__(self, plain: AveragingRun, progress: Progress) -> None:
+        self.job, self.recording, self.labeller = plain.job, plain.recording, plain.labeller
+        assert self.job.protocol.analysis
+        samples = np.empty((plain.averager.epocher.samples_seen, len(plain.averager.types)))
+        events: list[Event] = []
+        bad_spans: list[BadSpan] = []
+        filled = 0
+        for chunk in plain.chunks_again():
+            samples[filled : (filled := filled + len(chunk.samples))] = chunk.samples
+            events += chunk.events
+            bad_spans += chunk.bad_spans
+        # Before any filter, through which an artefact would ring.
+        artifacts = Artifacts(plain.averager.layout.artifact)
+        for event in (event for event in events if event.artifact):
+            artifacts.add(event.sample)
+        artifacts.interpolate(samples, 0)
+        raw = mne.io.RawArray(samples.T, plain.recording.info, verbose="error")
+        raw.info["bads"], sfreq = plain.averager.bad_channels(), raw.info["sfreq"]
+        for span in bad_spans:
+            name = "BAD boundary" if span.stop > span.start else "EDGE boundary"
+            raw.annotations.append(span.start / sfreq, (span.stop - span.start) / sfreq, name)
+        raw, notes = clean(raw, self.job.protocol.analysis, progress)
+        self.recording.notes += notes
+        self._chunk = EventChunk(raw.get_data().T, events, bad_spans)
+        self.averager = Averager(raw.info, replace(plain.averager.settings, bad_channels=()))
+        self._feed()
+        if self.averager.stale:
+            self.averager = self.averager.successor()
+            self._feed()
+        self.check = QuickFitter(self.averager)
+
+    def chunks_again(self) -> Iterator[EventChunk]:
+        yield self._chunk
+
+    def _feed(self) -> None:
+        self.averager.feed(self._chunk)
+        self.averager.finish()
+
+
+def clean(raw: mne.io.BaseRaw, methods: Methods, progress: Progress) -> tuple[mne.io.BaseRaw, list[str]]:
+    """A cleaned copy, in memory, and a note on each stage. The bad channels are those of `raw.info`."""
+    if not (stages := [key for key in _STAGES if getattr(methods.clean, key)]):
+        return raw, []
+    raw, notes = raw.copy().load_data(verbose="error"), []
+    for pick in mne.pick_types(raw.info, meg=True, eeg=True):
+        if not np.isfinite(raw.get_data([pick])).all():
+            raise Refusal(
+                f"analysis.clean: {raw.ch_names[pick]} holds values that are not finite, which cleaning "
+                "would spread. List it in bad_channels, or analyse without cleaning."
+            )
+    for done, key in enumerate(stages):
+        progress(f"Cleaning: {key}", done / len(stages))
+        try:
+            raw, note = _STAGES[key](getattr(methods.clean, key), raw)
+        except (ValueError, RuntimeError, OSError) as error:
+            cause = str(error).rstrip(".")
+            raise Refusal(f"analysis.clean.{key}: {cause}. Correct or remove this step.") from error
+        notes.append(note)
+    progress("Cleaning", 1.0)
+    return raw, notes
+
+
+def _sss(table: Sss, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
+    raw, rebuilt = preprocessing.sss(raw, **dict(table))
+    also = f", and rebuilt {', '.join(rebuilt)}" if rebuilt else ""
+    return raw, f"{'Temporal ' if table.temporal else ''}SSS removed fields from outside the helmet{also}."
+
+
+def _notch(frequencies: tuple[float, ...], raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
+    for frequency in frequencies:
+        preprocessing.notch(raw, frequency)
+    return raw, f"A notch removed {', '.join(f'{frequency:g}' for frequency in frequencies)} Hz."
+
+
+def _filter(key: str, band: DirectedFilter, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
+    apply_filters(raw, FiltersSection(**{key: band}))
+    way = "forward" if band.forward else "zero-phase"
+    return raw, f"The recording went through a {way} {key} at {band.cutoff:g} Hz, {band.slope:g} dB/oct."
+
+
+def _ica(table: Ica, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
+    parts = [
+        f"in {modality.upper()} " + " and ".join(f"{count} of {kind}" for kind, count in counts.items())
+        for modality, counts in preprocessing.remove_components(raw, **dict(table)).items()
+    ]
+    return raw, f"Components that ICA removed: {'; '.join(parts) or 'none, for lack of channels'}."
+
+
+def _interpolate(_: bool, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
+    rebuilt = preprocessing.interpolate(raw)
+    return raw, f"Interpolated: {', '.join(rebuilt) or 'none, as no bad channel has a position'}."
+
+
+# By key, in their order: SSS needs unfiltered data, and rebuilt channels would cost ICA its rank.
+_STAGES: dict[str, Callable[[Any, mne.io.BaseRaw], tuple[mne.io.BaseRaw, str]]] = {
+    "sss": _sss,
+    "notch": _notch,
+    "highpass": partial(_filter, "highpass"),
+    "lowpass": partial(_filter, "lowpass"),
+    "ica": _ica,
+    "interpolate": _interpolate,
+}

@@ -1,0 +1,109 @@
+"""Measures peaks: those that a protocol names in each condition, and the components of comparisons."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from rigctl.protocol.analysis.averaging import Analysis
+from rigctl.protocol.analysis.comparisons import Component
+from rigctl.protocol.analysis.methods import PeakSection
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.inverse import Window
+from rigctl_analysis.measures import Peak, global_field_power, skewed_gaussian_peak, spline_peak
+
+from ..figures.channels import UNITS
+from .interface import ConditionData, MethodOutput, NamedPeak, UnitWaveform
+
+_FINDERS = {"spline": spline_peak, "skewed-gaussian": skewed_gaussian_peak}
+_SIGNS: dict[str | None, int] = {"positive": 1, "negative": -1}
+
+
+@dataclass(frozen=True)
+class NamedPeaks(MethodOutput):
+    measured: list[NamedPeak]
+
+    def peaks(self) -> list[NamedPeak]:
+        return self.measured
+
+
+def run(sections: Mapping[str, PeakSection], data: ConditionData) -> NamedPeaks | None:
+    measured = []
+    for name, section in sections.items():
+        with data.attempt(f"peak {name}"):
+            if waveform := _waveform(section.of, data):
+                peak = _measure(section, data.evoked.times, waveform.values)
+                measured.append(NamedPeak(name, section.of, section.method, peak, waveform.unit))
+    return NamedPeaks(measured) if measured else None
+
+
+def _measure(section: PeakSection, times: Array, waveform: Array) -> Peak:
+    return _FINDERS[section.method](times, waveform, section.window, _SIGNS.get(section.polarity))
+
+
+def _waveform(name: str, data: ConditionData) -> UnitWaveform | None:
+    if name == "gfp":
+        kind, power = global_field_power(data.evoked, data.methods.chosen_modality)
+        return UnitWaveform(power, UNITS[kind])
+    for output in data.found.outputs.values():
+        if waveform := output.waveforms().get(name):
+            return waveform
+    if data.found.fit and name != "virtual":
+        raise AnalysisError(f"MEG sees two axes of a regional source, so there is no {name}.")
+    return None
+
+
+class _PeakAsComponent(Component):
+    peak: PeakSection
+
+
+class ComponentPeak(NamedTuple):
+    latency: float
+    amplitude: float
+    swing_from: float | None
+    is_peak: bool  # or else the waveform has no peak within the window, and this is its edge
+
+    def read(self, times: Array, other: Array) -> float:
+        """The amplitude of another waveform at this peak's times."""
+        spline = CubicSpline(times, other)
+        return float(spline(self.latency) - (0 if self.swing_from is None else spline(self.swing_from)))
+
+
+def components_of(analysis: Analysis) -> dict[str, Component]:
+    """The protocol's components, else its peaks, else the largest peak of the dipole window."""
+    peaks: dict[str, Component] = {
+        name: _PeakAsComponent.model_construct(
+            window=peak.window, of=(peak.of,), polarity=peak.polarity, peak=peak
+        )
+        for name, peak in analysis.peaks.items()
+        if peak.of != "virtual"
+    }
+    after_stimulus = (0.0, analysis.epoch[1]) if analysis.epoch[0] < 0 < analysis.epoch[1] else analysis.epoch
+    largest = Component.model_construct(window=analysis.dipole or after_stimulus)
+    return analysis.components or peaks or {"peak": largest}
+
+
+def measure_component(component: Component, times: Array, waveform: Array) -> ComponentPeak:
+    start, stop = component.window
+    edges = np.interp([start, stop], times, waveform)
+    inside = np.append(waveform[(times >= start) & (times <= stop)], edges)
+    sign = _SIGNS.get(component.polarity, 1 if inside.max() >= -inside.min() else -1)
+
+    def extreme(window: Window, sign: int) -> tuple[Peak, bool]:
+        try:
+            if isinstance(component, _PeakAsComponent):
+                return _measure(component.peak, times, waveform), True
+            return spline_peak(times, waveform, window, sign), True
+        except AnalysisError:
+            # Leaving it out would drop the small responses, and so inflate the group's mean.
+            edge = window[int(np.argmax(sign * np.interp(window, times, waveform)))]
+            return Peak(edge, float(CubicSpline(times, waveform)(edge))), False
+
+    peak, is_peak = extreme(component.window, sign)
+    if not component.swing_from:
+        return ComponentPeak(peak.latency, peak.amplitude, None, is_peak)
+    before = extreme(component.swing_from, -sign)[0]
+    return ComponentPeak(peak.latency, peak.amplitude - before.amplitude, before.latency, is_peak)

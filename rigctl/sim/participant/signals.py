@@ -1,0 +1,164 @@
+"""Responses, artefacts and noise summed into one stream of samples, and the truth of what went in."""
+
+import math
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+
+from .cortex import Cortex, Percept, TrueSource, TrueSources
+from .head import HeadSphere, SampleArray, VirtualHead
+from .noise import BackgroundNoise, Body, StimulusArtefacts
+from .person import Person, Sensation
+from .transients import Transients
+
+# Everything random is drawn in blocks of this many samples, so the size of a read cannot change a value.
+BLOCK = 500
+NANO = 1e-9
+
+
+class Participant:
+    """A person under the sensors of `info`, which comes from `load_sensors`. Not safe across threads.
+
+    `seed` decides the noise and `person`, a subject ID, everything else. Without `effects` there is no
+    attention, habituation, suppression or somatotopy. `skull_conductivity` is in S/m.
+    """
+
+    def __init__(
+        self,
+        info: mne.Info,
+        seed: int,
+        *,
+        person: str | None = None,
+        effects: bool = True,
+        skull_conductivity: float | None = None,
+    ) -> None:
+        self._head = head = VirtualHead(info, skull_conductivity)
+        self._sfreq: float = info["sfreq"]
+        noise_rng, body_rng, pickup_rng, coil_rng, self._report_rng = np.random.default_rng(seed).spawn(5)
+        self._noise = BackgroundNoise(head, noise_rng)
+        self._body = Body(head, body_rng)
+        self._artefacts = StimulusArtefacts(head, pickup_rng, coil_rng)
+
+        self.person = Person.called(person, effects=effects)
+        sources = TrueSources(self.person, head.sphere.radius)
+        self._cortex = Cortex(sources, self.person.effects)
+        fields = head.lead_fields([area.position for area in sources.areas])
+        self._patterns = {
+            area: fields[:, index] @ area.orientation * NANO for index, area in enumerate(sources.areas)
+        }
+
+        self._evoked = Transients(self._sfreq)
+        self._spontaneous = Transients(self._sfreq)
+        self._unread: SampleArray = np.empty((0, info["nchan"]), np.float32)
+        self._position = 0
+
+    def instruct(self, attending: bool) -> None:
+        """Begin a block, rested. Until told otherwise, the person ignores the stimuli."""
+        self._cortex.instruct(attending)
+
+    def reports(self, sensation: Sensation) -> set[str]:
+        """Which of "sensory", "motor" and "pain" the person says this pulse was. It is not felt by asking."""
+        return self.person.reports(sensation, self._report_rng.random())
+
+    def feel(self, sensation: Sensation) -> None:
+        """Respond to a stimulus. The part of the response that has been read already is lost."""
+        self._artefacts.add(sensation, self._evoked)
+        for answer in self._cortex.respond(sensation):
+            pattern = answer.gain * self._patterns[answer.source.area]
+            self._evoked.add(answer.sensation.time, answer.source.waveform, pattern)
+
+    def read(self, n: int) -> SampleArray:
+        """The next `n` samples, as (sample, channel) in SI units."""
+        samples = np.empty((n, self._unread.shape[1]), np.float32)
+        filled = 0
+        while filled < n:
+            if not len(self._unread):
+                self._unread = self._resting_block(self._position + filled)
+            part, self._unread = self._unread[: n - filled], self._unread[n - filled :]
+            samples[filled : filled + len(part)] = part
+            filled += len(part)
+        self._evoked.mix_into(samples, self._position)
+        self._position += n
+        return samples
+
+    def truth(self) -> dict[str, Any]:
+        """The content of truth.json, for what has been felt so far."""
+        person, effects = self.person, self.person.effects
+        return {
+            "sources": describe_sources(self._cortex.events, self._head.sphere),
+            "sphere": self._head.describe(),
+            "person": {
+                "id": person.name,
+                "thresholds": person.thresholds,
+                "latency_factor": person.latency,
+                "size_factors": person.sizes,
+            },
+            "effects": effects.describe() if effects else None,
+        }
+
+    def _resting_block(self, first: int) -> SampleArray:
+        block = self._noise.draw(first, BLOCK)
+        self._body.live_until((first + BLOCK) / self._sfreq, self._spontaneous)
+        self._spontaneous.mix_into(block, first)
+        return block
+
+
+class _Condition(NamedTuple):
+    attending: bool
+    sites: tuple[str, ...]
+    strengths: tuple[float, ...]
+
+
+def describe_sources(events: list[Percept], sphere: HeadSphere) -> list[dict[str, Any]]:
+    """The sources that have answered, those of the most often felt site first."""
+    counts: Counter[_Condition] = Counter()
+    gains: defaultdict[TrueSource, defaultdict[_Condition, float]] = defaultdict(lambda: defaultdict(float))
+    answering: defaultdict[str, dict[TrueSource, None]] = defaultdict(dict)  # by site, in order
+    felt: Counter[str] = Counter()
+    for event in events:
+        counts[condition := _condition(event)] += 1
+        felt.update(condition.sites)
+        for answer in event.answers:
+            gains[answer.source][condition] += answer.gain
+            answering[answer.sensation.site][answer.source] = None
+    sites = [site for site, _ in felt.most_common()]
+    return [
+        _describe(
+            source,
+            sphere,
+            [site for site in sites if source in answering[site]],
+            [
+                condition._asdict() | {"count": count, "mean_gain": gains[source][condition] / count}
+                for condition, count in counts.most_common()
+                if condition in gains[source]
+            ],
+        )
+        for source in dict.fromkeys(source for site in sites for source in answering[site])
+    ]
+
+
+def _condition(event: Percept) -> _Condition:
+    sites, strengths = zip(*sorted((each.site, abs(each.strength)) for each in event.sensations), strict=True)
+    return _Condition(event.attending, sites, strengths)
+
+
+def _describe(
+    source: TrueSource, sphere: HeadSphere, sites: list[str], responses: list[dict[str, Any]]
+) -> dict[str, Any]:
+    area, waveform = source.area, source.waveform
+    sign = math.copysign(1, waveform.peak)
+    times = np.arange(math.ceil(waveform.end * 1e3) + 1) / 1e3
+    return {
+        "name": source.name,
+        "kind": source.kind,
+        "position_mm": (sphere.at(area.position) * 1e3).round(3).tolist(),
+        "orientation": (sign * area.orientation).round(6).tolist(),
+        "hemisphere": area.hemisphere,
+        "sites": sites,
+        "peak_latency_ms": round(waveform.peak_ms, 3),
+        "peak_nAm": round(abs(waveform.peak) * responses[0]["mean_gain"], 3),
+        "responses": responses,
+        "waveform_nAm": (sign * waveform.curve(times.clip(waveform.start, waveform.end))).round(4).tolist(),
+    }

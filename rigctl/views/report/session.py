@@ -1,0 +1,289 @@
+"""The report of one session or recording, and its pictures."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from rigctl.acquisition.description import is_simulated
+from rigctl.pipeline.figures.channels import TYPE_NAMES, UNITS, field_power, good_channels, unit_of
+from rigctl.pipeline.figures.geometry import HEAD_VIEWS, FieldMap
+from rigctl.pipeline.figures.style import draw_head
+from rigctl.pipeline.methods.runner import MethodResults
+from rigctl.pipeline.results import Condition, Results
+from rigctl.storage.folder import SessionFolder
+from rigctl.storage.trial_log import DELIVERED, TrialRow
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.forward import Sphere
+from rigctl_analysis.inverse import Dipole
+
+from ..words import check_words, snr_words, volume_words
+from .html import write_page
+
+_PERCENTILES = (0, 5, 50, 95, 99, 100)
+_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#555555"
+_WIDTH = 11
+_ABOVE_THE_AXES: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "borderaxespad": 0,
+    "ncols": 2,
+    "frameon": False,
+    "fontsize": 9,
+}
+
+
+def write_report(
+    out: Path,
+    title: str,
+    results: Results | None,
+    *,
+    session: SessionFolder | None = None,
+    rows: Sequence[TrialRow] = (),
+    findings: MethodResults | None = None,
+) -> None:
+    """`findings` stand in for `results` where the methods ran on a stored average."""
+    raised = results.overview.alarms if results else session.manifest.alarms if session else ()
+    alarms = [alarm.text for alarm in raised]
+    field_map = FieldMap.of(results.info, results.overview.bad_channels) if results else None
+    conditions = [_condition(results, c, field_map) for c in results.conditions.values()] if results else []
+    sections = [condition for condition in conditions if condition["figures"]]
+    warnings = results.warnings() if results else session.warnings() if session else []
+    if findings:
+        warnings = findings.warnings
+        sections = [_methods(name, findings) for name in findings.conditions]
+    is_marked = (session and session.simulated) or (findings and findings.simulated)
+    content = {
+        "title": title,
+        "simulated": bool(is_marked or (results and is_simulated(results.info))),
+        "session": session.manifest if session else None,
+        "alarms": alarms,
+        "warnings": [text for text in warnings if text not in alarms],
+        "conditions": conditions,
+        "sections": sections,
+        "rejections": _rejections(results) if results else [],
+        "facts": list(_facts(results)) if results else [],
+        "comparisons": list(results.comparisons.figures()) if results and results.comparisons else [],
+        "timing": _timing(rows),
+        "log": session.entries() if session else [],
+    }
+    write_page(out, "session.html", content)
+
+
+def _methods(name: str, findings: MethodResults | None) -> dict[str, Any]:
+    return {
+        "name": name,
+        "methods": list(findings.figures(name)) if findings else [],
+        "sources": findings.as_json(name)["sources"] if findings else [],
+    }
+
+
+def _condition(results: Results, condition: Condition, field_map: FieldMap | None) -> dict[str, Any]:
+    pictures = {}
+    if condition.average is not None:
+        pictures = {
+            "Butterfly plot": _butterfly(results, condition),
+            "Field map, and the dipole in a head outline": _field_and_dipole(results, condition, field_map),
+            "Odd and even halves, and the dipole's waveform": _waveforms(results, condition),
+        }
+    dipole = condition.check.dipole
+    return {
+        "presented": condition.presented,
+        "accepted": condition.accepted,
+        "snr": snr_words(condition.check),
+        "dipole": check_words(condition.check),
+        "volume": volume_words(dipole) if dipole else "–",
+        "figures": [(caption, figure) for caption, figure in pictures.items() if figure],
+        **_methods(condition.name, results.findings),
+    }
+
+
+def _rejections(results: Results) -> list[tuple[str, int, str]]:
+    by_reason: dict[str, Counter[str | None]] = {}
+    for (_, reason, channel), count in results.overview.rejections.items():
+        by_reason.setdefault(reason, Counter())[channel] += count
+    return [
+        (reason, channels.total(), ", ".join(f"{name} ({n})" for name, n in channels.most_common(5) if name))
+        for reason, channels in by_reason.items()
+    ]
+
+
+def _facts(results: Results) -> Iterator[tuple[str, str]]:
+    overview, info = results.overview, results.info
+    settings = overview.settings
+    yield (
+        "Recording",
+        f"{info['nchan']} channels at {info['sfreq']:g} Hz, {overview.samples / info['sfreq']:.1f} s",
+    )
+    for name, window in (
+        ("Epoch", settings.epoch),
+        ("Baseline", settings.baseline),
+        ("Artefact", settings.artifact),
+        ("Dipole window", settings.dipole),
+    ):
+        if window:
+            yield name, f"{window[0] * 1e3:g} to {window[1] * 1e3:g} ms"
+    for name, band in (("High-pass", settings.highpass), ("Low-pass", settings.lowpass)):
+        if band:
+            yield name, f"{band.cutoff:g} Hz, {6 * band.order} dB/oct a pass, zero-phase, on the epoch"
+    yield "Bad channels", ", ".join(overview.bad_channels) or "none"
+    if sphere := overview.sphere:
+        origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
+        yield (
+            "Sphere",
+            f"origin ({origin}) mm in the head frame, radius {sphere.radius * 1e3:.0f} mm; {sphere.basis}",
+        )
+
+
+def _timing(rows: Sequence[TrialRow]) -> dict[str, Any] | None:
+    sent, recorded = {}, {}
+    for number, row in enumerate(rows, 1):
+        if row.sent is not None:
+            sent[number] = row.sent - row.planned
+            if row.recorded is not None:
+                recorded[number] = row.recorded - row.sent
+    if not sent:
+        return None
+    errors = {"Onset error: sent minus planned": sent}
+    if recorded:
+        errors["Recorded minus sent"] = recorded
+    return {
+        "sent": len(sent),
+        "recorded": len(recorded),
+        "flawed": Counter(row.status for row in rows if row.status != DELIVERED),
+        "spreads": {
+            name: [f"{value * 1e3:z.3f}" for value in np.percentile(list(series.values()), _PERCENTILES)]
+            for name, series in errors.items()
+        },
+        "figure": _timing_figure(errors),
+    }
+
+
+def _figure(width: float, height: float, gap: float = 0.15) -> Figure:
+    """With fixed margins: an automatic layout would triple the time that a report takes."""
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(0.75 / width, 0.5 / height, 1 - 0.2 / width, 1 - 0.28 / height, gap, 0.25)
+    return figure
+
+
+def _butterfly(results: Results, condition: Condition) -> Figure:
+    assert condition.average is not None
+    overview, dipole = results.overview, condition.check.dipole
+    groups = good_channels(results.info, overview.bad_channels)
+    figure = _figure(_WIDTH, 1.9 * len(groups) + 0.4)
+    for axes, (kind, picks) in zip(
+        figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0], groups.items(), strict=True
+    ):
+        unit, scale = unit_of(kind)
+        data = condition.average[picks] * scale
+        lines = np.stack(np.broadcast_arrays(overview.times * 1e3, data), axis=-1)
+        opacity = min(1, 3 / len(picks) ** 0.5 + 0.1)
+        axes.add_collection(LineCollection(list(lines), colors=_GREY, linewidths=0.5, alpha=opacity))
+        power = field_power(data)
+        axes.plot(overview.times * 1e3, power, color=_BLUE, linewidth=1.8, label="global field power")
+        axes.set_title(f"{TYPE_NAMES[kind]} ({len(picks)})", loc="left", fontsize=10)
+        _time_axes(axes, overview.times, unit, overview.settings.dipole, dipole)
+    figure.axes[0].legend(**_ABOVE_THE_AXES)
+    figure.axes[-1].set_xlabel("Time from the stimulus at the skin (ms)")
+    return figure
+
+
+def _field_and_dipole(results: Results, condition: Condition, field_map: FieldMap | None) -> Figure | None:
+    assert condition.average is not None
+    overview, dipole = results.overview, condition.check.dipole
+    panels = bool(field_map) + 3 * bool(dipole and overview.sphere)
+    if not panels:
+        return None
+    figure = _figure(_WIDTH / 4 * panels + 1.2 * (panels == 1), 2.9, gap=0.35)
+    axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    if field_map:
+        power = field_power(condition.average[field_map.picks])
+        index = int(
+            np.abs(overview.times - dipole.latency).argmin()
+            if dipole
+            else (power * (overview.times > 0)).argmax()
+        )
+        _field(axes.pop(0), field_map, condition.average[:, index], overview.times[index])
+    if dipole and overview.sphere:
+        _dipole(axes, overview.sphere, dipole)
+    return figure
+
+
+def _waveforms(results: Results, condition: Condition) -> Figure | None:
+    overview, check = results.overview, condition.check
+    if condition.halves is None:
+        return None
+    figure = _figure(_WIDTH, 2.3)
+    axes = figure.subplots(1, 1 + (check.waveform is not None), squeeze=False)[0]
+    unit, scale = unit_of(results.info.get_channel_types([condition.best_channel])[0])
+    for half, name, colour in zip(
+        condition.halves, ("odd trials", "even trials"), (_BLUE, _ORANGE), strict=True
+    ):
+        axes[0].plot(overview.times * 1e3, half * scale, color=colour, linewidth=1.2, label=name)
+    axes[0].set_title(f"Halves at {condition.best_channel}", loc="left", fontsize=10, parse_math=False)
+    axes[0].legend(**_ABOVE_THE_AXES)
+    _time_axes(axes[0], overview.times, unit, overview.settings.dipole, check.dipole)
+    if check.waveform is not None:
+        axes[1].plot(overview.times * 1e3, check.waveform * 1e9, color=_ORANGE, linewidth=1.5)
+        axes[1].set_title("Moment of the dipole", loc="left", fontsize=10)
+        _time_axes(axes[1], overview.times, "nAm", overview.settings.dipole, check.dipole)
+    for panel in axes:
+        panel.set_xlabel("ms")
+    return figure
+
+
+def _timing_figure(errors: Mapping[str, Mapping[int, float]]) -> Figure:
+    """Each kind of error, by the number of the stimulus."""
+    figure = _figure(_WIDTH, 2.3)
+    for axes, (name, series) in zip(
+        figure.subplots(1, len(errors), squeeze=False)[0], errors.items(), strict=True
+    ):
+        axes.plot(
+            list(series), np.round(np.array(list(series.values())) * 1e3, 3), ".", color=_BLUE, markersize=3
+        )
+        axes.set_xlabel("Stimulus")
+        axes.set_title(f"{name} (ms)", loc="left", fontsize=10)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _dipole(panels: Sequence[Axes], sphere: Sphere, dipole: Dipole) -> None:
+    for axes, view in zip(panels, HEAD_VIEWS, strict=True):
+        draw_head(axes, view, sphere)
+        axes.fill(*view.confidence(dipole).T, color=_ORANGE, alpha=0.3, linewidth=0)
+        axes.plot(*view.arrow(dipole).T, color=_ORANGE, linewidth=2, marker="o", markevery=[0], markersize=5)
+
+
+def _field(axes: Axes, field_map: FieldMap, sample: Array, time: float) -> None:
+    image = field_map.image(sample)
+    top = float(np.nanmax(np.abs(image))) or 1.0
+    colours, low = ("Reds", 0.0) if field_map.kind == "grad" else ("RdBu_r", -top)
+    levels = np.linspace(low, top, 17)
+    filled = axes.contourf(image.clip(low, top), levels, extent=(-1, 1, -1, 1), cmap=colours)
+    axes.plot(*field_map.places.T, ".", color="black", markersize=1.5)
+    for line in HEAD_VIEWS[0].unit_outline():
+        axes.plot(*line.T, color=_GREY, linewidth=1)
+    axes.set_title(f"{TYPE_NAMES[field_map.kind]}, {time * 1e3:.0f} ms", fontsize=10)
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    below = axes.inset_axes((0.1, -0.07, 0.8, 0.04))
+    unit = "{x:.3g} " + UNITS[field_map.kind][0]
+    bar = axes.figure.colorbar(filled, cax=below, orientation="horizontal", ticks=[low, top], format=unit)
+    bar.ax.tick_params(labelsize=8)
+
+
+def _time_axes(
+    axes: Axes, times: Array, unit: str, window: tuple[float, float] | None, dipole: Dipole | None
+) -> None:
+    axes.axvline(0, color="black", linewidth=0.6)
+    if window:
+        axes.axvspan(window[0] * 1e3, window[1] * 1e3, color=_ORANGE, alpha=0.08, linewidth=0)
+    if dipole:
+        axes.axvline(dipole.latency * 1e3, color=_ORANGE, linewidth=0.8, linestyle="--")
+    axes.set(xlim=(times[0] * 1e3, times[-1] * 1e3), ylabel=unit)
+    axes.spines[["top", "right"]].set_visible(False)

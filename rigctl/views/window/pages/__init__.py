@@ -1,1 +1,0 @@
-"""The window's tabs. Only the one in front is drawn."""
