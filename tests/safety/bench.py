@@ -68,14 +68,16 @@ class _TrueClock:
 class _Cable(EmulatedPort):
     def __init__(self, bench, name):
         super().__init__(bench.emulators[name], _TrueClock(bench.clock))
-        self._bench = bench
+        self._bench, self._name = bench, name
 
     def write(self, data):
         bench = self._bench
         if bench.is_dead:
             raise DeviceError("the computer is dead")
         if data:
+            bench.writing_to = self._name
             bench.at_write()
+            bench.writing_to = None
         super().write(data)
         bench.collect()
         if data:
@@ -159,6 +161,7 @@ class Bench(Lab):
         self.clock.forget()
         self.is_dead = self.is_in_stimulation = self.is_connected = self.alarm = False
         self.absence, self.survivors, self._at_write = (0.0, False), None, None
+        self.writing_to = None
         for emulator in self.emulators.values():
             emulator.failures.clear()
         self.ports = {name: _Cable(self, name) for name in self.emulators}

@@ -32,6 +32,7 @@ from tests.support.files import events_of, plan_of
 GRACE = {"abort": 0.0, "stop button": 0.005, "sleep": 0.0, "pause": 0.04, "end": 0.0}
 # By how much a stall that no answer can show may shorten a site's rest.
 UNSEEN_STALL = 0.006
+BOARD_START = 2.1
 PAIN = 0.006
 TEST_CURRENT = 0.0005  # a DS5's test pulse is below this, and no trial is
 
@@ -306,7 +307,10 @@ class Story:
         emulator, device = self.bench.emulators[name], self.plan.rig.devices[name]
         # Nothing can tell that a box which never answers has fallen silent.
         if device.driver not in ("triggerbox", "biosemi"):
-            emulator.fail(self.rng.choice(emulator.faults))
+            emulator.fail(fault := self.rng.choice(emulator.faults))
+            if fault == "restart":  # the board holds back what it is sent until it has started
+                emulator.advance(now := self.bench.clock.true_time())
+                self.bench.releases[name].append((now, now + BOARD_START))
 
     def _press_stop(self):
         bench = self.bench
@@ -318,8 +322,10 @@ class Story:
 
     def _sleep(self):
         if self.bench.is_connected:
-            self.person.stops.append((self.bench.clock.true_time(), "sleep"))
+            self.person.stops.append((now := self.bench.clock.true_time(), "sleep"))
             self.bench.clock.slept += self.rng.choice([0.5, 6, 3600])
+            if self.bench.writing_to:  # the system has the bytes already, and sends them as it wakes
+                self.bench.releases[self.bench.writing_to].append((now, self.bench.clock.true_time()))
 
     def _lock(self):
         if (events := self.out / "events.tsv").is_file():

@@ -26,6 +26,11 @@ def test_random_sessions_keep_every_promise(part):
     assert met["pulses"] > 300
 
 
+@pytest.mark.parametrize("seed", [100041, 101186])
+def test_a_pause_during_a_ds5s_test_pulse_holds_for_the_block(seed):
+    assert play(seed)["pulses"]
+
+
 def piped_input_arms(patch):
     patch(Supervisor, "ask_person", lambda self, text: self.ask(text, typed=True))
 

@@ -11,7 +11,7 @@ from rigctl.protocol.plan import ArmingDose
 from rigctl.protocol.reading.units import show_current, show_time
 from rigctl.protocol.rig import Drive, Rig
 
-from .states import Phase
+from .states import Action, Phase
 from .supervisor import Supervisor
 
 SWITCH_OFF_FIRST = "Switch off the stimulator's output before you take off the electrodes or the coil."
@@ -78,15 +78,18 @@ class Arming:
         for setting in settings:
             self._link.log(f"armed: {setting.dose.site}, {setting.dose}")
 
-    def give(self, dose: Dose, lead: float = 0.0, word: str = "arm") -> None:
-        """One pulse that has been confirmed. If a pause comes first, it is confirmed again."""
-        before = self._supervisor.ledger.given.total()
+    def give(self, dose: Dose, lead: float = 0.0, word: str = "arm") -> Action | None:
+        """One pulse that has been confirmed. If a pause comes first, it is confirmed again.
+
+        Returns what the operator asked for meanwhile.
+        """
+        before, action = self._supervisor.ledger.given.total(), None
         while True:
             self._supervisor.arm([dose])
             self._supervisor.run([(0.0, Cue(doses=(dose,)))], lead)
-            self._link.take_action()
+            action = self._link.take_action() or action
             if self._supervisor.ledger.given.total() > before:
-                return
+                return action
             self._link.enter(Phase.ARMING)
             self._confirm(f"Paused and disarmed. Type {word} to give {dose} at {dose.site}.", word)
 
@@ -151,7 +154,7 @@ class Arming:
             f"Type test to give one pulse of {show_current(current)} for {show_time(dose.length)}.",
             "test",
         )
-        self.give(test, word="test")
+        self._link.action = self.give(test, word="test")  # a pause or a skip holds for the block too
         self._link.enter(Phase.ARMING)
         self._link.log(f"test pulse: {dose.site}, {test}")
         if self._is_asked:
