@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -22,13 +22,29 @@ class Header:
     sfreq: float
     format: str
     source_id: str = ""
+    host: str = field(default="", compare=False)
     desc: Element = field(default_factory=lambda: Element("desc"), compare=False)
 
     @property
+    def is_markers(self) -> bool:
+        """By its type. Some marker streams declare a rate all the same."""
+        return self.type.casefold() in ("markers", "marker", "annotations", "events")
+
+    @property
     def is_signal(self) -> bool:
-        """Some marker streams declare a rate all the same."""
-        is_markers = self.type.casefold() in ("markers", "marker", "annotations", "events")
-        return self.sfreq > 0 and self.format != "string" and not is_markers
+        """Some amplifiers declare no rate."""
+        is_sampled = self.sfreq > 0 or self.type.casefold() in ("eeg", "meg", "mag", "exg")
+        return is_sampled and self.format != "string" and not self.is_markers
+
+    @property
+    def stated_delay(self) -> float:
+        try:
+            return float(self.desc.findtext("synchronization/offset_mean") or 0)
+        except ValueError:
+            return 0.0
+
+    def at_rate(self, sfreq: float) -> Self:
+        return replace(self, sfreq=sfreq)
 
     @property
     def is_simulated(self) -> bool:
@@ -53,6 +69,7 @@ class Header:
                 sfreq=float(root.findtext("nominal_srate", "")),
                 format=root.findtext("channel_format", "").strip(),
                 source_id=root.findtext("source_id", ""),
+                host=root.findtext("hostname", ""),
                 desc=Element("desc") if desc is None else desc,
             )
         except (ElementTree.ParseError, ValueError) as error:

@@ -73,9 +73,10 @@ class XdfReader:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._position = len(MAGIC)
+        self.position = len(MAGIC)
         self._headers: dict[int, Header] = {}
         self._last_stamp: dict[int, float] = {}
+        self.unstamped = 0  # samples whose stamp is not a number
         self.damaged = 0  # bytes that could not be read
         self.broken_off = False  # its compression is damaged, and hides how much is lost
         with self._open() as file, contextlib.suppress(*_GZIP_ERRORS):
@@ -85,22 +86,22 @@ class XdfReader:
 
     @property
     def progress(self) -> float:
-        return min(self._position / max(self._path.stat().st_size, 1), 1.0)
+        return min(self.position / max(self._path.stat().st_size, 1), 1.0)
 
-    def chunks(self, *, final: bool) -> Iterator[Chunk]:
+    def chunks(self, *, final: bool, until: float = math.inf) -> Iterator[Chunk]:
         """The whole chunks that are new since the last call.
 
         Unless `final`, a torn one may yet be completed.
         """
         try:
-            yield from self._chunks(final)
+            yield from self._chunks(final, until)
         except _GZIP_ERRORS:
             self.broken_off = True
 
-    def _chunks(self, final: bool) -> Iterator[Chunk]:
+    def _chunks(self, final: bool, until: float) -> Iterator[Chunk]:
         with self._open() as file:
-            file.seek(self._position)
-            while True:
+            file.seek(self.position)
+            while self.position < until:
                 try:
                     if (content := _next_chunk(file)) is None:
                         return
@@ -110,7 +111,7 @@ class XdfReader:
                         return
                     self._skip_to_boundary(file)
                     continue
-                self._position = file.tell()
+                self.position = file.tell()
                 if chunk:
                     yield chunk
 
@@ -122,12 +123,12 @@ class XdfReader:
             raise Refusal(f"Cannot read {self._path}: {error.strerror}.") from None
 
     def _skip_to_boundary(self, file: IO[bytes]) -> None:
-        file.seek(position := self._position)
+        file.seek(position := self.position)
         while len(block := file.read(_SEARCH_BLOCK)) == _SEARCH_BLOCK and BOUNDARY not in block:
             file.seek(position := position + _SEARCH_BLOCK - len(BOUNDARY))
         position += block.index(BOUNDARY) + len(BOUNDARY) if BOUNDARY in block else len(block)
-        self.damaged += position - self._position
-        self._position = file.seek(position)
+        self.damaged += position - self.position
+        self.position = file.seek(position)
 
     def _parse(self, content: bytes) -> Chunk | None:
         tag = int.from_bytes(content[:2], "little")
@@ -159,8 +160,14 @@ class XdfReader:
             stamps, values = self._sample_by_sample(stream, content, count, at)
         if not count:
             return None
-        if not np.isfinite(stamps).all():
-            raise ValueError("a stamp is not a number")
+        if not (is_stamped := np.isfinite(stamps)).all():
+            self.unstamped += int((~is_stamped).sum())
+            if header.is_signal and is_stamped.any():  # a sample keeps its place between its neighbours
+                stamps = np.interp(np.arange(count), np.flatnonzero(is_stamped), stamps[is_stamped])
+            elif not len(stamps := stamps[is_stamped]):
+                return None
+            else:
+                values = values[is_stamped]
         self._last_stamp[stream] = stamps[-1]
         return Samples(stream, stamps, values)
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from rigctl.errors import Refusal
 from rigctl.storage import names
 
-from .options import Out, SignalOptions, VendorFiles, origin_of, quantity_of, time_of
+from .options import Out, SensorsFile, SignalOptions, VendorFiles, origin_of, quantity_of, time_of
 from .output import complain, progress_bars, say
 
 if TYPE_CHECKING:
@@ -97,6 +97,9 @@ def analyze(
     stream: Annotated[
         str | None, Option(metavar="NAME", help="Which signal of an XDF file to analyse.")
     ] = None,
+    markers: Annotated[
+        str | None, Option(metavar="NAME", help="Which marker stream has the events, or NAME:COLUMN.")
+    ] = None,
     *,
     signal: SignalOptions,
     anatomy: AnatomyOptions,
@@ -113,7 +116,7 @@ def analyze(
 
     person = anatomy.parsed()
     loaded, files = find_protocol(protocol) if protocol else None, [*(recording or ()), *(more or ())]
-    reading: dict[str, Any] = signal.parsed() | {"stream": stream}
+    reading: dict[str, Any] = signal.parsed() | {"stream": stream, "markers": markers}
     found = (
         open_bids(source, loaded, **reading)
         if is_bids(source)
@@ -133,13 +136,19 @@ def analyze(
 
 
 def fit(
-    average: Annotated[Path, Argument(help="An -ave.fif file, or a folder with average-ave.fif.")],
+    average: Annotated[
+        Path, Argument(help="A folder with average-ave.fif, or an average from MNE or other software.")
+    ],
     at: Annotated[str | None, Option(metavar="T", help="One time, such as 42ms.")] = None,
     window: Annotated[
         tuple[str, str] | None, Option(metavar="T0 T1", help="One dipole for all of this window.")
     ] = None,
     moving: Annotated[bool, Option("--moving", help="With --window: a dipole for each sample.")] = False,
     condition: Annotated[str | None, Option(metavar="NAME", help="By default, each in the file.")] = None,
+    baseline: Annotated[
+        tuple[str, str] | None, Option(metavar="T0 T1", help="Take the mean over this window off first.")
+    ] = None,
+    sensors: SensorsFile = None,
     origin: Annotated[
         tuple[str, str, str] | None, Option(metavar="X Y Z", help="Of the sphere, in mm.")
     ] = None,
@@ -174,25 +183,35 @@ def fit(
         raise Refusal("With --protocol, the modality is the protocol's. Leave out --modality.")
     if (side or out) and not protocol:
         raise Refusal("--side and --out go with --protocol.")
-    centre, average = origin_of(origin), average / names.AVERAGES if average.is_dir() else average
-    person = anatomy.parsed()
-    from rigctl.pipeline.fitting import fit_averages, fit_by_protocol, for_participant
+    centre, person = origin_of(origin), anatomy.parsed()
+    quiet = _window_of(baseline, "--baseline") if baseline else None
+    from rigctl.acquisition.formats.opening import FOLDERS
+    from rigctl.pipeline.fitting import fit_averages, fit_by_protocol, for_participant, load_averages
     from rigctl.protocol.bundled import find_protocol
     from rigctl.storage.folder import require_free
 
     from .results import print_dipoles, print_sources, store_findings
 
+    if average.is_dir() and average.suffix not in FOLDERS:
+        average /= names.AVERAGES
+    tell = complain if as_json else say
     if protocol:
         if out:
             require_free(out)
         chosen = for_participant(find_protocol(protocol), person)
+        evokeds = load_averages(average, condition, sensors, quiet, tell)
         with progress_bars() as progress:
-            findings = fit_by_protocol(average, chosen, condition, centre, noise, side, progress)
+            findings = fit_by_protocol(average, evokeds, chosen, centre, noise, side, progress)
         print_sources(findings, as_json)
         if out:
             store_findings(findings, out, average.name)
         return
-    start, stop = (time_of(text, "--window" if window else "--at") or 0.0 for text in window or (at, at))
-    tell = complain if as_json else say
-    fits = fit_averages(average, (start, stop), moving, condition, centre, noise, modality, person, tell)
+    times = _window_of(window or (at, at), "--window" if window else "--at")
+    evokeds = load_averages(average, condition, sensors, quiet, tell)
+    fits = fit_averages(average, evokeds, times, moving, centre, noise, modality, person, tell)
     print_dipoles(list(fits), as_json)
+
+
+def _window_of(texts: tuple[str | None, str | None], option: str) -> tuple[float, float]:
+    start, stop = (time_of(text, option) or 0.0 for text in texts)
+    return start, stop

@@ -64,6 +64,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "watch": streams.watch,
     "replay": streams.replay,
     "bridge": streams.bridge,
+    "inspect": streams.inspect,
     "analyze": analysis.analyze,
     "fit": analysis.fit,
     "group": study.group,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -97,6 +97,16 @@ class SignalOptions:
     trigger_mask: Annotated[
         str | None, Option(metavar="N", help="The bits that carry codes, as 255 or 0xFF.")
     ] = None
+    trigger_coding: Annotated[
+        Literal["flipped", "itself", "added", "held"] | None,
+        Option(
+            metavar="flipped|itself|added|held", help="How the line shows a code, where that is ambiguous."
+        ),
+    ] = None
+    rate: Annotated[
+        str | None,
+        Option(metavar="F", help="The stream's true rate, such as 250Hz, whatever its stamps say."),
+    ] = None
     delay: Annotated[
         str | None, Option(metavar="T", help="How long after its event each stimulus reached the skin.")
     ] = None
@@ -109,7 +119,12 @@ class SignalOptions:
 
     def parsed(self) -> dict[str, Any]:
         """Those that were given: `delay`, and fields of `ReadOptions`."""
+        from rigctl.protocol.reading.units import parse_frequency
+
+        if (rate := quantity_of(self.rate, "--rate", parse_frequency)) is not None and rate <= 0:
+            raise Refusal("--rate: give a rate above zero.")
         values = vars(self) | {
+            "rate": rate,
             "delay": time_of(self.delay, "--delay"),
             "trigger_mask": _trigger_mask_of(self.trigger_mask),
             "stream_delay": time_of(self.stream_delay, "--stream-delay"),

@@ -29,6 +29,9 @@ def new(
     start: Annotated[
         str | None, Option("--from", metavar="NAME", help="Copy one of those that list shows.")
     ] = None,
+    recording: Annotated[
+        Path | None, Option("--for", metavar="RECORDING", help="Write a protocol that analyses this file.")
+    ] = None,
 ) -> None:
     """Write a commented protocol or rig to start from."""
     from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, template
@@ -40,17 +43,41 @@ def new(
     if start and (start := spelt_as(start, choices)) not in choices:
         raise Refusal(f'There is no bundled {kind} "{start}". {nearest(start, choices)}')
     file = file or Path(f"{kind}.toml")
+    arguments = file if kind == "protocol" else f"--rig {file}"
+    next_step = f"rigctl check {arguments}"
+    if recording and (start or kind == "rig"):
+        raise Refusal(
+            "--for writes a protocol from the recording alone, so it goes with neither rig nor --from."
+        )
+    if recording:
+        content, next_step = _protocol_for(recording, file)
+    else:
+        content = (choices[start] if start else template(kind)).read_bytes()
     try:
         with file.open("xb") as target:
-            target.write((choices[start] if start else template(kind)).read_bytes())
+            target.write(content)
     except FileExistsError:
         raise Refusal(
             f"{file} exists already. Give another name, as in: rigctl new {kind} my-{kind}.toml"
         ) from None
     except OSError as error:
         raise Refusal(f"Cannot write {file}: {error.strerror}.") from None
-    arguments = file if kind == "protocol" else f"--rig {file}"
-    say(f"Wrote {file}. Edit it, then: rigctl check {arguments}")
+    say(f"Wrote {file}. Edit it, then: {next_step}")
+
+
+def _protocol_for(recording: Path, file: Path) -> tuple[bytes, str]:
+    """With the command that uses it."""
+    from rigctl.acquisition.inspection import inspect_file
+    from rigctl.acquisition.options import ReadOptions
+    from rigctl.pipeline.inputs import first_recording
+    from rigctl.views.inspection import protocol_for
+
+    found = inspect_file(first_recording(recording), ReadOptions())
+    text, options = protocol_for(found)
+    for facts in found.streams:
+        for problem in facts.problems if found.signal in (None, facts.name) else ():
+            complain(f"Warning: {problem}")
+    return text.encode(), " ".join([f'rigctl analyze "{recording}" --protocol "{file}" --out DIR', *options])
 
 
 def check(

@@ -1,6 +1,7 @@
 """Commands that take or give a stream, and stimulate nothing."""
 
-from dataclasses import replace
+import json
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +21,7 @@ from .options import (
     StreamUnit,
     time_of,
 )
-from .output import say
+from .output import complain, say
 
 
 def watch(
@@ -64,6 +65,49 @@ def watch(
     print_outcome(finished)
 
 
+def inspect(
+    source: Annotated[
+        Path | None, Argument(help="An XDF file, any recording that MNE reads, or a session folder.")
+    ] = None,
+    stream: Annotated[
+        str | None, Option(metavar="NAME", help="A live LSL stream, or which signal of an XDF file.")
+    ] = None,
+    markers: Annotated[str | None, Option(metavar="NAME", help="A live marker stream to show too.")] = None,
+    duration: Annotated[str, Option(metavar="T", help="How long to listen. By default 5s.")] = "5s",
+    rig: RigFile = None,
+    as_json: Annotated[bool, Option("--json", help="Print it for a script.")] = False,
+    *,
+    signal: SignalOptions,
+) -> None:
+    """Show what a recording or a live stream holds, and how it would be read."""
+    from rigctl.acquisition.inspection import inspect_file, inspect_stream
+    from rigctl.acquisition.options import ReadOptions
+    from rigctl.pipeline.inputs import first_recording
+    from rigctl.pipeline.request import reading_of
+    from rigctl.protocol.bundled import find_rig
+    from rigctl.views.inspection import inspection_lines
+
+    given, reading = signal.parsed(), ReadOptions()
+    if given.pop("delay", None) is not None:
+        raise Refusal("--delay moves time zero, and inspect averages nothing. Leave it out.")
+    if rig:
+        wiring = find_rig(rig)
+        entry = next((own for own in wiring.streams.values() if stream in (None, own.name)), None)
+        reading = reading_of(wiring, entry)
+    reading = replace(reading, **given, stream=stream or reading.stream)
+    if source:
+        found = inspect_file(first_recording(source), reading)
+    elif reading.stream:
+        if not 0 < (seconds := time_of(duration, "--duration") or 0) <= 600:
+            raise Refusal("--duration: give a time above zero, up to 10min.")
+        complain(f'Listening to "{reading.stream}" for {seconds:g} s.')
+        found = inspect_stream(reading.stream, markers, seconds, reading)
+    else:
+        raise Refusal("Give a file, or --stream NAME for a live stream. rigctl doctor lists those in sight.")
+    for line in [json.dumps(asdict(found), indent=2)] if as_json else inspection_lines(found):
+        say(line)
+
+
 def replay(
     file: Annotated[Path, Argument(help="An XDF file, or any recording that MNE reads.")],
     name: Annotated[
@@ -76,10 +120,10 @@ def replay(
     unit: StreamUnit = None,
 ) -> None:
     """Play a recording onto LSL, once somebody listens."""
-    from rigctl.acquisition.aligned.recording import ReadOptions
     from rigctl.acquisition.aligned.recordings import open_recordings
     from rigctl.acquisition.live import lsl
     from rigctl.acquisition.live.replay import play_recording
+    from rigctl.acquisition.options import ReadOptions
 
     if not 0 < speed <= 1000:
         raise Refusal("--speed: give a number above 0, up to 1000.")

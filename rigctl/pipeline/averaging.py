@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from rigctl.acquisition.aligned.labeller import Labeller
 from rigctl.storage.manifest import Edits
 from rigctl_analysis.averaging import Averager, EventChunk
 from rigctl_analysis.inverse import QuickFitter
@@ -16,13 +17,17 @@ _REBUILD_SLICE = 0.02
 class AveragingRun:
     """One reading of the recording, from its start."""
 
-    def __init__(self, job: AnalysisRequest, after: "AveragingRun | None" = None) -> None:
+    def __init__(
+        self, job: AnalysisRequest, after: "AveragingRun | None" = None, *, live: bool = False
+    ) -> None:
+        """It takes over what `after` has learnt: of the channels too, if that read the recording rightly."""
         self.job = job
         settings = job.settings()
-        self.labeller = job.open_labelled()
+        self.labeller: Labeller = after.labeller.again() if after else job.open_labelled()
+        after = after if after and after.job is job and not after.labeller.outdated else None
         self.recording = self.labeller.recording
         self.averager: Averager = (
-            after.averager.successor() if after else Averager(self.recording.info, settings)
+            after.averager.successor() if after else Averager(self.recording.info, settings, live=live)
         )
         self.check = QuickFitter(self.averager)
         # Waiting until the trials have doubled keeps all passes together within twice the cost of one.
@@ -36,7 +41,7 @@ class AveragingRun:
             self.averager.finish()
 
     def chunks_again(self) -> Iterator[EventChunk]:
-        return self.job.open_labelled().chunks(final=True)
+        return self.labeller.again().chunks(final=True)
 
     @property
     def outdated(self) -> bool:
@@ -44,8 +49,8 @@ class AveragingRun:
 
 
 class Pipeline:
-    def __init__(self, job: AnalysisRequest) -> None:
-        self.current = AveragingRun(job)
+    def __init__(self, job: AnalysisRequest, *, live: bool = False) -> None:
+        self.current, self._live = AveragingRun(job, live=live), live
         self._next: AveragingRun | None = None
 
     @property
@@ -53,7 +58,7 @@ class Pipeline:
         return self._next is not None
 
     def edit(self, edits: Edits) -> None:
-        self._next = AveragingRun(replace(self.current.job, edits=edits))
+        self._next = AveragingRun(replace(self.current.job, edits=edits), self.current, live=self._live)
 
     def follow(self) -> None:
         """Takes what has been recorded since the last call.
@@ -62,8 +67,8 @@ class Pipeline:
         """
         for _ in self.current.steps(final=False):
             pass
-        if self._next is None and self.current.averager.stale:
-            self._next = AveragingRun(self.current.job, self.current)
+        if self._next is None and (self.current.averager.stale or self.current.labeller.outdated):
+            self._next = AveragingRun(self.current.job, self.current, live=self._live)
         if self._next:
             until = time.perf_counter() + _REBUILD_SLICE
             if not any(time.perf_counter() > until for _ in self._next.steps(final=False)):
@@ -72,11 +77,13 @@ class Pipeline:
     def finish(self, progress: Callable[[float], None] = lambda _: None) -> AveragingRun:
         """The whole recording, analysed with the final settings."""
         self.current, self._next = self._next or self.current, None
+        if self.current.averager.provisional:
+            self.current = AveragingRun(self.current.job)
         while True:
             for _ in self.current.steps(final=True):
                 progress(self.current.recording.progress)
                 if self.current.outdated:
                     break
-            if not self.current.averager.stale:
+            if not (self.current.averager.stale or self.current.labeller.outdated):
                 return self.current
             self.current = AveragingRun(self.current.job, self.current)

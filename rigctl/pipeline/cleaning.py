@@ -21,12 +21,12 @@ from .methods.refilter import apply_filters
 
 
 class CleanedRun(AveragingRun):
-    """Takes the events and the bad channels of a finished pass, and averages its cleaned samples."""
+    """Takes the events of a finished pass, and averages its cleaned samples."""
 
     def __init__(self, plain: AveragingRun, progress: Progress) -> None:
         self.job, self.recording, self.labeller = plain.job, plain.recording, plain.labeller
         assert self.job.protocol.analysis
-        samples = np.empty((plain.averager.epocher.samples_seen, len(plain.averager.types)))
+        samples = np.empty((plain.averager.epocher.samples_seen, plain.recording.info["nchan"]))
         events: list[Event] = []
         bad_spans: list[BadSpan] = []
         filled = 0
@@ -40,30 +40,50 @@ class CleanedRun(AveragingRun):
             artifacts.add(event.sample)
         artifacts.interpolate(samples, 0)
         raw = mne.io.RawArray(samples.T, plain.recording.info, verbose="error")
-        raw.info["bads"], sfreq = plain.averager.bad_channels(), raw.info["sfreq"]
+        raw.info["bads"] = [name for name in plain.averager.bad_channels() if name in raw.ch_names]
+        sfreq, settings = raw.info["sfreq"], plain.averager.settings
         for span in bad_spans:
             name = "BAD boundary" if span.stop > span.start else "EDGE boundary"
             raw.annotations.append(span.start / sfreq, (span.stop - span.start) / sfreq, name)
-        raw, notes = clean(raw, self.job.protocol.analysis, progress)
+        # Those that were recorded are marked in `raw.info`, from which cleaning may take them.
+        settings = replace(settings, bad_channels=tuple({*settings.bad_channels} - {*raw.ch_names}))
+
+        def judge_again(filtered: mne.io.BaseRaw) -> None:
+            """A channel that only hummed or drifted is good now."""
+            found = plain.averager.found_bad()
+            filtered.info["bads"] = [name for name in filtered.info["bads"] if name not in found]
+            if found:
+                chunk = EventChunk(filtered.get_data().T, events, bad_spans)
+                filtered.info["bads"] += list(_fed(Averager(filtered.info, settings), chunk).found_bad())
+
+        raw, notes = clean(raw, self.job.protocol.analysis, progress, judge_again)
         self.recording.notes += notes
         self._chunk = EventChunk(raw.get_data().T, events, bad_spans)
-        self.averager = Averager(raw.info, replace(plain.averager.settings, bad_channels=()))
-        self._feed()
+        self.averager = _fed(Averager(raw.info, settings), self._chunk)
         if self.averager.stale:
-            self.averager = self.averager.successor()
-            self._feed()
+            self.averager = _fed(self.averager.successor(), self._chunk)
         self.check = QuickFitter(self.averager)
 
     def chunks_again(self) -> Iterator[EventChunk]:
         yield self._chunk
 
-    def _feed(self) -> None:
-        self.averager.feed(self._chunk)
-        self.averager.finish()
+
+def _fed(averager: Averager, whole: EventChunk) -> Averager:
+    averager.feed(whole)
+    averager.finish()
+    return averager
 
 
-def clean(raw: mne.io.BaseRaw, methods: Methods, progress: Progress) -> tuple[mne.io.BaseRaw, list[str]]:
-    """A cleaned copy, in memory, and a note on each stage. The bad channels are those of `raw.info`."""
+def clean(
+    raw: mne.io.BaseRaw,
+    methods: Methods,
+    progress: Progress,
+    after_filters: Callable[[mne.io.BaseRaw], None] = lambda _: None,
+) -> tuple[mne.io.BaseRaw, list[str]]:
+    """A cleaned copy, in memory, and a note on each stage.
+
+    The bad channels are those of `raw.info`, which `after_filters` may change for the stages that follow.
+    """
     if not (stages := [key for key in _STAGES if getattr(methods.clean, key)]):
         return raw, []
     raw, notes = raw.copy().load_data(verbose="error"), []
@@ -73,6 +93,7 @@ def clean(raw: mne.io.BaseRaw, methods: Methods, progress: Progress) -> tuple[mn
                 f"analysis.clean: {raw.ch_names[pick]} holds values that are not finite, which cleaning "
                 "would spread. List it in bad_channels, or analyse without cleaning."
             )
+    filters = [key for key in stages if key in ("notch", "highpass", "lowpass")]
     for done, key in enumerate(stages):
         progress(f"Cleaning: {key}", done / len(stages))
         try:
@@ -81,6 +102,8 @@ def clean(raw: mne.io.BaseRaw, methods: Methods, progress: Progress) -> tuple[mn
             cause = str(error).rstrip(".")
             raise Refusal(f"analysis.clean.{key}: {cause}. Correct or remove this step.") from error
         notes.append(note)
+        if key in filters[-1:]:
+            after_filters(raw)
     progress("Cleaning", 1.0)
     return raw, notes
 

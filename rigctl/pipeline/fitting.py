@@ -7,6 +7,9 @@ from typing import Any
 import mne
 import numpy as np
 
+from rigctl.acquisition.formats.findings import findings_of
+from rigctl.acquisition.sensor_positions import with_sensors
+from rigctl.acquisition.vendor_files import open_averages
 from rigctl.errors import Refusal
 from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
 from rigctl.protocol.protocol import Protocol
@@ -21,11 +24,40 @@ from .methods.runner import MethodResults, apply_methods
 from .methods.steps import side_of_condition
 
 
+def load_averages(
+    path: Path,
+    condition: str | None,
+    sensors: str | None,
+    baseline: tuple[float, float] | None,
+    tell: Callable[[str], None],
+) -> list[mne.Evoked]:
+    """Those of `condition`, or all, with the positions of `sensors` and without the mean over `baseline`."""
+    stored = open_averages(path)
+    if not (chosen := [evoked for evoked in stored if condition in (None, evoked.comment)]):
+        known = [evoked.comment for evoked in stored]
+        raise Refusal(f'{path.name} has no average "{condition}". {nearest(condition or "", known)}')
+    notes = [note for evoked in chosen for note in findings_of(evoked.info).notes]
+    for evoked in chosen:
+        if sensors:
+            evoked.info = with_sensors(evoked.info, sensors, notes)
+        if not any(np.nan_to_num(channel["loc"][:3]).any() for channel in evoked.info["chs"]):
+            raise Refusal(
+                f"{path.name} holds no sensor positions that rigctl can use. Give --sensors: for EEG a "
+                "montage, such as standard_1020, or an electrode file; for MEG a FIF of the same run."
+            )
+        if baseline:
+            times = evoked.times[_nearest_samples(evoked, baseline, "--baseline: ")]
+            evoked.apply_baseline((times[0], times[-1]), verbose="error")
+    for note in dict.fromkeys(notes):
+        tell(note)
+    return chosen
+
+
 def fit_averages(
     path: Path,
+    evokeds: list[mne.Evoked],
     window: tuple[float, float],
     moving: bool,
-    condition: str | None,
     origin_mm: tuple[float, float, float] | None,
     noise: str | None,
     modality: str | None,
@@ -33,7 +65,6 @@ def fit_averages(
     tell: Callable[[str], None],
 ) -> Iterator[tuple[str, Dipole, dict[str, Any]]]:
     """Each dipole with its condition and, if `participant` asks for it, its place in the anatomy."""
-    evokeds = _chosen_averages(path, condition)
     heads = Heads(Methods().of(participant), None, origin_mm and [value / 1e3 for value in origin_mm])
     model = heads.head(evokeds[0].info, modality, heads.skull)
     if model.modality == "eeg" and heads.kind == "local-spheres":
@@ -70,8 +101,8 @@ def for_participant(protocol: Protocol, participant: SubjectAnatomy) -> Protocol
 
 def fit_by_protocol(
     path: Path,
+    evokeds: list[mne.Evoked],
     protocol: Protocol,
-    condition: str | None,
     origin_mm: tuple[float, float, float] | None,
     noise: str | None,
     side: str | None,
@@ -81,26 +112,13 @@ def fit_by_protocol(
     if not (protocol.analysis and protocol.analysis.wants_methods):
         raise Refusal(f"{protocol.file} asks for no source model, scan or measure under [analysis].")
     found, origin = MethodResults(), origin_mm and [value / 1e3 for value in origin_mm]
-    for evoked in _chosen_averages(path, condition):
+    for evoked in evokeds:
         covariance = _read_noise(noise or _default_noise(path), evoked)
         sides = {evoked.comment: side or side_of_condition(protocol, evoked.comment)}
         one = apply_methods(protocol.analysis, [evoked], covariance, sides, origin=origin, progress=progress)
         found.conditions.update(one.conditions)
         found.warnings.extend(one.warnings)
     return found
-
-
-def _chosen_averages(path: Path, condition: str | None) -> list[mne.Evoked]:
-    try:
-        stored = mne.read_evokeds(path, allow_maxshield="yes", verbose="error")
-    except Exception as error:
-        raise Refusal(f"{path} cannot be read as averages: {error}") from None
-    evokeds = [evoked for evoked in stored if evoked.kind == "average"]
-    if chosen := [evoked for evoked in evokeds if condition in (None, evoked.comment)]:
-        return chosen
-    raise Refusal(
-        f'{path.name} has no average "{condition}". {nearest(condition or "", [e.comment for e in evokeds])}'
-    )
 
 
 def _default_noise(average: Path) -> str:
@@ -132,12 +150,12 @@ def _sphere_words(model: SphereForward) -> str:
     return f"{kind} at ({origin}) mm in the head frame, {sphere.basis}"
 
 
-def _nearest_samples(evoked: mne.Evoked, window: tuple[float, float]) -> slice:
+def _nearest_samples(evoked: mne.Evoked, window: tuple[float, float], option: str = "") -> slice:
     """From the sample nearest its start to the one nearest its end."""
     times, slack = evoked.times, 0.5 / evoked.info["sfreq"]
     if not times[0] - slack <= window[0] <= window[1] <= times[-1] + slack:
         raise Refusal(
-            f'"{evoked.comment}" runs from {times[0] * 1e3:.1f} to {times[-1] * 1e3:.1f} ms. '
+            f'{option}"{evoked.comment}" runs from {times[0] * 1e3:.1f} to {times[-1] * 1e3:.1f} ms. '
             "Give a time within that, and a window's start before its end."
         )
     first, last = (int(np.abs(times - time).argmin()) for time in window)

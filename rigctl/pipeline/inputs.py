@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rigctl.acquisition.aligned.recording import ReadOptions
-from rigctl.acquisition.aligned.recordings import without_later_parts
-from rigctl.acquisition.aligned.xdf_recording import survey
+from rigctl.acquisition.aligned.streams import streams_in
+from rigctl.acquisition.options import ReadOptions
+from rigctl.acquisition.vendor_files import without_later_parts
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol
 from rigctl.storage import names
@@ -50,6 +50,15 @@ def open_inputs(
     )
 
 
+def first_recording(source: Path) -> Path:
+    """A session's, or else the file itself."""
+    if not is_session(source):
+        return source
+    if not (recordings := SessionFolder.open(source).recordings()):
+        raise Refusal(f"{source} holds no recording.")
+    return recordings[0]
+
+
 def _session(
     folder: SessionFolder,
     protocol: Protocol | None,
@@ -77,7 +86,7 @@ def _session(
     if not job.recordings:
         raise Refusal(f"{folder.path} holds no recording. Give the vendor's files with --recording.")
 
-    signals = {header.name for header in survey(job.recordings[0])[0].values() if header.is_signal}
+    signals = {header.name for header in streams_in(job.recordings[0]).headers.values() if header.is_signal}
     streams = {key: stream for key, stream in rig.streams.items() if stream.name in signals}
     first = manifest.stream or next((stream.name for stream in streams.values()), None)
     main = chosen.get("stream", first)

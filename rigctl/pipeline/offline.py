@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 import mne
 
+from rigctl.acquisition.sensor_positions import recording_age_note
 from rigctl.errors import Refusal
 from rigctl.storage import names
 from rigctl.storage.trial_log import TrialRow, complete, stored_trials, write_trials
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.averaging import Event
+from rigctl_analysis.averaging import REASONS, Event
 
 from .averaging import AveragingRun, Pipeline
 from .cleaning import CleanedRun
@@ -35,7 +36,7 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
     finished = pipeline.finish(partial(progress, "Averaging"))
     analysis = finished.job.protocol.analysis
     assert analysis
-    if analysis.wants_cleaning and finished.averager.accepted:
+    if analysis.wants_cleaning and any(o.reason in (None, *REASONS) for o in finished.averager.outcomes):
         finished = CleanedRun(finished, progress)
     results = results_of(finished)
     results = replace(results, contrasts=contrast_conditions(analysis, results.conditions))
@@ -89,7 +90,7 @@ def _epochs(
     finished: AveragingRun, progress: Callable[[float], None] = lambda _: None
 ) -> Iterator[tuple[Event, Array]]:
     """Reads the finished recording again, for its accepted epochs."""
-    picks = evoked_picks(finished.averager.info)
+    picks = evoked_picks(finished.averager.info, finished.averager.settings)
     for done, (event, epoch) in enumerate(finished.averager.accepted_epochs(finished.chunks_again())):
         progress(done / finished.averager.accepted.total())
         yield event, epoch[picks]
@@ -101,13 +102,22 @@ def _trials(finished: AveragingRun, condition: str) -> Iterator[Array]:
 
 def _halves(finished: AveragingRun, whole: mne.Evoked) -> tuple[mne.Evoked, mne.Evoked]:
     odd, even = whole.copy(), whole.copy()
-    odd.data, even.data = finished.averager.halves(whole.comment)[:, evoked_picks(finished.averager.info)]
+    picks = evoked_picks(finished.averager.info, finished.averager.settings)
+    odd.data, even.data = finished.averager.halves(whole.comment)[:, picks]
     odd.nave, even.nave = (whole.nave + 1) // 2, whole.nave // 2
     return odd, even
 
 
 def analyse(job: AnalysisRequest, progress: Progress = lambda *_: None) -> Results:
     return complete_analysis(Pipeline(job), progress)
+
+
+def _old_sensors(stored: AnalysisInputs, info: mne.Info) -> Iterator[str]:
+    """Of its own sensors a session has warned already."""
+    sensors = stored.job.reading.sensors
+    is_given = sensors != (stored.folder and stored.folder.sensors())
+    if sensors and is_given and (note := recording_age_note(sensors, stored.job.recordings[0], info)):
+        yield note
 
 
 def analyse_stored(stored: AnalysisInputs, out: Path, progress: Progress) -> Iterator[tuple[Path, Results]]:
@@ -117,9 +127,10 @@ def analyse_stored(stored: AnalysisInputs, out: Path, progress: Progress) -> Ite
         raise Refusal(f"{taken[0]} exists already, and results are never overwritten. Choose another --out.")
     if (out / names.MANIFEST).exists() and not (stored.folder and out.samefile(stored.folder.path)):
         raise Refusal(f"{out} is the folder of another session. Choose another --out.")
-    results = analyse(stored.job, progress).with_session(stored.alarms, stored.warnings)
+    results = analyse(stored.job, progress)
+    results = results.with_session(stored.alarms, [*stored.warnings, *_old_sensors(stored, results.info)])
     if not stored.folder:
-        _require_events(results, stored.job)
+        require_events(results, stored.job)
     _store(results, out)
     if stored.rows:
         lags = None if stored.job.sent else results.lags
@@ -150,11 +161,13 @@ def _store(results: Results, folder: Path) -> None:
     write_results(results, folder)
 
 
-def _require_events(results: Results, job: AnalysisRequest) -> None:
+def require_events(results: Results, job: AnalysisRequest) -> None:
     name, notes = job.recordings[0].name, " ".join(results.overview.notes)
+    if not results.overview.samples:
+        raise Refusal(f"The signal of {name} has no samples. {notes}")
     if not results.outcomes:
         raise Refusal(f"{name} has none of the events that {job.protocol.file} names. {notes}")
     if all(outcome.event.lost == "outside the recording" for outcome in results.outcomes):
         raise Refusal(
-            f"The markers of {name} do not overlap its samples in time: their clocks are not related."
+            f"The markers of {name} do not overlap its samples in time: their clocks are not related. {notes}"
         )

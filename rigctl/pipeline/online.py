@@ -26,7 +26,7 @@ _GROWTH = 1.25
 class OnlineAnalysis:
     def __init__(self, job: AnalysisRequest) -> None:
         assert job.protocol.analysis
-        self.pipeline = Pipeline(job)
+        self.pipeline = Pipeline(job, live=True)
         self._protocol, self._analysis = job.protocol, job.protocol.analysis
         self._shown: AveragingRun | None = None
         self._conditions: dict[str, Condition] = {}

@@ -6,19 +6,22 @@ A note is what a reader of the results should know, and need not act on at once.
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import mne
 import numpy as np
 
-from rigctl.acquisition.aligned.labeller import NO_TRIGGER
+from rigctl.acquisition.aligned.reconciler import NO_TRIGGER
+from rigctl.acquisition.aligned.xdf_recording import OTHER_RATE
+from rigctl.acquisition.scales import PLAUSIBLE
 from rigctl.protocol.protocol import split_condition
+from rigctl.protocol.reading.units import show_counts
 from rigctl.protocol.rig import side_of
 from rigctl.storage.alarms import Alarm
-from rigctl_analysis.averaging import REASONS
+from rigctl_analysis.averaging import REASONS, Cause
 from rigctl_analysis.inverse import CLEAR_DIPOLE
 
 from .averaging import AveragingRun
+from .idle import idle_measures, idle_settings
 from .results import Condition
 
 _STRENGTH_FOR_A_SIDE = CLEAR_DIPOLE + 1
@@ -26,17 +29,29 @@ _OFF_MIDLINE = 0.015
 _TRIALS_FOR_A_SIDE = 20
 _TRIALS_FOR_A_RESPONSE = 120
 _RECENT = 40
+_NOTABLY_REJECTED = 0.1
 _MOST_REJECTED = 0.35
+_KEEP_STILL = "Ask the participant to keep still and blink less, and look for metal or a loose electrode."
 
 
 def find_alarms(current: AveragingRun, conditions: dict[str, Condition]) -> Iterator[Alarm]:
     yield from _triggers(current)
+    yield from _rate(current)
     for name, condition in conditions.items():
         stimulus = current.job.protocol.stimuli.get(split_condition(name)[1])
         if stimulus and stimulus.kind != "tms":
             yield from _response(condition, stimulus.sites, current.averager.responses.scores.get(name, []))
     yield from _channels(current)
     yield from _rejections(current)
+
+
+def _rate(current: AveragingRun) -> Iterator[Alarm]:
+    if lost := sum(outcome.reason == OTHER_RATE for outcome in current.averager.outcomes):
+        yield Alarm(
+            "rate-changed",
+            f"The stream has left its rate of {current.averager.info['sfreq']:g} Hz, which has cost {lost} "
+            "trials. Set the amplifier's app back to that rate.",
+        )
 
 
 def _triggers(current: AveragingRun) -> Iterator[Alarm]:
@@ -114,13 +129,19 @@ def _vanished_at(scores: np.ndarray) -> int | None:
 
 def _channels(current: AveragingRun) -> Iterator[Alarm]:
     by_fault: dict[str, list[str]] = {}
+    reference = [current.averager.info["ch_names"][index] for index in current.averager.reference.named]
     for name, why in current.averager.found_bad().items():
         by_fault.setdefault(why, []).append(name)
     for why, names in by_fault.items():
         listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+        text = (
+            f"{listed} {'is' if len(names) == 1 else 'are'} {why}, and left out of rejection and the dipole."
+        )
+        if in_reference := [name for name in names if name in reference]:
+            text += f" The reference still holds {' and '.join(in_reference)}: mend it, or choose another."
         yield Alarm(
             "flat-channel" if why == "flat" else "noisy-channel",
-            f"{listed} {'is' if len(names) == 1 else 'are'} {why}, and left out of rejection and the dipole.",
+            text,
             why,
         )
 
@@ -135,37 +156,46 @@ def _rejections(current: AveragingRun) -> Iterator[Alarm]:
                 "many-rejected",
                 f"Too many trials are rejected: {lost.total()} of {'' if trials is judged else 'the last '}"
                 f"{len(trials)}, most often for {reason} at {channel}. "
-                "Ask the participant to keep still and blink less, and look for metal or a loose electrode.",
+                f"{_cure_by_setting(current) or _KEEP_STILL}",
             )
             return
 
 
-# Of one trial's noise: far outside these, the unit is more likely wrong than the recording.
-_PLAUSIBLE = {"eeg": (3e-8, 2e-3, "V"), "mag": (1e-15, 1e-9, "T"), "grad": (1e-14, 1e-8, "T/m")}
+def _cure_by_setting(current: AveragingRun) -> str | None:
+    if not (likely := current.averager.causes.likely()):
+        return None
+    mains = current.averager.info["line_freq"]
+
+    def words(cause: Cause) -> tuple[str, str]:
+        if cause.kind == "hum":
+            value = "true" if cause.frequency == mains else f'"{cause.frequency:g} Hz"'
+            return f"hum at {cause.frequency:g} Hz", f"notch = {value}"
+        if cause.kind == "drift":
+            return "offset or drift", "a highpass"
+        return "noise that all electrodes share", 'reference = "average"'
+
+    causes = dict.fromkeys(words(cause)[0] for together in likely for cause in together)
+    cures = ", or ".join(" and ".join(words(cause)[1] for cause in together) for together in likely)
+    return f"Most would pass without {' and '.join(causes)}. Under [analysis], add {cures}."
 
 
 def find_notes(current: AveragingRun, *, final: bool) -> Iterator[str]:
     labeller, averager = current.labeller, current.averager
-    yield from current.recording.notes
-    if pooled := labeller.pooled():
-        yield f"The recording does not name its blocks, so these are pooled over them: {', '.join(pooled)}."
-    if labeller.unknown_codes:
-        yield (
-            "Trigger codes that the protocol does not name were ignored: "
-            f"{_counted(labeller.unknown_codes)}. "
-            "If buttons or status bits are mixed into the codes, give a trigger mask."
-        )
-    if labeller.unknown_markers:
-        commonest = labeller.unknown_markers.most_common(1)[0][0][:40]
-        cure = "" if averager.outcomes else f' To average one, write marker = "{commonest}" under a stimulus.'
-        yield (
-            "Markers that the protocol does not name were ignored: "
-            f"{_counted(labeller.unknown_markers)}.{cure}"
-        )
-    if labeller.reconciler and labeller.reconciler.extra:
-        yield f"Triggers that rigctl did not send were ignored: {_counted(labeller.reconciler.extra)}."
+    yield from labeller.notes()
     if lost := Counter(o.reason for o in averager.outcomes if o.reason and o.reason not in REASONS):
-        yield f"Trials lost before rejection: {_counted(lost)}."
+        yield f"Trials lost before rejection: {show_counts(lost)}."
+    yield from idle_settings(current)
+    if not final:  # in the end each measure says so itself
+        yield from idle_measures(current)
+    elif not any(_rejections(current)) and (cure := _cure_by_setting(current)):
+        rejected = sum(outcome.reason in REASONS for outcome in averager.outcomes)
+        if rejected > _NOTABLY_REJECTED * len(averager.outcomes):
+            yield f"{rejected} of {len(averager.outcomes)} trials are rejected. {cure}"
+    if (continuous := averager.epocher.filter) and continuous.is_cramped:
+        yield (
+            "The recording is in stretches too short for its highpass or notch to settle. There a highpass "
+            "takes off a stretch's straight line, and a notch its fitted hum, with some of the response."
+        )
     if final and (absent := [name for name in labeller.conditions() if not averager.presented[name]]):
         yield f"The recording has no event of {', '.join(absent)}."
     if (model := current.check.model) and model.sphere.approximate:
@@ -176,11 +206,6 @@ def find_notes(current: AveragingRun, *, final: bool) -> Iterator[str]:
         )
     yield from _scanner_notes(averager.info, band.cutoff if (band := averager.settings.lowpass) else np.inf)
     yield from _unit_notes(current)
-
-
-def _counted(counts: Counter[Any]) -> str:
-    listed = ", ".join(f"{str(key)[:40]} ({count}×)" for key, count in counts.most_common(6))
-    return listed + (f" and {len(counts) - 6} more" if len(counts) > 6 else "")
 
 
 def _scanner_notes(info: mne.Info, lowpass: float) -> Iterator[str]:
@@ -208,7 +233,7 @@ def _unit_notes(current: AveragingRun) -> Iterator[str]:
     if noise.trials < 3:
         return
     types, levels = np.array(current.averager.types)[noise.picks], np.sqrt(noise.variances)
-    for kind, (low, high, unit) in _PLAUSIBLE.items():
+    for kind, (low, high, unit) in PLAUSIBLE.items():
         if (types == kind).any() and not low <= (level := float(np.median(levels[types == kind]))) <= high:
             yield (
                 f"The {kind} channels have a noise of {level:.2g} {unit}, which is implausible. "

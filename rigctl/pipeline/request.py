@@ -6,8 +6,10 @@ from typing import Literal
 
 from rigctl.acquisition.aligned.joining import Joined, SentTrial
 from rigctl.acquisition.aligned.labeller import Labeller
-from rigctl.acquisition.aligned.recording import ReadOptions, Recording
+from rigctl.acquisition.aligned.recording import Recording
 from rigctl.acquisition.aligned.recordings import open_recordings
+from rigctl.acquisition.formats.epochs import require_room
+from rigctl.acquisition.options import ReadOptions
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import Rig, Stream
@@ -26,13 +28,19 @@ class AnalysisRequest:
     doubtful: frozenset[int] = frozenset()  # rows of events.tsv, from 0
     sent: tuple[TrialRow, ...] = ()  # of a session that other software recorded
 
+    def full_reading(self) -> ReadOptions:
+        """With what the protocol says."""
+        codes = tuple(stimulus.code for stimulus in self.protocol.stimuli.values() if stimulus.code)
+        channels = tuple(filter(None, (*self.reading.channels, self.protocol.channels)))
+        texts = tuple(stimulus.marker for stimulus in self.protocol.stimuli.values() if stimulus.marker)
+        return replace(self.reading, wants_triggers=bool(codes), codes=codes, texts=texts, channels=channels)
+
     def open(self) -> Recording:
-        codes = [stimulus.code for stimulus in self.protocol.stimuli.values() if stimulus.code]
-        reading = replace(self.reading, wants_triggers=bool(codes), largest_code=max(codes, default=0))
+        reading = self.full_reading()
         if not self.sent:
             return open_recordings(self.recordings, reading)
         return Joined(
-            lambda: open_recordings(self.recordings, reading),
+            open_recordings(self.recordings, reading),
             [_as_sent(row, number) for number, row in enumerate(self.sent, 1)],
         )
 
@@ -56,6 +64,10 @@ class AnalysisRequest:
             artifact=analysis.artifact,
             highpass=band("highpass"),
             lowpass=band("lowpass"),
+            notch="mains" if analysis.notch is True else analysis.notch or None,
+            reference=analysis.reference,
+            derivations=analysis.derivations,
+            measured=tuple(analysis.measured_channels()),
             dipole=edits.dipole if "dipole" in edits.model_fields_set else analysis.dipole,
             amplitude=reject.amplitude.by_type(),
             step=reject.step.by_type(),
@@ -66,7 +78,12 @@ class AnalysisRequest:
 
     def open_labelled(self) -> Labeller:
         """The one way from a recording to its labelled events: read `chunks()`, and see `recording`."""
-        return Labeller(self.protocol, self.open(), self.delay, self.doubtful)
+        recording = self.open()
+        if analysis := self.protocol.analysis:
+            own = [stimulus.delay or 0.0 for stimulus in self.protocol.stimuli.values()]
+            delays = own if self.delay is None else [self.delay]
+            require_room(recording.info, self.recordings[0].name, analysis.epoch, delays)
+        return Labeller(self.protocol, recording, self.full_reading(), self.delay, self.doubtful)
 
 
 def _as_sent(row: TrialRow, number: int) -> SentTrial:
@@ -75,7 +92,12 @@ def _as_sent(row: TrialRow, number: int) -> SentTrial:
 
 def reading_of(rig: Rig, stream: Stream | None) -> ReadOptions:
     """What a rig says about one of its streams."""
-    reading = ReadOptions(trigger_channel=rig.trigger.channel, trigger_mask=rig.code_mask())
+    reading = ReadOptions(
+        trigger_channel=rig.trigger.channel,
+        trigger_mask=rig.code_mask(),
+        channels=(rig.channels,) if rig.channels else (),
+        mains=rig.mains,
+    )
     if stream is None:
         return reading
     return replace(

@@ -100,7 +100,7 @@ class Results:
         ]
 
     def evokeds(self, *, contrasts: bool = False) -> list[mne.Evoked]:
-        picks = evoked_picks(self.info)
+        picks = evoked_picks(self.info, self.overview.settings)
         info = mne.pick_info(self.info, picks, verbose="error")
         times, baseline = self.overview.times, self.overview.settings.baseline
         evokeds = [
@@ -113,10 +113,13 @@ class Results:
         return evokeds
 
 
-def evoked_picks(info: mne.Info) -> NDArray[np.intp]:
-    """The channels that MNE's own average keeps, or else all but the triggers."""
+def evoked_picks(info: mne.Info, settings: Settings) -> NDArray[np.intp]:
+    """Those that MNE's own average keeps, and those asked for; or else all but the triggers."""
     picks = mne.pick_types(info, meg=True, ref_meg=True, eeg=True, seeg=True, ecog=True, exclude=())
-    return np.asarray(picks if len(picks) else np.flatnonzero(np.array(info.get_channel_types()) != "stim"))
+    if not len(picks):
+        return np.flatnonzero(np.array(info.get_channel_types()) != "stim")
+    asked_for = np.isin(info["ch_names"], [*settings.derivations, *settings.measured])
+    return np.asarray(np.union1d(picks, np.flatnonzero(asked_for)))
 
 
 def write_results(results: Results, folder: Path) -> None:
@@ -133,6 +136,7 @@ def write_results(results: Results, folder: Path) -> None:
     content = {
         "conditions": {name: _condition(results, name) for name in results.conditions},
         "bad_channels": list(results.overview.bad_channels),
+        **_referencing(results),
         "sphere": sphere and {
             "origin_mm": [round(value * 1e3, 2) for value in sphere.origin],
             "radius_mm": round(sphere.radius * 1e3, 2),
@@ -144,6 +148,14 @@ def write_results(results: Results, folder: Path) -> None:
         "warnings": results.warnings(),
     }  # fmt: skip
     write_findings(results.findings, folder, is_simulated(results.info), content)
+
+
+def _referencing(results: Results) -> dict[str, Any]:
+    settings = results.overview.settings
+    derivations = {name: pair for name, pair in settings.derivations.items() if name in results.info.ch_names}
+    has_eeg = "eeg" in results.info.get_channel_types()
+    found = {"reference": settings.reference if has_eeg else None, "derivations": derivations}
+    return {key: value for key, value in found.items() if value}
 
 
 def write_findings(

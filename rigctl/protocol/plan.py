@@ -87,6 +87,7 @@ def make_plan(
 ) -> Plan:
     rig.require_stop_button()
     _check_trigger(rig)
+    _check_mains(protocol, rig)
     resolver = DoseResolver(protocol, rig, thresholds, provisional)
     cues = {
         name: Cue(doses=resolver.doses(name), code=s.code or 0) for name, s in protocol.delivered().items()
@@ -121,6 +122,16 @@ def span_of(cue: Cue, rig: Rig) -> tuple[float, float]:
             raise Unsupported(f"{name} ({rig.devices[name].driver}) cannot give this: {error}") from None
         times += [pulse.end for pulse in pulses]
     return min(times), max(times)
+
+
+def _check_mains(protocol: Protocol, rig: Rig) -> None:
+    # Without a stream, other software records, and its file may state the frequency.
+    if protocol.analysis and protocol.analysis.notch is True and rig.streams and not rig.mains:
+        raise protocol.refusal(
+            "analysis.notch",
+            f"true means the mains frequency, which {rig.file} does not state. "
+            'Add mains = "50 Hz" or "60 Hz" at the top of the rig.',
+        )
 
 
 def _check_trigger(rig: Rig) -> None:

@@ -11,6 +11,7 @@ from rigctl.errors import Refusal
 
 from .analysis.averaging import Analysis
 from .block import MOST_TRIALS, Block, read_trials
+from .channels import Channels
 from .ordering import BlockOrder, listed_orders, parse_block_order
 from .reading.document import Document, Section
 from .reading.fields import Count, Kind, Name, SiteName, check_keys_of_kind, distinct
@@ -106,6 +107,7 @@ class Protocol(Document):
     block_order: Annotated[BlockOrder, PlainValidator(parse_block_order)] = "listed"
     stimuli: Annotated[dict[Name, Stimulus], Field(min_length=1)]
     blocks: tuple[Block, ...] = ()
+    channels: Channels | None = None
     analysis: Analysis | None = None
 
     @classmethod

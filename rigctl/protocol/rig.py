@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Mapping
 from enum import Enum
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
@@ -11,6 +11,7 @@ from rigctl_drivers import DS5, Capabilities, Driver, Port
 from rigctl_drivers.clock import Clock
 from rigctl_drivers.registry import driver_names, find_driver
 
+from .channels import Channels
 from .reading.document import Document, Section
 from .reading.fields import Count, Flag, Kind, LineNumbers, Name, SiteName, check_keys_of_kind, distinct
 from .reading.spelling import folded, keys_under, nearest, spelt_as, texts_under
@@ -259,6 +260,7 @@ class Stream(Section):
     source_id: str | None = None
     unit: str | None = None
     delay: Time | None = None  # how much later its stamps are than those of the markers, for the same moment
+    app: Literal["brain-products", "biosemi", "fieldline"] | None = None  # which the simulator speaks as
 
 
 class Buttons(Section):
@@ -281,6 +283,7 @@ class Rig(SiteDocument):
     devices: dict[Name, Device] = Field(default_factory=dict)
     sites: dict[SiteName, Site] = Field(default_factory=dict)
     trigger: Trigger = Trigger()
+    channels: Channels | None = None
     buttons: Buttons | None = None
     streams: dict[Name, Stream] = Field(default_factory=dict)
 

@@ -6,15 +6,16 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl.acquisition.aligned.triggers import as_codes, choose_channel
+from rigctl.acquisition.aligned.survey import XdfSurvey
+from rigctl.acquisition.aligned.triggers.detector import TriggerDetector
 from rigctl.acquisition.aligned.xdf_recording import XdfRecording
-from rigctl.acquisition.description import channel_labels, channel_types
 from rigctl.acquisition.header import Header
+from rigctl.acquisition.markers import Legend
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.pipeline.request import reading_of
 from rigctl.protocol.cues import Cue, Dose
@@ -41,7 +42,8 @@ _ROUNDS = 2
 _PUFFS, _PUFF, _PUFF_INTERVAL = 10, 0.025, 0.6
 _DELAY_TOLERANCE = 0.002
 _PRESS_PATIENCE, _UNATTENDED_PRESS_PATIENCE = 30.0, 5.0
-_MARKERS = Header(name="rigctl-doctor", type="Markers", channels=1, sfreq=0, format="string")
+_LEGEND = Legend(codes={}, sends_codes=True, channel=None, mask=None, shortest_interval=_INTERVAL)
+_MARKERS = replace(_LEGEND.header(None), name="rigctl-doctor")
 _CLEAR_PULSE = 8.0  # times the sensor's noise
 
 
@@ -115,6 +117,8 @@ class _Trace(NamedTuple):
     values: NDArray[Any]
     sfreq: float
     sent: list[float]  # the sample at which each test cue was due at the skin
+    notes: list[str]
+    tells_codes: bool = True  # one analogue channel tells only the time
 
 
 class Examination:
@@ -272,13 +276,15 @@ class Examination:
         latencies: list[float] = []
         if walk:
             trace = self._trace(path, self._rig.trigger.channel, "trigger channel")
-            codes = as_codes(trace.values, self._rig.trigger.mask or (1 << len(self._rig.code_lines())) - 1)
+            yield from (CheckResult(True, note) for note in trace.notes)
             echoes = [
-                echo_of(codes, at, round(_INTERVAL * trace.sfreq), trace.sfreq)
+                echo_of(trace.values, at, round(_INTERVAL * trace.sfreq), trace.sfreq)
                 for at in trace.sent[: len(walk)]
             ]
             for place, (code, line) in enumerate(self._lines.items()):
-                yield judge_line(line, code, echoes[place :: len(self._lines)], self._lines)
+                own = echoes[place :: len(self._lines)]
+                as_codes = own if trace.tells_codes else [e._replace(raised=code * e.raised) for e in own]
+                yield judge_line(line, code, as_codes, self._lines)
             if latencies := [echo.latency for echo in echoes if echo.latency is not None]:
                 low, middle, high = (1e3 * pick(latencies) for pick in (min, statistics.median, max))
                 yield CheckResult(
@@ -308,18 +314,32 @@ class Examination:
             return CheckResult(True, text)
         return CheckResult(False, f'{text} Write delay = "{delay * 1e3:.0f} ms" under sites.{name}.')
 
-    def _trace(self, path: Path, named: str | None, role: str) -> _Trace:
-        signals = [header for header in self._headers if header.is_signal]
-        for header in [h for h in signals if named in channel_labels(h)] or signals:
-            if channel := choose_channel(channel_labels(header), channel_types(header), named):
-                stream = next(stream for stream in self._rig.streams.values() if stream.name == header.name)
-                source = XdfRecording(path, replace(reading_of(self._rig, stream), trigger_channel=channel))
-                column, stretches = source.info["ch_names"].index(channel), list(source.read(final=True))
-                marks = [mark for stretch in stretches for mark in stretch.marks if mark.text == "test"]
-                if any(mark.lost for mark in marks):
-                    raise Failure(
-                        f'the stamps of "{header.name}" do not cover the test pulses. Check its clock'
-                    )
-                values = np.concatenate([stretch.samples[:, column] for stretch in stretches])
-                return _Trace(values, header.sfreq, [mark.sample for mark in marks])
-        raise Failure(f"no stream has a {role}. Name it in the rig")
+    def _trace(self, path: Path, named: str | None, role: Literal["trigger channel", "sensor"]) -> _Trace:
+        """A sensor's samples, or the state of the trigger lines as the analysis would read it."""
+        mask = self._rig.trigger.mask or (1 << len(self._rig.code_lines())) - 1
+        signals = {header.name for header in self._headers if header.is_signal}
+        for stream in (stream for stream in self._rig.streams.values() if stream.name in signals):
+            reading = replace(reading_of(self._rig, stream), trigger_channel=named, trigger_mask=mask)
+            survey = XdfSurvey(path, reading)
+            if survey.lines and survey.trigger_stream == survey.signal:
+                break
+        else:
+            raise Failure(f"no stream has a {role}. Name it in the rig")
+        survey.update(final=True)
+        recording, lines = XdfRecording(survey), survey.habits.lines
+        notes, chunks = list(recording.notes), list(recording.read(final=True))
+        tests = [marker for chunk in chunks for marker in chunk.markers if marker.text == "test"]
+        if any(marker.lost for marker in tests):
+            raise Failure(f'the stamps of "{stream.name}" do not cover the test pulses. Check its clock')
+        values = np.concatenate([chunk.samples[:, survey.lines.columns] for chunk in chunks])
+        trace = _Trace(values[:, 0], recording.info["sfreq"], [marker.sample for marker in tests], notes)
+        if role == "sensor":
+            return trace
+        states = TriggerDetector(lines, trace.sfreq, mask).states(values)
+        if survey.counts_markers:
+            states[:] = 0
+            for sample, code in (trigger for chunk in chunks for trigger in chunk.triggers):
+                states[sample] = code
+        if is_analogue := len(lines) == 1 and lines[0].ground is not None:
+            notes += survey.lines.notes(lines)
+        return trace._replace(values=states, tells_codes=not is_analogue)

@@ -16,7 +16,7 @@ from rigctl.storage.manifest import StreamOptions
 from .control.lab import Lab
 from .control.lifecycle import Finished, finalize, run_guarded
 from .control.operator_link import OperatorLink
-from .control.preflight import data_rate, preflight, require_space
+from .control.preflight import data_rate, preflight, require_space, tell_idle_options
 from .control.recording import RecordingSupervisor, start_recording, warn_of_old_sensors
 from .control.states import Phase
 from .control.supervisor import Supervisor
@@ -68,6 +68,8 @@ def watch_session(
             trigger_mask=job.reading.trigger_mask,
             source_id=job.reading.source_id,
             stream_delay=job.reading.stream_delay,
+            trigger_coding=job.reading.trigger_coding,
+            rate=job.reading.rate,
         ),
         delay=job.delay,
     )
@@ -81,6 +83,7 @@ def watch_session(
         if job.reading.sensors:
             mne.io.write_info(folder.path / names.SENSORS, empty.recording.info)
         warn_of_old_sensors(link, job.reading.sensors)
+        tell_idle_options(link, empty)
         link.tell_and_log(f"Recording {', '.join(header.name for header in headers)}.")
         start_recording(supervisor, recording)
         link.enter(Phase.WATCHING)

@@ -1,17 +1,17 @@
 """Samples the participant and the trigger cable into the streams of a rig."""
 
 import math
-import uuid
 from collections.abc import Collection, Iterator
 
 import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from rigctl.acquisition.description import SI_UNITS, SIMULATED, describe, stated_scale
+from rigctl.acquisition.description import SIMULATED
 from rigctl.acquisition.header import Header
 from rigctl.protocol.rig import Rig
 
+from .apps import Wires, app_for, sends_eeg
 from .faults import Fault
 from .participant import Participant
 
@@ -20,7 +20,10 @@ _PRESSURE_RISE, _PRESSURE_LENGTH = 0.013, 0.04
 
 
 class Amplifier:
-    """The first stream has the MEG, or else the EEG, and the trigger channel. A second one gets the EEG."""
+    """The first stream has the MEG, or else the EEG, and the trigger channel. A second one gets the rest.
+
+    Where the rig names a stream's app, that decides which of the two it has.
+    """
 
     def __init__(
         self, rig: Rig, sensors: mne.Info, participant: Participant, faults: Collection[Fault], seed: int
@@ -36,18 +39,18 @@ class Amplifier:
         splits = len(rig.streams) > 1 and bool(
             np.isin(types, ("mag", "grad")).any() and (types == "eeg").any()
         )
-        eeg = (types == "eeg") & splits
+        streams = list(rig.streams.values())
+        is_eeg_first = splits and (sends_eeg(streams[0]) or sends_eeg(streams[1]) is False)
+        second = np.isin(types, ("mag", "grad", "ref_meg") if is_eeg_first else ("eeg",)) & splits
         self._columns = dict(
-            zip(rig.streams, (np.flatnonzero(~eeg), np.flatnonzero(eeg))[: 1 + splits], strict=False)
+            zip(rig.streams, (np.flatnonzero(~second), np.flatnonzero(second))[: 1 + splits], strict=False)
         )
-        self.headers: dict[str, Header] = {}
-        self._scales = {}
-        for key, columns in self._columns.items():
-            part = mne.pick_info(info, columns, verbose="error")
-            self.headers[key] = describe(
-                part, rig.streams[key].name, format="float32", source_id=f"sim-{uuid.uuid4()}"
-            )
-            self._scales[key] = _stated_scales(types[columns], rig.streams[key].unit)
+        wires = Wires(len(rig.code_lines()), rig.trigger.channel, self._rng)
+        self._apps = {
+            key: app_for(rig.streams[key], mne.pick_info(info, columns, verbose="error"), wires)
+            for key, columns in self._columns.items()
+        }
+        self.headers: dict[str, Header] = {key: app.header for key, app in self._apps.items()}
         self.position = 0
         self._edges: list[tuple[int, int, bool]] = []
         self._last_edge: dict[int, int] = {}
@@ -71,7 +74,7 @@ class Amplifier:
         self._spoil(samples)
         self.position += count
         for key, columns in self._columns.items():
-            yield key, np.ascontiguousarray(samples[:, columns] / self._scales[key])
+            yield key, np.ascontiguousarray(self._apps[key].encode(samples[:, columns]), np.float32)
 
     def _read_codes(self, count: int) -> NDArray[np.float32]:
         codes = np.full((count, 1), self._code, np.float32)
@@ -117,10 +120,3 @@ def _with_channels(sensors: mne.Info, aux: list[str], trigger: str, mains: float
         "line_freq": mains,
     }
     return mne.Info({**sensors, **unknown, **fields, "proc_history": []})
-
-
-def _stated_scales(types: NDArray[np.str_], unit: str | None) -> NDArray[np.float32]:
-    """A rig that states its stream's unit gets samples in that unit."""
-    return np.array(
-        [(kind in SI_UNITS and stated_scale(unit or "", SI_UNITS[kind])) or 1.0 for kind in types], np.float32
-    )

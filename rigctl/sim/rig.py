@@ -34,7 +34,7 @@ def fitted_rig(protocol: Protocol) -> Rig:
         )
     is_wide = any((stimulus.code or 0) > 255 for stimulus in stimuli)
     tables = [
-        "# A simulated rig, built to fit its protocol.\nformat = 1\n",
+        '# A simulated rig, built to fit its protocol.\nformat = 1\nmains = "50 Hz"\n',
         *(
             f'[devices.{name}]\ndriver = "{driver}"\nport = "simulated-{name}"\n'
             for name, driver in devices.items()

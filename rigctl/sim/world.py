@@ -5,18 +5,22 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
+import mne
 import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.protocol.block import Block
+from rigctl.protocol.channels import Channels
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.reading.spelling import spelt_as
 from rigctl.protocol.rig import Drive, Rig
 from rigctl.session.run.request import SessionRequest
 from rigctl_drivers.devices.magstim_emulator import MagstimEmulator
 from rigctl_drivers.emulator import Change, Emulator
 
 from .amplifier import Amplifier
+from .apps import sends_eeg
 from .faults import Fault
 from .participant import Participant, Sensation, load_sensors
 from .participant.person import OTHER_SIDE
@@ -93,7 +97,7 @@ def code_bits(rig: Rig, changes: Mapping[str, list[Change]]) -> Iterator[tuple[f
 
 _LAG = 0.005  # so that a byte is read before the sample that it belongs to is sent
 _STALL = 4.0
-_MEG, _EEG, _BOTH = "neuromag306", "biosemi64", "neuromag306+biosemi64"
+_MEG, _EEG = "neuromag306", "biosemi64"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,13 +180,20 @@ class World:
 
 def _sensors_for(protocol: Protocol, rig: Rig) -> str:
     modality = protocol.analysis.chosen_modality if protocol.analysis else None
-    return {"eeg": _EEG, "both": _BOTH}.get(modality or "", _default_sensors(rig))
+    return _default_sensors(rig, modality, protocol.channels)
 
 
-def _default_sensors(rig: Rig) -> str:
-    if len(rig.streams) > 1:
-        return _BOTH
+def _default_sensors(rig: Rig, modality: str | None = None, channels: Channels | None = None) -> str:
+    montage = next((table.montage for table in (channels, rig.channels) if table and table.montage), None)
+    cap = spelt_as(montage, mne.channels.get_builtin_montages()) if montage else _EEG
+    streams = list(rig.streams.values())
+    if len(streams) == 1 and streams[0].app:
+        return cap if sends_eeg(streams[0]) else _MEG
+    if modality == "eeg" and not any(stream.app for stream in streams):
+        return cap
+    if modality == "both" or len(streams) > 1:
+        return f"{_MEG}+{cap}"
     is_eeg = any("eeg" in key.casefold() for key in rig.streams) or any(
         s.kind == "tms" for s in rig.sites.values()
     )
-    return _EEG if is_eeg else _MEG
+    return cap if is_eeg or (montage and modality != "meg") else _MEG

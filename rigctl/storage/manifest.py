@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from rigctl.acquisition.options import TriggerCoding
 from rigctl.protocol.pain import PainLevel
 
 from .alarms import AlarmRecord
@@ -46,6 +47,8 @@ class StreamOptions(_Stored):
     trigger_mask: int | None = None
     source_id: str | None = None
     stream_delay: float | None = None
+    trigger_coding: TriggerCoding | None = None
+    rate: float | None = None
 
 
 class Ending(NamedTuple):

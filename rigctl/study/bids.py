@@ -9,10 +9,13 @@ from typing import Any
 
 import mne
 
-from rigctl.acquisition.aligned.recording import Marker, ReadOptions, Recording
-from rigctl.acquisition.aligned.recordings import Chain, RawRecording
+from rigctl.acquisition.aligned.raw_recording import RawRecording
+from rigctl.acquisition.aligned.recording import Marker, Recording
+from rigctl.acquisition.aligned.recordings import Chain
 from rigctl.acquisition.description import SIMULATED
 from rigctl.acquisition.markers import Legend
+from rigctl.acquisition.options import ReadOptions
+from rigctl.acquisition.vendor_files import open_raw
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.pipeline.request import AnalysisRequest
@@ -74,7 +77,9 @@ def open_recording(runs: list[Path], protocol: Protocol | None, **reading: Any) 
     edits = Edits.model_validate(manifest.get("edits", {}))
     is_further = entities(runs[0]).get("acq") in manifest.get("further", ())
     job = BidsRequest(
-        protocol=protocol or Protocol.load(_our_folder(runs[0]) / PROTOCOL),
+        # Our export has its channels renamed already, and a swap must not be undone.
+        protocol=protocol
+        or Protocol.load(_our_folder(runs[0]) / PROTOCOL).model_copy(update={"channels": None}),
         recordings=tuple(runs),
         delay=chosen.pop("delay", 0.0 if manifest else None),  # our onsets are those at the skin
         reading=ReadOptions(**chosen),
@@ -144,9 +149,8 @@ class BidsRequest(AnalysisRequest):
         if self.simulated:
             raw.info["description"] = SIMULATED
         if rows is None:
-            largest = max(stimulus.code or 0 for stimulus in self.protocol.stimuli.values())
-            return RawRecording(raw, replace(self.reading, wants_triggers=largest > 0, largest_code=largest))
-        return _TableRecording(raw, replace(self.reading, wants_triggers=False), rows, self.protocol)
+            return RawRecording(raw, self.full_reading())
+        return _TableRecording(raw, replace(self.full_reading(), wants_triggers=False), rows, self.protocol)
 
 
 class _TableRecording(RawRecording):
@@ -166,9 +170,9 @@ class _TableRecording(RawRecording):
                 )
 
     def _annotations(self) -> tuple[list[Marker], list[BadSpan]]:
-        return list(self._markers()), super()._annotations()[1]
+        return list(self._table_markers()), super()._annotations()[1]
 
-    def _markers(self) -> Iterator[Marker]:
+    def _table_markers(self) -> Iterator[Marker]:
         for row in self._rows:
             if (sample := round(float(row["onset"]) * self.info["sfreq"])) < 0:
                 continue
@@ -213,7 +217,8 @@ def _event_rows(file: Path) -> list[_Row] | None:
 def _read_raw(file: Path) -> mne.io.BaseRaw:
     import mne_bids  # slow to import, and `analyze` asks of every source whether it is BIDS
 
-    try:
-        return mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(file, check=False), verbose="error")
-    except Exception as error:  # the readers have no one error for a bad file
-        raise Refusal(f"{file} cannot be read as BIDS: {' '.join(str(error).split()[:60])}") from None
+    def read(**options: Any) -> mne.io.BaseRaw:
+        path = mne_bids.get_bids_path_from_fname(file, check=False)
+        return mne_bids.read_raw_bids(path, extra_params=options, verbose="error")
+
+    return open_raw(file, read)

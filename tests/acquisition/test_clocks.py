@@ -9,10 +9,10 @@ from tests.support.xdf import analysed, markers_at, signal_header, write_xdf
 
 def gaps_in(stamps, sfreq=1000.0, chunk=20):
     timeline = Timeline(sfreq)
-    found = [
-        gap for start in range(0, len(stamps), chunk) for gap in timeline.add(stamps[start : start + chunk])
-    ]
-    return found + timeline.finish()
+    for start in range(0, len(stamps), chunk):
+        timeline.add(stamps[start : start + chunk])
+    timeline.finish()
+    return timeline.gaps
 
 
 def chunk_jitter(count, chunk, scale, seed=0):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rigctl.acquisition.sensor_positions import read_electrodes, with_sensors
+from rigctl.acquisition.electrodes import read_electrodes
+from rigctl.acquisition.sensor_positions import with_sensors
 from tests.protocol.examples import refused
 
 CAP = {"Fp1": (-29.4, 110, 30), "T7": (-84.125, 14, 30), "T8": (84, 14, 30), "Cz": (0.5, 20, 139.9)}

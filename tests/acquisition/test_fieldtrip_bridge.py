@@ -5,6 +5,7 @@ import socket
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import mne
 import numpy as np
@@ -18,6 +19,7 @@ from rigctl.acquisition.fieldtrip import bridge as clock
 from rigctl.acquisition.fieldtrip.client import Address, Client
 from rigctl.acquisition.live import lsl
 from rigctl.acquisition.live.lsl import Inlet
+from rigctl.acquisition.options import ReadOptions
 from rigctl.cli.streams import bridge as command
 from rigctl.errors import Refusal
 from tests.acquisition.fieldtrip_buffer import Buffer, ctf_header, neuromag_header
@@ -108,11 +110,31 @@ def test_a_listener_gets_the_scanners_recording(bench, recordings, file):
     listener = bench.listen()
     bench.buffer.put(sent)
     wait_for(lambda: listener.heard() == len(truth))
-    signal = read_signal(listener.inlet.header)
+    signal = read_signal(listener.inlet.header, ReadOptions())
     assert signal.info.get_channel_types() == raw.get_channel_types()
     picks = mne.pick_types(raw.info, meg=True, stim=True)
     np.testing.assert_allclose((listener.values * signal.scale)[:, picks], truth[:, picks], rtol=1e-4)
     np.testing.assert_allclose(np.diff(listener.stamps), 1 / raw.info["sfreq"], rtol=2e-3)
+
+
+def test_a_listener_is_told_that_the_head_position_is_from_before_go(bench):
+    info = mne.create_info(["MEG0111"], 1000, "mag")
+    info["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(0, 0, 0.04))
+    bench.buffer.start(**neuromag_header(info))
+    bench.start()
+    bench.says("before GO")
+    assert "before GO" in " ".join(read_signal(bench.listen().inlet.header, ReadOptions()).notes)
+
+
+@pytest.mark.skipif(not hasattr(socket, "TCP_QUICKACK"), reason="only Linux has the option")
+def test_every_part_of_a_reply_is_acknowledged_at_once(buffer):
+    buffer.start(**COUNTER)
+    with contextlib.closing(Client(Address(*buffer.address))) as client:
+        client._socket = spy = mock.Mock(wraps=client._socket)
+        client.header()
+        calls = spy.method_calls[1:]
+    assert {call[0] for call in calls[1::2]} == {"recv"}
+    assert {call.args for call in calls[::2]} == {(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)}
 
 
 def test_events_fall_on_their_samples_and_an_overrun_is_a_gap_of_its_true_length(bench):

@@ -114,8 +114,10 @@ def follow(arrivals, chunk):
 
 def gaps_in(stamps):
     timeline = Timeline(1000)
-    found = [gap for part in np.array_split(stamps, len(stamps) // 5000) for gap in timeline.add(part)]
-    return found + timeline.finish()
+    for part in np.array_split(stamps, len(stamps) // 5000):
+        timeline.add(part)
+    timeline.finish()
+    return timeline.gaps
 
 
 @pytest.mark.parametrize(("ppm", "chunk"), [(100, 1000), (-100, 1000), (100, 250)])

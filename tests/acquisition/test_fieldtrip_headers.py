@@ -1,6 +1,7 @@
 """From a buffer's header to sensors and units, with the headers of real scanners."""
 
 import contextlib
+import struct
 
 import mne
 import numpy as np
@@ -18,6 +19,7 @@ from rigctl.acquisition.fieldtrip.calibration import (
     standard_fif,
 )
 from rigctl.acquisition.fieldtrip.client import Malformed, parse_header
+from rigctl.acquisition.options import ReadOptions
 from rigctl.errors import Refusal
 from rigctl.sim.participant import load_sensors
 from tests.acquisition.fieldtrip_buffer import ctf_header, neuromag_header, pack_header
@@ -28,7 +30,7 @@ def signal_of(header, units=(), sensors=None):
 
 
 def as_heard(info):
-    return read_signal(describe(info, "MEG", format="float32")).info
+    return read_signal(describe(info, "MEG", format="float32"), ReadOptions()).info
 
 
 def locations(info, **kinds):
@@ -60,7 +62,32 @@ def test_neuromag_brings_geometry_projectors_points_and_head_position(vectorview
     np.testing.assert_array_equal(info["projs"][0]["data"]["data"], vectorview["projs"][0]["data"]["data"])
     assert info["dig"] == vectorview["dig"]
     assert (signal.scale == 1).all()
+    (note,) = signal.notes
+    assert "before GO" in note
+
+
+def test_a_fif_of_the_run_replaces_the_head_position_from_before_go(tmp_path):
+    earlier, now = with_trigger("neuromag306"), with_trigger("neuromag306")
+    now["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(0.01, 0, 0.05))
+    mne.io.write_info(tmp_path / "run-info.fif", now)
+    signal = signal_of(neuromag_header(earlier), sensors=str(tmp_path / "run-info.fif"))
+    np.testing.assert_allclose(signal.info["dev_head_t"]["trans"], now["dev_head_t"]["trans"])
     assert not signal.notes
+
+
+def test_a_ctf_header_may_place_its_electrodes():
+    res4 = bytearray(ctf_header(mne.create_info(["EEG001"], 1000, "eeg"))["chunks"][7])
+    sensor = len(res4) - 2 - 1328
+    struct.pack_into(">h", res4, sensor, 9)
+    struct.pack_into(">3d", res4, sensor + 48, 5.0, 1.0, 9.0)
+    assert read_ctf(bytes(res4)).get_channel_types() == ["eeg"]
+
+
+def test_a_real_ctf_header_with_electrodes_is_read_as_mne_reads_its_data_set(recordings):
+    (res4,) = recordings.glob("vendors/*.ds/*.res4")
+    ours, theirs = read_ctf(res4.read_bytes()), mne.io.read_raw_ctf(res4.parent, verbose="error").info
+    assert ours.get_channel_types() == theirs.get_channel_types()
+    assert [ch["cal"] for ch in ours["chs"]] == [ch["cal"] for ch in theirs["chs"]]
 
 
 def test_a_scanners_own_file_is_read_as_mne_reads_it(recordings, tmp_path):

@@ -4,15 +4,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rigctl.acquisition.aligned.labeller import Reconciler, Sent
-from rigctl.acquisition.aligned.triggers import EdgeDetector, RecordedTrigger, choose_channel, default_mask
+from rigctl.acquisition.aligned.reconciler import Reconciler, Sent
+from rigctl.acquisition.aligned.triggers.convention import Convention
+from rigctl.acquisition.aligned.triggers.detector import RecordedTrigger, TriggerDetector
+from rigctl.acquisition.aligned.triggers.lines import choose_channels, default_mask
 from rigctl.acquisition.markers import Legend, TrialMarker
 from rigctl.errors import Refusal
 
 
 def triggers(values, mask=None, cuts=()):
-    detector = EdgeDetector(mask)
-    found = [t for part in np.split(np.array(values, float), sorted(cuts)) for t in detector.feed(part)]
+    detector = TriggerDetector([Convention(mask=mask)], 1000)
+    found = [
+        t for part in np.split(np.array(values, float), sorted(cuts)) for t in detector.feed(part[:, None])
+    ]
     return found + detector.finish()
 
 
@@ -50,14 +54,14 @@ def test_clean_pulses_are_found_as_mne_finds_them(pulses):
 
 def test_the_channel_is_the_named_one_or_a_stated_default():
     labels, types = ["Cz", "STI001", "STI 014", "STI101"], ["eeg", "stim", "stim", "stim"]
-    assert choose_channel(labels, types, None) == "STI101"
-    assert choose_channel(labels, types, "STI001") == "STI001"
-    assert choose_channel(["Cz"], ["eeg"], None) is None
+    assert choose_channels(labels, types, None) == ["STI101"]
+    assert choose_channels(labels, types, "STI001") == ["STI001"]
+    assert choose_channels(["Cz"], ["eeg"], None) == []
     assert default_mask("Status", 200) == 0xFF
     with pytest.raises(Refusal, match="several trigger channels: A, B"):
-        choose_channel(["A", "B"], ["stim", "stim"], None)
+        choose_channels(["A", "B"], ["stim", "stim"], None)
     with pytest.raises(Refusal, match='Did you mean "STI101"'):
-        choose_channel(labels, types, "STI 101")
+        choose_channels(labels, types, "STI 101")
 
 
 def test_a_lost_extra_or_wrong_trigger_shifts_no_later_label():

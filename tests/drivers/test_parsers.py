@@ -24,7 +24,7 @@ REPLIES = {
             "5F 78 69 64 30": XidAnswer(b"_xid", ord("0")),
             "5F 65 35 6B 00 00 00": XidAnswer(b"_e5", 107),
         },
-        b"ko",
+        b"ko_",
     ),
     Firmata: (
         {

@@ -217,7 +217,7 @@ def test_its_epoch_and_band_are_the_studys(name, epoch_ms, band):
 
 def test_the_early_responses_have_their_studys_filters():
     median, fingers = (find_protocol(name).analysis for name in ("median-early", "sep-somatotopy"))
-    assert 50 in median.clean.notch
+    assert median.notch is True
     assert median.virtual_channel.bands == ((0, 250), (0, 50), (50, 150), (150, 250))
     highpass = fingers.refilter.highpass
     assert (highpass.cutoff, highpass.slope, highpass.forward, fingers.lowpass.slope) == (20, 6, True, 24)

@@ -5,6 +5,7 @@ import pytest
 
 from rigctl.protocol.analysis.averaging import FilterSection, Limits
 from rigctl.protocol.block import Block, StopRule
+from rigctl.protocol.channels import Channels
 from rigctl.protocol.protocol import Stimulus
 from rigctl.protocol.rig import CEILINGS, SHOW_LIMIT, Buttons, Ranges, Site, Stream, Trigger
 from rigctl.protocol.thresholds import SiteThresholds
@@ -23,6 +24,8 @@ def section(name, heading):
 SECTIONS = [
     ("protocols", "`[stimuli.NAME]`", Stimulus),
     ("protocols", "`[[blocks]]`", Block),
+    ("protocols", "`[channels]`", Channels),
+    ("rigs", "`[channels]`", Channels),
     ("protocols", "Thresholds", SiteThresholds),
     ("rigs", "`[sites.SIDE-PART]`", Site),
     ("rigs", "`[trigger]`", Trigger),

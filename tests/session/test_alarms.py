@@ -35,7 +35,9 @@ def test_an_alarm_is_logged_for_each_condition_and_when_it_clears():
 
 def test_a_clean_session_raises_none_and_finds_si(tmp_path):
     assert first_alarms(None, 1, tmp_path, trials_per_look=25) == {}
-    assert json_of(tmp_path)["warnings"] == []
+    assert json_of(tmp_path)["warnings"] == [
+        "Nothing is rejected by reject.amplitude.eeg: no channel is of type eeg."
+    ]
     dipole = json_of(tmp_path)["conditions"]["one/standard"]["dipole"]
     truth = json_of(tmp_path, "truth.json")["sources"][0]
     assert (truth["name"], truth["hemisphere"]) == ("SI", "right")

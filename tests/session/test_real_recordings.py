@@ -77,7 +77,7 @@ def test_triux_replayed_and_watched_over_lsl_reproduces_them_too(recordings, tmp
 def test_eeglab_equals_mne(recordings):
     path = recordings / "eeglab_data.set"
     results = analysed(path, by_markers("square", "rt", more='baseline = ["-200 ms", "0 ms"]'))
-    raw = mne.io.read_raw(path, verbose="error")
+    raw = mne.io.read_raw(path, verbose="error").set_channel_types({"EOG1": "eog", "EOG2": "eog"})
     events, ids = mne.events_from_annotations(raw, verbose="error")
     for ours, text, count in zip(results.evokeds(), ("square", "rt"), (80, 74), strict=True):
         theirs = mne.Epochs(raw, events, ids[text], -0.2, 0.5, (-0.2, 0), verbose="error").average()

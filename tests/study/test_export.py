@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 import pyxdf
 
-from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.aligned.recordings import open_recordings
 from rigctl.acquisition.description import describe, is_simulated
 from rigctl.acquisition.header import Header, node
+from rigctl.acquisition.options import ReadOptions
 from rigctl.acquisition.xdf import XdfWriter
 from rigctl.cli.study import export
 from rigctl.errors import Refusal
@@ -28,6 +28,7 @@ from rigctl.session.run.running import run_session
 from rigctl.sim.participant import load_sensors
 from rigctl.study.bids import is_bids, open_bids
 from rigctl.study.export.anonymous import anonymize_raw, write_anonymous_xdf
+from rigctl.study.export.equipment import manufacturer
 from rigctl.study.group.members import find_members
 from tests.support.commands import rigctl
 from tests.support.files import (
@@ -192,7 +193,41 @@ def test_an_anonymous_xdf_keeps_no_host_note_or_date(tmp_path):
     eeg, markers = pyxdf.load_xdf(out, synchronize_clocks=False, dejitter_timestamps=False)[0]
     assert markers["time_series"] == [["2"]]
     assert markers["time_stamps"][0] == eeg["time_stamps"][9] < 1e4
-    assert open_recordings([out], ReadOptions()).info["meas_date"].year == 2000
+    assert open_recordings([out], ReadOptions()).info["meas_date"].year <= 1925
+
+
+def test_the_sidecars_state_the_equipment_and_not_the_container(dataset):
+    def sidecar(pattern):
+        return json.loads(next(dataset.glob(pattern)).read_text(encoding="utf-8"))
+
+    assert sidecar("sub-m1/meg/*_meg.json")["Manufacturer"] == "CTF"
+    assert "Manufacturer" not in sidecar("sub-01/eeg/*_eeg.json")
+    for path in dataset.glob("sub-*/*/*_channels.tsv"):
+        assert {row["units"] for row in table(path) if row["type"] == "TRIG"} <= {"n/a"}
+    assert "TRIG" in {row["type"] for row in table(next(dataset.glob("sub-01/eeg/*_channels.tsv")))}
+
+
+def test_an_amplifier_is_named_as_its_stream_names_it(tmp_path):
+    info = mne.create_info(["Cz"], 100, "eeg")
+    node((header := describe(info, "EEG", format="float32")).desc, "acquisition", manufacturer="BioSemi")
+    (writer := XdfWriter(tmp_path / "a.xdf")).open_stream(header)
+    writer.close()
+    job = open_inputs(tmp_path / "a.xdf", Protocol.parse(touch_protocol(), "test.toml")).job
+    assert manufacturer(info, job) == "BioSemi"
+
+
+def test_anonymous_sessions_keep_their_interval_and_the_rigs_mains(sessions, tmp_path):
+    session, out = shutil.copytree(sessions["eeg"], tmp_path / "session"), tmp_path / "dataset"
+    (session / "rig.toml").write_text('mains = "60 Hz"\n' + (session / "rig.toml").read_text())
+    manifest, apart = json.loads((session / "session.json").read_text()), datetime.timedelta(400, 7200)
+    for label, started in {"a": RECORDED, "b": RECORDED - apart}.items():
+        (session / "session.json").write_text(json.dumps(manifest | {"started": started.isoformat()}))
+        export(session, out, anonymize=True, subject="01", label=label)
+    scans = (table(path)[0] for path in sorted(out.glob("sub-01/*/*_scans.tsv")))
+    a, b = (datetime.datetime.fromisoformat(scan["acq_time"]) for scan in scans)
+    assert (a - b, a.year <= 1925) == (apart, True)
+    assert not any(b"2024-05" in path.read_bytes() for path in out.rglob("*.*") if path.is_file())
+    assert json.loads(next(out.glob("sub-01/*/eeg/*_eeg.json")).read_text())["PowerLineFrequency"] == 60
 
 
 def test_nothing_is_overwritten(dataset, sessions):

@@ -8,8 +8,8 @@ from collections import Counter
 import mne
 import numpy as np
 
-from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.description import describe
+from rigctl.acquisition.options import ReadOptions
 from rigctl.acquisition.xdf import XdfWriter
 from rigctl.pipeline.results import Condition, Overview
 from rigctl.session.control.messages import BlockProgress, Status

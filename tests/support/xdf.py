@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.header import Header, node
+from rigctl.acquisition.options import ReadOptions
 from rigctl.acquisition.xdf import XdfWriter
 from rigctl.pipeline.offline import analyse
 from rigctl.pipeline.request import AnalysisRequest

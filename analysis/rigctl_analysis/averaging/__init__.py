@@ -1,6 +1,7 @@
 """Chunks of samples and events in, running averages out. The result does not depend on chunk size."""
 
 from .averager import Averager
-from .epochs import Artifacts, BadSpan, Event, EventChunk, Outcome
+from .causes import Cause
 from .rejection import REASONS
-from .settings import Filter, Settings
+from .settings import VOLTAGE_TYPES, Filter, Settings
+from .stream import Artifacts, BadSpan, Event, EventChunk, Outcome

@@ -8,10 +8,13 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from .epochs import Epocher, EpochFilter, Event, EventChunk, Outcome
+from .causes import CauseFinder
+from .epochs import Epocher, EpochFilter
 from .noise import NoiseSum, ResponseTracker
+from .referencing import Projectors, Reference
 from .rejection import REASONS, ChannelWatch, Inspection, Inspector
 from .settings import EpochWindows, Settings
+from .stream import Event, EventChunk, Outcome
 
 SENSOR_TYPES = ("grad", "mag", "eeg")
 _NOISE_SAMPLES = 8
@@ -22,23 +25,36 @@ class Averager:
 
     When that knowledge changes an earlier decision, `stale` is true. The caller then feeds the
     recording again to `successor()`, which judges those trials with what is known now.
+
+    `info` describes the averages: the recording's channels, and then the derivations.
     """
 
     def __init__(
-        self, info: mne.Info, settings: Settings, *, hindsight: tuple[int, Iterable[int]] = (0, ())
+        self,
+        info: mne.Info,
+        settings: Settings,
+        *,
+        live: bool = False,
+        hindsight: tuple[int, Iterable[int]] = (0, ()),
     ) -> None:
-        self.info, self.settings = info, settings
-        self._names: list[str] = info["ch_names"]
-        self.types = types = info.get_channel_types()
         settings.check(info)
+        self._recorded_info, self.settings, self._live = info, settings, live
+        self.reference = Reference(info, settings)
+        self._projectors = Projectors(self.reference.info)
+        self.info = self._projectors.info
+        self._names: list[str] = self.info["ch_names"]
+        self.types = types = self.info.get_channel_types()
         trusted = np.isin(self._names, settings.good_channels)
         self._marked = np.isin(self._names, [*info["bads"], *settings.bad_channels]) & ~trusted
         sensors = np.isin(types, SENSOR_TYPES)
         self.layout = EpochWindows(settings, info["sfreq"])
         self._filter = EpochFilter(settings, self.layout)
-        self.epocher = Epocher(self.layout, len(types))
-        self._inspect = Inspector(settings, types, sensors)
+        self.epocher = Epocher(info, settings, self.layout, live=live)
+        needed = sensors | np.isin(self._names, [*settings.measured, *settings.derivations])
+        needed[self.reference.named] = True
+        self._inspect = Inspector(settings, self.reference.limit_types, needed, self.layout)
         self._watch = ChannelWatch(types, sensors & ~self._marked & ~trusted)
+        self.causes = CauseFinder(self.info, settings, self.layout, self._inspect)
         self.noise = NoiseSum(settings, self.layout, self._filter, np.flatnonzero(sensors))
         self.responses = ResponseTracker(self.layout, self._filter, self.noise)
         self._window_probe = self._filter.probe(self.layout.picking(self.layout.response, _NOISE_SAMPLES))
@@ -47,14 +63,17 @@ class Averager:
         self._sums: dict[str, NDArray[np.float64]] = {}  # (half, time, channel)
         # By the channels that broke a limit, and the one that was blamed.
         self._decisions: Counter[tuple[tuple[int, ...], int | None]] = Counter()
+        self._references: set[tuple[int, ...]] = set()  # the channels of each that has been used
         self._inspected = 0
         self.outcomes: list[Outcome] = []
         self.presented: Counter[str] = Counter()
         self.accepted: Counter[str] = Counter()
 
     def warm_up(self) -> None:
-        """Loads or compiles the per-sample loop, so that the first trial does not wait for it."""
-        self._inspect(np.zeros((self.layout.length, len(self.types))), self.layout.epoch, None)
+        """Loads or compiles the per-sample loops, so that the first trial does not wait for them."""
+        self._inspect(blank := np.zeros((self.layout.length, len(self.types))), None)
+        if self.epocher.filter:
+            self.epocher.filter.sections.backward(blank)
 
     def feed(self, chunk: EventChunk) -> None:
         for event, epoch in self.epocher.feed(chunk):
@@ -67,16 +86,20 @@ class Averager:
 
     @property
     def stale(self) -> bool:
-        bad = self._marked | self._watch.bad
-        return any(
+        bad = self._bad_now()
+        return bool(self._references - {self.reference.channels(bad)}) or any(
             not bad[list(offenders)].all() if blamed is None else bad[blamed]
             for offenders, blamed in self._decisions
         )
 
+    @property
+    def provisional(self) -> bool:
+        """Whether an averager that is not live, and so can wait for its filters, would do better."""
+        return self._live and self.epocher.filter is not None
+
     def successor(self) -> "Averager":
-        return Averager(
-            self.info, self.settings, hindsight=(self._inspected, np.flatnonzero(self._watch.bad))
-        )
+        hindsight = self._inspected, np.flatnonzero(self._watch.bad)
+        return Averager(self._recorded_info, self.settings, live=self._live, hindsight=hindsight)
 
     def found_bad(self) -> dict[str, str]:
         """The channels that the data show to be bad, and why."""
@@ -85,17 +108,19 @@ class Averager:
         }
 
     def bad_channels(self) -> list[str]:
-        return [self._names[index] for index in np.flatnonzero(self._marked | self._watch.bad)]
+        return [self._names[index] for index in np.flatnonzero(self._bad_now())]
 
     def average(self, condition: str) -> NDArray[np.float64]:
         """The average as (channel, time). The condition must have an accepted trial."""
         odd, even = self._sums[condition]
-        return self._filter((odd + even) / self.accepted[condition]).T
+        return self._projected(self._filter((odd + even) / self.accepted[condition])).T
 
     def halves(self, condition: str, channel: int | slice = slice(None)) -> NDArray[np.float64]:
         """The averages of the odd and of the even accepted trials, as (half, [channel,] time)."""
         count = self.accepted[condition]
-        sums = zip(self._sums[condition][:, :, channel], ((count + 1) // 2, count // 2), strict=True)
+        sums = zip(
+            self._projected(self._sums[condition])[:, :, channel], ((count + 1) // 2, count // 2), strict=True
+        )
         return np.array([self._filter(half.reshape(len(half), -1) / n).T.squeeze() for half, n in sums])
 
     def plus_minus(self, condition: str, weights: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -109,27 +134,38 @@ class Averager:
 
         They are as noisy as the average, and hold no response.
         """
-        odd, even = (self._window_probe(half) for half in self._sums[condition])
+        odd, even = (self._projected(self._window_probe(half)) for half in self._sums[condition])
         odds, evens = (self.accepted[condition] + 1) // 2, self.accepted[condition] // 2
         return np.asarray((odd / odds - even / evens) * np.sqrt(odds * evens) / (odds + evens)).T
+
+    def noise_variances(self) -> NDArray[np.float64]:
+        """Of one trial at `noise.picks`, after the projectors. There must be a trial with a baseline."""
+        patterns = self._projectors.patterns(self._bad_now())[self.noise.picks]
+        if not patterns.size:
+            return self.noise.variances
+        along = self.noise.covariance @ patterns
+        removed = ((2 * along - patterns @ (patterns.T @ along)) * patterns).sum(axis=1)
+        return np.asarray(self.noise.variances - removed).clip(0)
 
     def best_channel(self, average: NDArray[np.float64]) -> int:
         """The good sensor whose response stands out most from its noise."""
         picks = self.noise.picks if len(self.noise.picks) else np.arange(len(average))
         window = self.layout.dipole or slice(None)
-        noise = self.noise.variances if self.noise.trials else np.ones(len(picks))
-        good = ~(self._marked | self._watch.bad)[picks] & (noise > 0)
+        noise = self.noise_variances() if self.noise.trials else np.ones(len(picks))
+        good = ~self._bad_now()[picks] & (noise > 0)
         power = (average[picks, window] ** 2).max(axis=1)
         return int(picks[np.divide(power, noise, out=np.zeros(len(picks)), where=good).argmax()])
 
     def accepted_epochs(self, chunks: Iterable[EventChunk]) -> Iterator[tuple[Event, NDArray[np.float64]]]:
         """Given its recording again, each accepted epoch, filtered, as (channel, time)."""
         accepted = {outcome.event for outcome in self.outcomes if outcome.reason is None}
-        epocher = Epocher(self.layout, len(self.types))
+        epocher = Epocher(self._recorded_info, self.settings, self.layout, live=self._live)
         cuts = itertools.chain(itertools.chain.from_iterable(map(epocher.feed, chunks)), epocher.finish())
         for event, epoch in cuts:
             if event in accepted and not isinstance(epoch, str):
-                yield event, self._filter(np.nan_to_num(epoch, posinf=0, neginf=0)).T
+                padded = np.nan_to_num(self.reference.with_derivations(epoch), posinf=0, neginf=0)
+                self.reference.apply(padded, self._bad_now())
+                yield event, self._projected(self._filter(padded)).T
 
     def covariance(self) -> mne.Covariance | None:
         """One trial's noise covariance, not yet shrunk. None without an accepted trial or a baseline."""
@@ -145,10 +181,11 @@ class Averager:
         if isinstance(epoch, str):
             self.outcomes.append(Outcome(event, epoch))
             return
-        inspection = self._inspect(epoch, self.layout.epoch, self.layout.baseline)
-        self._watch.observe(inspection)
-        self._inspected += 1
+        epoch = self.reference.with_derivations(epoch)
+        inspection = self._inspect_and_reference(event, epoch)
         self.outcomes.append(outcome := self._judge(event, inspection))
+        if outcome.reason in ("amplitude", "step"):
+            self.causes.add(epoch[self.layout.epoch], inspection, self._bad())
         if outcome.reason is None:
             if event.condition not in self._sums:
                 self._sums[event.condition] = np.zeros((2, *epoch.shape))
@@ -157,15 +194,44 @@ class Averager:
             self.noise.add(epoch)
             self.responses.add(event.condition, epoch, self._bad())
 
+    def _inspect_and_reference(self, event: Event, epoch: NDArray[np.float64]) -> Inspection:
+        """Changes the epoch in place, and lets it count towards the verdicts on the channels."""
+        ranges = None
+        if self.settings.flat:
+            recorded = self.epocher.recorded_range(event)
+            ranges = np.pad(recorded, (0, len(self.types) - len(recorded)), constant_values=np.inf)
+        inspection = self._inspect(epoch, ranges)
+        self._inspected += 1
+        if not self.reference.is_new:
+            self._watch.observe(inspection)
+            return inspection
+        # Against the median, so that a bad channel spoils no other, and no verdict depends on an earlier one.
+        self._watch.observe(self._inspect.again(self.reference.against_median(epoch), inspection))
+        self._references.add(self.reference.channels(self._bad()))
+        self.reference.apply(epoch, self._bad())
+        return self._inspect.again(epoch, inspection)
+
+    def _projected(self, data: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Of data whose last axis is the channels."""
+        patterns = self._projectors.patterns(self._bad_now())
+        if not patterns.size:
+            return data
+        return data - (data @ patterns) @ self.reference.as_derivations_see(patterns).T
+
+    def _bad_now(self) -> NDArray[np.bool_]:
+        return self.reference.with_spoilt_derivations(self._marked | self._watch.bad)
+
     def _bad(self) -> NDArray[np.bool_]:
-        known = (
-            self._hindsight_bad
-            if self._inspected <= self._hindsight_trials
-            else self._marked | self._watch.bad
-        )
-        return np.asarray(known)
+        """For the trial at hand."""
+        if self._inspected <= self._hindsight_trials:
+            return self.reference.with_spoilt_derivations(self._hindsight_bad)
+        return self._bad_now()
 
     def _judge(self, event: Event, inspection: Inspection) -> Outcome:
+        # A named reference is in every channel, so its being bad excuses nothing.
+        for channel in self.reference.named:
+            if inspection.broken[0, channel]:
+                return Outcome(event, REASONS[0], self._names[channel])
         for reason, broken in zip(REASONS, inspection.broken & ~self._bad(), strict=True):
             if broken.any():
                 blamed = int(np.argmax(np.where(broken, inspection.excess, -1.0)))

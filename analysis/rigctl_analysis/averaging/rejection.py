@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from .settings import Settings
+from .settings import EpochWindows, Settings
 
 # In the order in which they are blamed.
 REASONS = ("not finite", "amplitude", "step", "flat")
@@ -16,26 +16,51 @@ class Inspection(NamedTuple):
     broken: NDArray[np.bool_]  # (reason, channel)
     excess: NDArray[np.float64]  # the larger of amplitude and step, in limits
     spread: NDArray[np.float64]  # standard deviation
+    recorded_spread: NDArray[np.float64]  # the same, before any new reference
 
 
 class Inspector:
-    def __init__(self, settings: Settings, types: list[str], sensors: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, settings: Settings, types: list[str], needed: NDArray[np.bool_], layout: EpochWindows
+    ) -> None:
+        """A trial is lost where one of the `needed` channels is not finite."""
         self._amplitude = np.array([settings.amplitude.get(kind, np.inf) for kind in types])
         self._step = np.array([settings.step.get(kind, np.inf) for kind in types])
         self._flat = np.array([settings.flat.get(kind, 0.0) for kind in types])
-        self._sensors = sensors
+        self._needed, self._layout = needed, layout
 
-    def __call__(self, padded: NDArray[np.float64], epoch: slice, baseline: slice | None) -> Inspection:
-        """Values that are not finite are then set to zero in place, so that they cannot poison a sum."""
-        data = padded[epoch]
-        low, high, step, spread = _measure(data)
-        level = data[baseline].mean(axis=0) if baseline else 0.0
-        amplitude = np.maximum(high - level, level - low) / self._amplitude
-        step /= self._step
+    def __call__(self, padded: NDArray[np.float64], ranges: NDArray[np.float64] | None) -> Inspection:
+        """`ranges` are the recorded ones, peak to peak, where a `flat` limit needs them.
+
+        Values that are not finite are then set to zero in place, so that they cannot poison a sum.
+        """
+        epoch = self._layout.epoch
+        amplitude, step, spread = self._in_limits(padded[epoch], slice(None))
         finite = np.isfinite(spread + padded[: epoch.start].sum(axis=0) + padded[epoch.stop :].sum(axis=0))
         padded[:, ~finite] = 0.0
-        broken = np.array([~finite & self._sensors, amplitude > 1, step > 1, high - low < self._flat])
-        return Inspection(broken, np.nan_to_num(np.maximum(amplitude, step)), np.where(finite, spread, 0.0))
+        flat = np.zeros_like(finite) if ranges is None else ranges < self._flat
+        broken = np.array([~finite & self._needed, amplitude > 1, step > 1, flat])
+        spread = np.where(finite, spread, 0.0)
+        return Inspection(broken, np.nan_to_num(np.maximum(amplitude, step)), spread, spread)
+
+    def again(self, referenced: NDArray[np.float64], recorded: Inspection) -> Inspection:
+        """Of the same epoch with a new reference, which would hide that a channel is flat or not finite."""
+        amplitude, step, spread = self._in_limits(referenced[self._layout.epoch], slice(None))
+        broken = np.array([recorded.broken[0], amplitude > 1, step > 1, recorded.broken[3]])
+        return Inspection(broken, np.maximum(amplitude, step), spread, recorded.spread)
+
+    def would_pass(self, data: NDArray[np.float64], channels: NDArray[np.intp]) -> bool:
+        """Whether an epoch of these channels, without margins, keeps the limits of amplitude and step."""
+        amplitude, step, _ = self._in_limits(np.ascontiguousarray(data), channels)
+        return bool(max(amplitude.max(), step.max()) <= 1)
+
+    def _in_limits(
+        self, data: NDArray[np.float64], channels: slice | NDArray[np.intp]
+    ) -> tuple[NDArray[np.float64], ...]:
+        low, high, step, spread = _measure(data)
+        level = data[self._layout.baseline].mean(axis=0) if self._layout.baseline else 0.0
+        amplitude = np.maximum(high - level, level - low)
+        return amplitude / self._amplitude[channels], step / self._step[channels], spread
 
 
 @numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
@@ -81,10 +106,10 @@ class ChannelWatch:
         signs = np.zeros(self._counts.shape, dtype=bool)
         for group in self._groups:
             if len(group) >= _FEWEST_PEERS:
-                spread = inspection.spread[group]
+                spread, recorded = inspection.spread[group], inspection.recorded_spread[group]
+                signs[1, group] = recorded < _FLAT * np.median(recorded)
                 if typical := np.median(spread):
-                    signs[0, group] = spread > _NOISY * typical
-                    signs[1, group] = spread < _FLAT * typical
+                    signs[0, group] = (spread > _NOISY * typical) & ~signs[1, group]
                 over = inspection.broken[:, group].any(axis=0) & ~signs[:2, group].any(axis=0)
                 signs[2, group] = over & (over.sum() <= max(1, _FEW * len(group)))
         suspect = signs.any(axis=0)

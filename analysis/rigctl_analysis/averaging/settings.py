@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import mne
 import numpy as np
@@ -14,6 +14,9 @@ from ..arrays import Window
 from ..errors import AnalysisError
 
 _MOST_VALUES = 100_000_000
+_LOWEST_NOTCH = 2.0  # Hz
+_HARMONICS = 8  # the fundamental included
+VOLTAGE_TYPES = ("eeg", "eog", "ecg", "emg", "bio", "seeg", "ecog", "dbs")
 
 
 class Filter(NamedTuple):
@@ -30,6 +33,10 @@ class Settings:
     artifact: Window | None = None
     highpass: Filter | None = None
     lowpass: Filter | None = None
+    notch: Literal["mains"] | float | tuple[float, ...] | None = None  # only a tuple has no harmonics
+    reference: Literal["average"] | tuple[str, ...] | None = None
+    derivations: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # the first less the second
+    measured: tuple[str, ...] = ()  # names that measures ask for, of which some may be channels
     dipole: Window | None = None
     amplitude: Mapping[str, float] = field(default_factory=dict)
     step: Mapping[str, float] = field(default_factory=dict)
@@ -40,7 +47,8 @@ class Settings:
     def check(self, info: mne.Info) -> None:
         """Refuse what does not fit this recording."""
         sfreq = info["sfreq"]
-        if unknown := sorted({*self.bad_channels, *self.good_channels} - set(info["ch_names"])):
+        known = {*info["ch_names"], *self.derivations}
+        if unknown := sorted({*self.bad_channels, *self.good_channels} - known):
             raise AnalysisError(f"The recording has no channel {unknown[0]}. Correct bad_channels.")
         if (self.epoch[1] - self.epoch[0]) * sfreq * info["nchan"] > _MOST_VALUES:
             raise AnalysisError(
@@ -63,6 +71,78 @@ class Settings:
                 )
         if self.highpass and self.lowpass and self.highpass.cutoff >= self.lowpass.cutoff:
             raise AnalysisError("The high-pass must have a lower cutoff than the low-pass.")
+        self.notches(info)
+        self._check_reference(info)
+        self._check_derivations(info)
+
+    def notches(self, info: mne.Info) -> tuple[float, ...]:
+        """The frequencies that the notch takes out of this recording, in Hz."""
+        if not self.notch:
+            return ()
+        stated = info["line_freq"] if self.notch == "mains" else self.notch
+        if not stated:
+            raise AnalysisError(
+                "notch = true needs the mains frequency, and neither a rig nor the recording states it. "
+                'Give the rig mains = "50 Hz" or "60 Hz", or write that frequency in place of true.'
+            )
+        for frequency in stated if isinstance(stated, tuple) else [stated]:
+            if frequency <= _LOWEST_NOTCH:
+                raise AnalysisError(f"A notch at {frequency:g} Hz is too low for its width. Use a high-pass.")
+            if not harmonics(frequency, info["sfreq"]):
+                raise AnalysisError(
+                    f"A notch at {frequency:g} Hz does not fit below half the sampling rate of "
+                    f"{info['sfreq']:g} Hz. Remove it."
+                )
+        return stated if isinstance(stated, tuple) else harmonics(stated, info["sfreq"])
+
+    def derivations_in(self, info: mne.Info) -> dict[str, tuple[str, str]]:
+        """Those meant for this recording. A session's EEG may be in another stream than its MEG."""
+        has_eeg, names = "eeg" in info.get_channel_types(), set(info["ch_names"])
+        return {name: pair for name, pair in self.derivations.items() if has_eeg or names & set(pair)}
+
+    def _check_reference(self, info: mne.Info) -> None:
+        types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+        if not (self.reference and (eeg := [name for name in types if types[name] == "eeg"])):
+            return
+        named = () if self.reference == "average" else self.reference
+        if len(eeg) == 1 and list(named) in ([], eeg):
+            raise AnalysisError(f"{eeg[0]} is the only EEG channel, and would be zero. Remove reference.")
+        for name in named:
+            if name not in types:
+                raise AnalysisError(f"The recording has no channel {name}. Correct reference.")
+            if types[name] not in VOLTAGE_TYPES:
+                raise AnalysisError(
+                    f"{name} is of type {types[name]}, so it cannot be the reference. "
+                    "Choose an electrode, or set its type under [channels]."
+                )
+            if name in {*info["bads"], *self.bad_channels} - set(self.good_channels):
+                raise AnalysisError(f"{name} cannot be both bad and the reference. Choose another reference.")
+
+    def _check_derivations(self, info: mne.Info) -> None:
+        types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+        for name, pair in self.derivations_in(info).items():
+            if name in types:
+                raise AnalysisError(f"The recording has a channel {name} already. Rename that derivation.")
+            for part in pair:
+                if part not in types:
+                    raise AnalysisError(f"The recording has no channel {part}. Correct derivations.{name}.")
+                if types[part] not in VOLTAGE_TYPES:
+                    raise AnalysisError(
+                        f"derivations.{name}: {part} is of type {types[part]}. "
+                        "Choose an electrode, or set its type under [channels]."
+                    )
+
+
+def stop_band(frequency: float) -> tuple[float, float]:
+    """1 Hz wide at 50 Hz, much as MNE's. It widens as the wander of the mains does, with each harmonic."""
+    width = 0.75 + frequency / 200
+    return frequency - width / 2, frequency + width / 2
+
+
+def harmonics(fundamental: float, sfreq: float) -> tuple[float, ...]:
+    """Its first multiples, itself included, as far as a notch fits below half the sampling rate."""
+    multiples = (float(fundamental * n) for n in range(1, _HARMONICS + 1))
+    return tuple(frequency for frequency in multiples if stop_band(frequency)[1] < sfreq / 2)
 
 
 def sample_range(window: Window, sfreq: float) -> tuple[int, int]:
@@ -81,6 +161,7 @@ class EpochWindows:
         self.first, last = (round(time * sfreq) for time in settings.epoch)
         self.times = np.arange(self.first, last + 1) / sfreq
         cutoffs = [band.cutoff for band in (settings.highpass, settings.lowpass) if band]
+        cutoffs += [1.0] if settings.notch else []  # it settles as slowly as a filter at its width
         margin = math.ceil(min(3 / min(cutoffs), _LONGEST_MARGIN) * sfreq) if cutoffs else 0
         # The margin before the epoch costs no waiting, so it takes the samples that make the transform quick.
         self.length = (

@@ -27,10 +27,10 @@ def has_position(info: mne.Info, index: int) -> bool:
     return bool(np.isfinite(vectors).all() and vectors[0].any() and vectors[-1].any())
 
 
-def removed_patterns(info: mne.Info, picks: Sequence[int]) -> Array:
-    """Orthonormal columns that span the projectors, applied yet or not, and for EEG the reference."""
+def removed_patterns(info: mne.Info, picks: Sequence[int], *, reference: bool = True) -> Array:
+    """Orthonormal columns that span the projectors, applied yet or not, and for EEG the `reference`."""
     names = [info["ch_names"][index] for index in picks]
-    patterns = [[float(info["chs"][index]["kind"] == FIFF_KINDS["eeg"]) for index in picks]]
+    patterns = [[float(reference and info["chs"][index]["kind"] == FIFF_KINDS["eeg"]) for index in picks]]
     for projector in info["projs"]:
         for row in projector["data"]["data"]:
             weights = dict(zip(projector["data"]["col_names"], row, strict=True))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from ..arrays import Array
 from ..errors import AnalysisError
@@ -82,7 +83,13 @@ def _live_channels(cov: mne.Covariance, info: mne.Info, picks: Sequence[int]) ->
     for unit in set(units):
         alike = (units == unit) & np.isfinite(variances)
         if alike.any():
-            live[alike] &= variances[alike] > NEGLIGIBLE * abs(np.median(variances[alike]))
+            flat = variances[alike] <= NEGLIGIBLE * abs(np.median(variances[alike]))
+            # Among re-referenced electrodes only the reference is flat, and its zero is a measurement.
+            is_reference = (
+                info["custom_ref_applied"] and unit == FIFF.FIFF_UNIT_V and flat.sum() == 1 < len(flat)
+            )
+            if not is_reference:
+                live[alike] &= ~flat
     if not live.any():
         raise AnalysisError(
             "The noise covariance is zero, or marks every channel bad. "

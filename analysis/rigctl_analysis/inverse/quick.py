@@ -127,7 +127,7 @@ class QuickFitter:
         noise = self._averager.noise
         if not noise.trials:
             return None
-        variances = noise.variances
+        variances = self._averager.noise_variances()
         good = (variances > 0) & ~np.isin(np.array(self.info["ch_names"])[noise.picks], self.info["bads"])
         power = data[noise.picks[good]] ** 2 / variances[good, None]
         return np.asarray(np.sqrt(trials * power.mean(axis=0))) if good.any() else None

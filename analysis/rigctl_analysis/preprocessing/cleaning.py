@@ -4,12 +4,13 @@ import mne
 import numpy as np
 from scipy.stats import kurtosis
 
+from ..averaging.settings import VOLTAGE_TYPES
 from ..errors import AnalysisError
 from ..forward.channels import FIFF_KINDS, has_position, modality_channels
 from ..forward.sphere import head_sphere
 
 NOTCH_WIDTH = 2.0  # Hz
-_SIGNALS = ("mag", "grad", "ref_meg", "eeg", "seeg", "ecog", "eog", "ecg", "emg")
+_SIGNALS = ("mag", "grad", "ref_meg", *VOLTAGE_TYPES)
 
 
 def butterworth(

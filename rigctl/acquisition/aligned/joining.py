@@ -1,7 +1,8 @@
 """Joins a session that only stimulated to the vendor's recording, by codes and intervals."""
 
+import copy
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from numpy.typing import NDArray
 from rigctl.errors import Refusal
 
 from ..markers import Legend, TrialMarker
-from .recording import Marker, RawChunk, Recording
-from .triggers import RecordedTrigger
+from .recording import EventCensus, Marker, RawChunk, Recording
+from .triggers.detector import RecordedTrigger
 
 _TOLERANCE = 0.006  # seconds, beyond two samples
 _DRIFT = 2e-4
@@ -28,9 +29,12 @@ class SentTrial(NamedTuple):
 class Joined:
     """A recording that gets rigctl's own markers from the trial log, where the triggers place them."""
 
-    def __init__(self, open_recording: Callable[[], Recording], sent: Sequence[SentTrial]) -> None:
-        self._recording = recording = open_recording()
-        self.info, self.notes = recording.info, recording.notes
+    outdated = False
+
+    def __init__(self, recording: Recording, sent: Sequence[SentTrial]) -> None:
+        runs, self.notes = _runs(recording), list(recording.notes)
+        self._recording = recording = recording.again()
+        self.info = recording.info
         self.trigger_channel = recording.trigger_channel
         if not recording.trigger_channel:
             raise Refusal(
@@ -44,7 +48,6 @@ class Joined:
             mask=None,
             shortest_interval=float(intervals[intervals > 0].min(initial=1.0)),
         )
-        runs = _runs(open_recording())
         samples = place(sent, runs, recording.info["sfreq"])
         codes = {trial.code for trial in sent}
         seen, placed = sum(t.code in codes for run in runs for t in run.triggers), np.isfinite(samples).sum()
@@ -52,16 +55,25 @@ class Joined:
             self.notes.append(
                 f"Only {placed} of the recording's {seen} triggers match this session. Is it the right file?"
             )
-        self._markers = _markers(sent, samples)
+        self._markers, self._has_begun = _markers(sent, samples), False
 
     @property
     def progress(self) -> float:
         return self._recording.progress
 
+    def again(self) -> "Joined":
+        other = copy.copy(self)
+        other._recording, other._has_begun = self._recording.again(), False
+        other.notes = list(self.notes)
+        return other
+
+    def census(self) -> EventCensus:
+        return self._recording.census()
+
     def read(self, *, final: bool) -> Iterator[RawChunk]:
         for chunk in self._recording.read(final=final):
-            marks, self._markers = self._markers, []
-            yield chunk._replace(marks=marks)
+            yield chunk._replace(markers=[] if self._has_begun else self._markers)
+            self._has_begun = True
 
 
 class _Run(NamedTuple):
@@ -77,7 +89,7 @@ def _runs(recording: Recording) -> list[_Run]:
     edges, length = {0}, 0
     for chunk in recording.read(final=True):
         triggers += chunk.triggers
-        edges |= {span.start for span in chunk.holes if span.start == span.stop}
+        edges |= {span.start for span in chunk.bad_spans if span.start == span.stop}
         length += len(chunk.samples)
     bounds = itertools.pairwise(sorted(edges | {length}))
     return [_Run(start, stop, [t for t in triggers if start <= t.sample < stop]) for start, stop in bounds]
@@ -140,10 +152,10 @@ def _best_pairs(
 
 
 def _markers(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Marker]:
-    marks = []
+    markers = []
     for trial, sample in zip(sent, samples.tolist(), strict=True):
         if np.isnan(sample):  # far from any trigger
-            marks.append(Marker(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
+            markers.append(Marker(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
         else:
-            marks.append(Marker(sample, str(trial.marker), ours=True))
-    return marks
+            markers.append(Marker(sample, str(trial.marker), ours=True))
+    return markers

@@ -1,90 +1,20 @@
-"""Turns triggers and markers into labelled events, and checks the one against the other.
+"""Turns triggers and markers into labelled events."""
 
-Each stimulus is paired with its recorded trigger by time, so that a lost one shifts no label.
-"""
-
-import math
-import re
 from collections import Counter, deque
-from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
 
 from rigctl.errors import Refusal
 from rigctl.protocol.protocol import Protocol, condition_name
-from rigctl_analysis.averaging import BadSpan, Event, EventChunk
+from rigctl.protocol.reading.units import show_counts
+from rigctl_analysis.averaging import Event, EventChunk
 
-from ..markers import Legend, TrialMarker
-from .recording import Backlog, Marker, RawChunk, Recording
-from .triggers import RecordedTrigger
+from ..markers import TrialMarker
+from ..options import ReadOptions
+from .foreign_events import ForeignEvents
+from .reconciler import Reconciler, Sent
+from .recording import Backlog, RawChunk, Recording
+from .triggers.convention import ANY_CODE
 
-NO_TRIGGER, WRONG_CODE = "no trigger", "wrong code"
-_WIDEST = 0.3  # seconds between a marker and its trigger
-_MARKER_PATIENCE = 3.0  # a marker is written when its trial's last pulse has ended
-
-
-class Sent(NamedTuple):
-    key: int  # its row in events.tsv, from 0
-    marker: TrialMarker
-    sample: float
-    lost: str | None
-
-
-class Reconciler:
-    def __init__(self, legend: Legend, sfreq: float) -> None:
-        self._codes, self._sfreq = legend.codes, sfreq
-        # Under half an interval, so that no trigger can belong to two stimuli.
-        self._reach = min(_WIDEST, 0.45 * legend.shortest_interval) * sfreq
-        self._sent: deque[Sent] = deque()
-        self._triggers: list[RecordedTrigger] = []
-        self._bad_spans: deque[BadSpan] = deque(maxlen=16)
-        self.lags: dict[int, float] = {}  # trigger minus marker, in seconds
-        self.wrong_codes: Counter[tuple[int, int]] = Counter()  # sent, recorded
-        self.extra: Counter[int] = Counter()
-
-    def feed(
-        self, sent: Sequence[Sent], triggers: Sequence[RecordedTrigger], holes: Sequence[BadSpan], now: float
-    ) -> list[Sent]:
-        """The trials that can be decided at sample `now`: at their triggers, or with why they are lost."""
-        self._sent += sent
-        self._triggers += triggers
-        self._bad_spans += holes
-        decided = []
-        while self._sent and (trial := self._decide(self._sent[0], now)):
-            self._sent.popleft()
-            decided.append(trial)
-        oldest = min(
-            now - _MARKER_PATIENCE * self._sfreq, self._sent[0].sample - self._reach if self._sent else now
-        )
-        self.extra.update(trigger.code for trigger in self._triggers if trigger.sample < oldest)
-        self._triggers = [trigger for trigger in self._triggers if trigger.sample >= oldest]
-        return decided
-
-    def finish(self) -> list[Sent]:
-        return self.feed((), (), (), math.inf)
-
-    def undecided_from(self, now: int) -> int:
-        return min((trigger.sample for trigger in self._triggers), default=now)
-
-    def _decide(self, trial: Sent, now: float) -> Sent | None:
-        code = self._codes.get(trial.marker.stimulus, 0)
-        near = [trigger for trigger in self._triggers if abs(trigger.sample - trial.sample) <= self._reach]
-        best = min(near, key=lambda t: (t.code != code, abs(t.sample - trial.sample)), default=None)
-        if (best is None or best.code != code) and now <= trial.sample + self._reach:
-            return None
-        if best is None:
-            in_gap = any(abs(span.start - trial.sample) <= self._reach for span in self._bad_spans)
-            return trial._replace(lost=trial.lost or ("gap" if in_gap else NO_TRIGGER))
-        self._triggers.remove(best)
-        self.lags[trial.key] = (best.sample - trial.sample) / self._sfreq
-        if best.code != code:
-            self.wrong_codes[code, best.code] += 1
-        return trial._replace(
-            sample=best.sample, lost=trial.lost or (WRONG_CODE if best.code != code else None)
-        )
-
-
-# A whole number, also as a float or as BrainVision writes a stimulus code.
-_CODE = re.compile(r"\s*(?:(?:Stimulus/)?S\s*)?(\d{1,9})(?:\.0*)?\s*")
 # With an artefact to remove, samples wait this long for a marker that could still come.
 _MARKER_LATENCY = 0.25
 
@@ -100,6 +30,7 @@ class Labeller:
         self,
         protocol: Protocol,
         recording: Recording,
+        reading: ReadOptions,
         delay: float | None = None,
         doubtful: Collection[int] = (),
     ) -> None:
@@ -107,13 +38,12 @@ class Labeller:
         self._protocol, self.recording, self._delay = protocol, recording, delay
         self._sfreq: float = recording.info["sfreq"]
         self._by_code = {s.code: name for name, s in protocol.stimuli.items() if s.code}
-        self._by_marker = {
-            s.marker: name
-            for name, s in protocol.stimuli.items()
-            if s.marker and not (s.code and recording.trigger_channel)
-        }
-        # Names that are not the protocol's mean that it was written for the triggers alone.
-        legend = recording.legend if recording.legend and not self._by_marker else None
+        self._reading, self._foreign = reading, ForeignEvents(protocol, recording, reading)
+        # A protocol that goes by markers was not written for the session's own.
+        by_marker = any(
+            s.marker and not (s.code and recording.trigger_channel) for s in protocol.stimuli.values()
+        )
+        legend = None if by_marker else recording.legend
         self._sent_as = (
             {name: self._find(name, code) for name, code in legend.codes.items()} if legend else {}
         )
@@ -123,8 +53,18 @@ class Labeller:
         self._backlog = Backlog(recording.info["nchan"])
         self._recent: deque[tuple[int, str]] = deque(maxlen=16)
         self._trials = 0
-        self.unknown_codes: Counter[int] = Counter()
-        self.unknown_markers: Counter[str] = Counter()
+        self._has_found_any = False
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the recording must be read again, in the light of what it showed later."""
+        return self.recording.outdated or self._foreign.outdated
+
+    def again(self) -> "Labeller":
+        other = Labeller(self._protocol, self.recording.again(), self._reading, self._delay, self._doubtful)
+        if not self.recording.outdated:
+            other._foreign.codes_seen = self._foreign.codes_seen
+        return other
 
     def conditions(self) -> dict[str, str]:
         """The stimulus of each condition that this recording can have."""
@@ -133,13 +73,17 @@ class Labeller:
         names = self._protocol.delivered() or self._protocol.stimuli
         return {self._condition(None, name): name for name in names}
 
-    def pooled(self) -> list[str]:
-        """The stimuli whose blocks this recording does not tell apart."""
-        return [
-            name
-            for condition, name in self.conditions().items()
-            if self._protocol.blocks and condition == name
-        ]
+    def notes(self) -> Iterator[str]:
+        yield from self.recording.notes
+        if self._protocol.blocks and (
+            pooled := [name for own, name in self.conditions().items() if own == name]
+        ):
+            listed = ", ".join(pooled)
+            yield f"The recording does not name its blocks, so these are pooled over them: {listed}."
+        yield from self._foreign.notes(found_any=self._has_found_any)
+        if self.reconciler and (extra := self.reconciler.extra):
+            named = Counter({"a pulse" if code == ANY_CODE else code: count for code, count in extra.items()})
+            yield f"Triggers that rigctl did not send were ignored: {show_counts(named)}."
 
     def require_events(self, markers: bool) -> None:
         if not (markers or self.recording.trigger_channel):
@@ -160,9 +104,9 @@ class Labeller:
         until = self._backlog.received
         if self._removes_artifacts and self.reconciler:
             until = min(until, self.reconciler.undecided_from(until))
-        elif self._removes_artifacts and (self._by_marker or not self.recording.trigger_channel):
+        elif self._removes_artifacts and (self._legend or self._foreign.needs_markers):
             until -= round(_MARKER_LATENCY * self._sfreq)
-        return EventChunk(self._backlog.release(until), events, chunk.holes)
+        return EventChunk(self._backlog.release(until), events, chunk.bad_spans)
 
     def finish(self) -> EventChunk:
         sent = self.reconciler.finish() if self.reconciler else []
@@ -173,14 +117,14 @@ class Labeller:
 
     def _from_own(self, chunk: RawChunk) -> list[Event]:
         sent = []
-        for marker in chunk.marks:
+        for marker in chunk.markers:
             if marker.ours and (trial := TrialMarker.parse(marker.text)):
                 key = trial.number - 1 if trial.number else self._trials
                 lost = marker.lost or trial.flaw or ("unconfirmed" if key in self._doubtful else None)
                 sent.append(Sent(key, trial, marker.sample, lost))
                 self._trials += 1
         if self.reconciler:
-            sent = self.reconciler.feed(sent, chunk.triggers, chunk.holes, self._backlog.received)
+            sent = self.reconciler.feed(sent, chunk.triggers, chunk.bad_spans, self._backlog.received)
         return self._own_events(sent)
 
     def _own_events(self, sent: list[Sent]) -> list[Event]:
@@ -191,28 +135,11 @@ class Labeller:
         ]
 
     def _from_foreign(self, chunk: RawChunk) -> list[Event]:
-        found: list[tuple[float, str, str | None]] = []
-        for sample, code in chunk.triggers:
-            if code in self._by_code:
-                found.append((sample, self._by_code[code], None))
-            else:
-                self.unknown_codes[code] += 1
-        for marker in chunk.marks:
-            if name := self._stimulus_of(marker):
-                found.append((marker.sample, name, marker.lost))
-            elif len(self.unknown_markers) < 1000 or marker.text in self.unknown_markers:
-                self.unknown_markers[marker.text] += 1
-        delays = {
-            name: (s.delay or 0.0) if self._delay is None else self._delay
-            for name, s in self._protocol.stimuli.items()
-        }
-        return [self._event(sample, name, delays[name], None, lost, None) for sample, name, lost in found]
-
-    def _stimulus_of(self, marker: Marker) -> str | None:
-        if marker.text in self._by_marker:
-            return self._by_marker[marker.text]
-        code = None if self.recording.trigger_channel else _CODE.fullmatch(marker.text)
-        return self._by_code.get(int(code[1])) if code else None
+        events = []
+        for sample, name, lost in self._foreign.find(chunk):
+            delay = self._protocol.stimuli[name].delay if self._delay is None else self._delay
+            events.append(self._event(sample, name, delay or 0.0, None, lost, None))
+        return events
 
     def _condition(self, block: str | None, stimulus: str) -> str:
         blocks = {b.name for b in self._protocol.blocks if stimulus in b.mix}
@@ -227,5 +154,6 @@ class Labeller:
         if place in self._recent:
             lost = lost or "duplicate event"
         self._recent.append(place)
+        self._has_found_any = True
         artifact = self._protocol.stimuli[name].leaves_artifact
         return Event(sample=place[0], condition=place[1], artifact=artifact, lost=lost, key=key)

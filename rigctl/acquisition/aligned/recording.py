@@ -1,8 +1,7 @@
 """What every kind of recording is read into."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import mne
@@ -12,22 +11,9 @@ from numpy.typing import NDArray
 from rigctl_analysis.averaging import BadSpan
 
 from ..markers import Legend
-from .triggers import RecordedTrigger
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    """What the user or the rig says about how to read a recording."""
-
-    stream: str | None = None
-    source_id: str | None = None
-    unit: str | None = None
-    stream_delay: float | None = None
-    sensors: str | None = None
-    wants_triggers: bool = True
-    trigger_channel: str | None = None
-    trigger_mask: int | None = None
-    largest_code: int = 0
+from .triggers.convention import Convention
+from .triggers.detector import RecordedTrigger
+from .triggers.lines import TriggerLines
 
 
 class Marker(NamedTuple):
@@ -35,6 +21,24 @@ class Marker(NamedTuple):
     text: str
     ours: bool = False
     lost: str | None = None  # why no sample was taken at its time
+    source: str = ""  # its stream, and its column if that has several
+    code: int | None = None  # if its text does not give it
+
+
+class EventCensus(NamedTuple):
+    """The events that a recording is known to hold, also beyond what has been read."""
+
+    codes: Collection[int]  # on its trigger channel
+    markers: Sequence[Marker]  # it only grows
+    heights: Mapping[int, float]  # of each code's pulses, on an analogue channel
+    part: int = 0  # which of several pooled files this is about: the one that is being read
+
+    @classmethod
+    def of(
+        cls, lines: TriggerLines | None, conventions: Sequence[Convention], markers: Sequence[Marker]
+    ) -> "EventCensus":
+        heights = {code: height for own in conventions for height, code in own.levels}
+        return cls(lines.codes(conventions) if lines else (), markers, heights)
 
 
 class RawChunk(NamedTuple):
@@ -42,8 +46,8 @@ class RawChunk(NamedTuple):
 
     samples: NDArray[Any]
     triggers: Sequence[RecordedTrigger] = ()
-    marks: Sequence[Marker] = ()
-    holes: Sequence[BadSpan] = ()
+    markers: Sequence[Marker] = ()
+    bad_spans: Sequence[BadSpan] = ()
 
 
 class Recording(Protocol):
@@ -54,6 +58,15 @@ class Recording(Protocol):
 
     @property
     def progress(self) -> float: ...
+
+    @property
+    def outdated(self) -> bool:
+        """Whether what was recorded later shows that it must be read again."""
+
+    def again(self) -> "Recording":
+        """From its start, with all that has been learnt."""
+
+    def census(self) -> EventCensus: ...
 
     def read(self, *, final: bool) -> Iterator[RawChunk]:
         """What is new since the last call. `final` says that the recording will not grow any more."""

@@ -1,246 +1,226 @@
 """One signal of an XDF file, with the events of all its streams placed on that signal's samples."""
 
+import heapq
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+import mne
 
-from rigctl.errors import Refusal
-from rigctl.protocol.reading.spelling import nearest
-from rigctl.protocol.reading.units import show_count
 from rigctl_analysis.averaging import BadSpan
 
-from ..description import channel_labels, channel_types, read_signal
-from ..header import Header
-from ..markers import Legend
-from ..xdf import Offset, Opened, Samples, XdfReader
-from .recording import Backlog, Marker, RawChunk, ReadOptions
-from .timeline import ClockOffset, Timeline
-from .triggers import EdgeDetector, RecordedTrigger, choose_channel, default_mask
+from ..xdf import Samples, XdfReader
+from .marker_streams import StreamMarker, code_in
+from .recording import Backlog, EventCensus, Marker, RawChunk
+from .survey import GAP, OUTSIDE, XdfSurvey
+from .triggers.detector import RecordedTrigger, TriggerDetector
 
-_CHUNKS_TO_SURVEY = 3000
+OTHER_RATE = "other sampling rate"
 # Recorders measure offsets every 5 s. An event that fits no sample waits this long for a new one.
 _OFFSET_PATIENCE = 12.0
 _OFFSET_TRIES = 32
 
 
-class _Pending(NamedTuple):
+class _Event(NamedTuple):
+    """A marker, or a trigger of another stream."""
+
     stream: int
-    stamp: float
-    content: str | int  # a marker's text, or a trigger's code
-    since: int
+    marker: StreamMarker
+    since: int  # samples of the signal, when it became known
+
+
+_Place = tuple[float, str | None]  # a sample, and why that is no true one
 
 
 class XdfRecording:
-    def __init__(self, path: Path, reading: ReadOptions) -> None:
-        self._path = path
-        self._headers, filled = survey(path)
-        self._signal = _choose_signal(path, self._headers, filled, reading)
-        header = self._headers[self._signal]
-        self.info, scale, self.notes = read_signal(header, sensors=reading.sensors, unit=reading.unit)
-        self._scale = None if (scale == 1).all() and header.format in ("float32", "double64") else scale
-        self._delay = _stated_delay(header) if reading.stream_delay is None else reading.stream_delay
-        legends = {stream: legend for stream, h in self._headers.items() if (legend := Legend.read(h))}
-        self._own, self.legend = next(iter(legends), None), next(iter(legends.values()), None)
-        self.trigger_channel, self._trigger_at, self._edges = _find_triggers(
-            self._headers, self._signal, reading, self.legend
+    def __init__(self, survey: XdfSurvey) -> None:
+        self._survey, self._habits = survey, survey.habits
+        info, scale, notes = survey.described
+        self.info, self.notes = _at_rate(info, self._habits.rate.used), [*notes, *survey.notes(self._habits)]
+        self._scale = (
+            None if (scale == 1).all() and survey.header.format in ("float32", "double64") else scale
         )
-        self._reader = XdfReader(path)
-        self._offsets = {stream: ClockOffset() for stream in self._headers}
-        self._timelines = {s: Timeline(self._headers[s].sfreq) for s in (self._signal, self._trigger_at[0])}
-        self._backlog = Backlog(header.channels)
-        self._pending: list[_Pending] = []
-        self._gaps = 0
+        self.legend, self._has_counter = survey.legend, survey.counts_markers
+        self._sends_codes = bool(self.legend and self.legend.sends_codes)
+        has_triggers = survey.lines and (self._sends_codes or not self._has_counter)
+        self.trigger_channel = survey.lines.name if survey.lines and has_triggers else None
+        self._reader, self._trigger_reader = XdfReader(survey.path), XdfReader(survey.path)
+        self._detector: TriggerDetector | None = None
+        self._backlog = Backlog(survey.header.channels)
+        self._rows_read: Counter[int] = Counter()
+        self._census: list[Marker] = []
+        self._unplaced: list[_Event] = []
+        self._due: list[tuple[float, int, Marker | RecordedTrigger]] = []
+        self._order = itertools.count()
+        self._placed_early: list[tuple[_Event, _Place]] = []
+        self._gaps_given = self._surveyed = 0
+        self._has_begun = self._has_ended = False
 
     @property
     def progress(self) -> float:
         return self._reader.progress
 
+    @property
+    def outdated(self) -> bool:
+        survey = self._survey
+        if survey.counts_markers != self._has_counter or not survey.habits.is_like(
+            self._habits, exactly=survey.is_final
+        ):
+            return True
+        for event, (sample, lost) in self._placed_early if survey.is_final else ():
+            now = self._place(event)
+            if not (now and now[1] == lost and abs(now[0] - sample) < 1e-3):
+                return True
+        return False
+
+    def again(self) -> "XdfRecording":
+        return XdfRecording(self._survey)
+
+    def census(self) -> EventCensus:
+        survey = self._survey
+        return EventCensus.of(None if self._has_counter else survey.lines, survey.habits.lines, self._census)
+
     def read(self, *, final: bool) -> Iterator[RawChunk]:
-        for chunk in self._reader.chunks(final=final):
-            match chunk:
-                case Opened(stream, header):
-                    self._headers[stream] = header
-                    self._offsets.setdefault(stream, ClockOffset())
-                case Offset(stream, time, value):
-                    self._offsets[stream].add(time, value)
-                case Samples(stream, stamps, values) if stream == self._signal:
-                    yield self._take_signal(stamps, values)
-                case Samples(stream, stamps, values):
-                    self._take_other(stream, stamps, values)
+        survey = self._survey
+        survey.update(final=final)
+        if not self._has_begun and (survey.timeline.settled or final):
+            self._begin()
+        if not self._has_begun:
+            return
+        limit = min(survey.timeline.settled, self._read_other_triggers(final))
+        self._place_events()
+        is_here = self._detector and survey.trigger_stream == survey.signal
+        detector, columns = self._detector if is_here else None, survey.lines.columns if survey.lines else []
+        for chunk in self._reader.chunks(final=final, until=survey.reader.position):
+            if isinstance(chunk, Samples) and chunk.stream == survey.signal:
+                self._backlog.add(chunk.values if self._scale is None else chunk.values * self._scale)
+                triggers = detector.feed(chunk.values[:, columns]) if detector else []
+                until = min(limit, detector.settled if detector else self._backlog.received)
+                yield self._chunk(triggers, until, self._backlog.received)
         if final:
-            triggers = self._edges.finish() if self._trigger_at[0] == self._signal else []
-            yield self._chunk(self._timelines[self._signal].finish(), triggers, final=True)
-            self._note_losses()
+            yield self._chunk(detector.finish() if detector else [], self._backlog.received, math.inf)
+            if not self._has_ended:
+                by_markers = bool(self._census) and not self.census().codes
+                self.notes += survey.closing_notes(survey.habits, are_markers_used=by_markers)
+            self._has_ended = True
 
-    def _take_signal(self, stamps: NDArray[np.float64], values: NDArray[Any]) -> RawChunk:
-        stream, column = self._trigger_at
-        triggers = (
-            self._edges.feed(values[:, column]) if stream == self._signal and self.trigger_channel else []
-        )
-        self._backlog.add(values if self._scale is None else values * self._scale)
-        return self._chunk(self._timelines[self._signal].add(stamps), triggers, final=False)
+    def _begin(self) -> None:
+        """Nothing has been read yet, so all that was learnt since the opening can still be used."""
+        survey, rate = self._survey, self._habits.rate
+        if survey.habits.rate.used == rate.used:
+            stale, self._habits = set(survey.notes(self._habits)), survey.habits
+            self.notes += [note for note in survey.notes(self._habits) if note not in stale]
+        if survey.lines and not self._has_counter:
+            sfreq = survey.streams.headers[survey.trigger_stream].sfreq or rate.used
+            self._detector = TriggerDetector(self._habits.lines, sfreq, survey.lines.mask)
+        self._has_begun, self._surveyed = True, survey.timeline.settled
 
-    def _take_other(self, stream: int, stamps: NDArray[np.float64], values: NDArray[Any]) -> None:
-        events: list[tuple[float, str | int]] = []
-        if stream == self._trigger_at[0]:
-            (timeline := self._timelines[stream]).add(stamps)
-            events += [
-                (timeline.time_at(at), code) for at, code in self._edges.feed(values[:, self._trigger_at[1]])
-            ]
-        elif not self._headers[stream].is_signal:
-            events += _marker_texts(self._headers[stream], stamps, values)
-        self._pending += [
-            _Pending(stream, stamp, content, self._backlog.received) for stamp, content in events
-        ]
+    def _read_other_triggers(self, final: bool) -> float:
+        """Returns the sample of the signal up to which they are known."""
+        survey, stream = self._survey, self._survey.trigger_stream
+        if not (self._detector and survey.lines) or stream == survey.signal:
+            return math.inf
+        timeline, found = survey.timelines[stream], []
+        for chunk in self._trigger_reader.chunks(final=final, until=survey.reader.position):
+            if isinstance(chunk, Samples) and chunk.stream == stream:
+                found += self._detector.feed(chunk.values[:, survey.lines.columns])
+        for sample, code in found + self._detector.finish() if final else found:
+            marker = StreamMarker(timeline.time_at(sample), sample, "", "", code)
+            self._unplaced.append(_Event(stream, marker, survey.timeline.settled))
+        overdue = survey.timeline.settled - _OFFSET_PATIENCE * self.info["sfreq"]
+        if final or not (known := min(timeline.settled, self._detector.settled)):
+            return math.inf if final else overdue
+        reached = survey.sample_of(stream, timeline.time_at(known - 1), known)
+        return math.inf if reached is None else max(math.floor(reached), overdue)
 
-    def _chunk(self, gaps: list[int], triggers: list[RecordedTrigger], *, final: bool) -> RawChunk:
-        marks, waiting = [], []
-        tried = len(self._pending) if final else _OFFSET_TRIES
-        for event in self._pending[:tried]:
-            if (place := self._place(event, final)) is None:
+    def _place_events(self) -> None:
+        survey = self._survey
+        for stream, own in survey.markers.items():
+            if self._rows_read[stream] < len(own.rows):
+                columns = self._habits.columns.setdefault(stream, own.columns())
+                markers = list(own.markers(columns, self._rows_read[stream]))
+                self._rows_read[stream] = len(own.rows)
+                self._unplaced += [_Event(stream, marker, survey.timeline.settled) for marker in markers]
+        tried, waiting = len(self._unplaced) if survey.is_final else _OFFSET_TRIES, []
+        # A file that is whole but not yet known to be has its many events placed at once.
+        fresh = [event for event in self._unplaced[tried:] if event.since == survey.timeline.settled]
+        later = [event for event in self._unplaced[tried:] if event.since != survey.timeline.settled]
+        for event in (*self._unplaced[:tried], *fresh):
+            if (place := self._place(event)) is None:
                 waiting.append(event)
-            elif isinstance(event.content, str):
-                marks.append(Marker(place[0], event.content, event.stream == self._own, place[1]))
-            elif not place[1]:
-                triggers.append(RecordedTrigger(round(place[0]), event.content))
-        self._pending[:tried] = waiting
-        self._gaps += len(gaps)
-        until = self._timelines[self._signal].settled
-        if self.trigger_channel and self._trigger_at[0] == self._signal:
-            until = min(until, self._edges.settled)
-        elif self.trigger_channel and not final:
-            until -= math.ceil(self._trigger_lag() * self.info["sfreq"])
-        return RawChunk(
-            self._backlog.release(until), triggers, marks, [BadSpan(gap, gap, "gap") for gap in gaps]
+                continue
+            if not survey.is_final:
+                self._placed_early.append((event, place))
+            if (found := self._as_found(event, *place)) is not None:
+                heapq.heappush(self._due, (found.sample, next(self._order), found))
+                self._census += [found] if isinstance(found, Marker) else []
+        self._unplaced = later + waiting
+
+    def _as_found(self, event: _Event, sample: float, lost: str | None) -> Marker | RecordedTrigger | None:
+        marker = event.marker
+        is_trigger = not marker.source or (
+            self._has_counter and self._sends_codes and marker.number is not None
         )
+        if not is_trigger:
+            return Marker(
+                sample, marker.text, event.stream == self._survey.own, lost, marker.source, marker.code
+            )
+        code = marker.code or code_in(marker.text)
+        return RecordedTrigger(round(sample), code) if code and not lost else None
 
-    def _trigger_lag(self) -> float:
-        """How far another stream's triggers are behind, which the signal's samples must wait for."""
-        stream = self._trigger_at[0]
-        theirs, ours = self._timelines[stream], self._timelines[self._signal]
-        if not (theirs.settled and ours.settled):
-            return _OFFSET_PATIENCE
-        reached = self._offsets[stream].to_recorder(theirs.time_at(self._edges.settled - 1))
-        lag = ours.time_at(ours.settled) - self._offsets[self._signal].to_sender(reached) - self._delay
-        return min(max(lag, 0.0), _OFFSET_PATIENCE)
-
-    def _place(self, event: _Pending, final: bool) -> tuple[float, str | None] | None:
-        """Its sample, and why that is no true one. None if it is too soon to tell."""
-        timeline = self._timelines[self._signal]
-        theirs, ours = self._offsets[event.stream], self._offsets[self._signal]
-        overdue = final or self._backlog.received - event.since > _OFFSET_PATIENCE * self.info["sfreq"]
-        if not (overdue or (theirs.known and ours.known)):
+    def _place(self, event: _Event) -> _Place | None:
+        """None if it is too soon to tell."""
+        survey, (stream, marker, since) = self._survey, event
+        waited = (survey.timeline.settled - since) / self.info["sfreq"]
+        is_overdue = survey.is_final or waited > _OFFSET_PATIENCE
+        if not (is_overdue or (survey.clocks[stream].known and survey.clocks[survey.signal].known)):
             return None
-        time = ours.to_sender(theirs.to_recorder(event.stamp)) + self._delay
-        if (sample := timeline.sample_at(time)) is not None:
+        sample = survey.sample_of(stream, marker.stamp, marker.row)
+        if self._has_counter and survey.lines and marker.number is not None:
+            counted = survey.lines.surveys[0].first_samples(marker.number)
+            if counted:  # the count starts again with the app
+                return min(
+                    counted, key=lambda start: abs(start - (since if sample is None else sample))
+                ), None
+            if not (survey.is_final or waited > 1):
+                return None
+        if sample is not None:
             return sample, None
-        if overdue and (after := timeline.sample_after(time)) is not None:
-            return after, "gap" if after else "outside the recording"
-        return (timeline.settled, "outside the recording") if final else None
+        if is_overdue and (after := survey.sample_after(stream, marker.stamp, marker.row)) is not None:
+            return after, GAP if after else OUTSIDE
+        return (survey.timeline.settled, OUTSIDE) if survey.is_final else None
 
-    def _note_losses(self) -> None:
-        name = self._headers[self._signal].name
-        if self._backlog.received < 2:
-            self.notes.append(f'Stream "{name}" has {self._backlog.received} samples.')
-        if self._gaps:
-            self.notes.append(
-                f'Stream "{name}" has {show_count(self._gaps, "gap")}, where samples are missing or its '
-                "clock jumped. Epochs across a gap are rejected."
-            )
-        if self._reader.broken_off:
-            self.notes.append(f"{self._path.name} is torn or damaged, and was read only up to there.")
-        if damaged := self._reader.damaged:
-            header = self._headers[self._signal]
-            seconds = damaged / (header.sfreq * header.channels * (8 if header.format == "double64" else 4))
-            self.notes.append(
-                f"{self._path.name} is torn or damaged: "
-                f"{damaged} bytes, about {seconds:.2g} s, could not be read. "
-                "The rest was used, and the file is unchanged."
-            )
-
-
-def survey(path: Path) -> tuple[dict[int, Header], set[int]]:
-    """The streams near the start of a file, and those of them that have samples there."""
-    headers, filled = {}, set()
-    for chunk in itertools.islice(XdfReader(path).chunks(final=True), _CHUNKS_TO_SURVEY):
-        if isinstance(chunk, Opened):
-            headers[chunk.stream] = chunk.header
-        elif isinstance(chunk, Samples):
-            filled.add(chunk.stream)
-            if filled >= headers.keys() and len(headers) > 1:
-                break
-    return headers, filled
-
-
-def _choose_signal(path: Path, headers: dict[int, Header], filled: set[int], reading: ReadOptions) -> int:
-    signals = {stream: header for stream, header in headers.items() if header.is_signal}
-    names = [header.name for header in signals.values()]
-    if reading.stream:
-        chosen = [stream for stream, header in signals.items() if header.name == reading.stream]
-        if len(chosen) > 1:
-            chosen = [stream for stream in chosen if reading.source_id in (None, signals[stream].source_id)]
-        if not chosen:
-            raise Refusal(
-                f'{path.name} has no signal called "{reading.stream}". {nearest(reading.stream, names)}'
-            )
-    else:
-        chosen = [stream for stream in signals if stream in filled] or list(signals)
-    if not chosen:
-        raise Refusal(f"{path.name} holds no sampled signal.")
-    if len(chosen) > 1:
-        listed = "; ".join(
-            f'"{signals[s].name}" (source id {signals[s].source_id or "none"})' for s in chosen
+    def _chunk(self, triggers: list[RecordedTrigger], until: float, reach: float) -> RawChunk:
+        """With the events before `reach`."""
+        markers: list[Marker] = []
+        start = self._backlog.released
+        while self._due and self._due[0][0] < reach:
+            found = heapq.heappop(self._due)[2]
+            if isinstance(found, Marker):
+                markers.append(found)
+            else:
+                triggers.append(found)
+        samples = self._backlog.release(int(until))
+        gaps = list(
+            itertools.takewhile(lambda gap: gap < reach, self._survey.timeline.gaps[self._gaps_given :])
         )
-        raise Refusal(
-            f"{path.name} holds several signals: {listed}. Choose with --stream NAME, or --source-id ID."
-        )
-    return chosen[0]
-
-
-def _find_triggers(
-    headers: dict[int, Header], signal: int, reading: ReadOptions, legend: Legend | None
-) -> tuple[str | None, tuple[int, int], EdgeDetector]:
-    """The channel's name, its stream and column, and its detector. The signal's own channel comes first."""
-    named = reading.trigger_channel or (legend.channel if legend and legend.sends_codes else None)
-    streams = sorted((s for s in headers if headers[s].is_signal), key=lambda stream: stream != signal)
-    if named:
-        streams = [stream for stream in streams if named in channel_labels(headers[stream])] or [signal]
-    for stream in streams if named or (reading.wants_triggers and (not legend or legend.sends_codes)) else ():
-        labels = channel_labels(headers[stream])
-        if channel := choose_channel(labels, channel_types(headers[stream]), named):
-            mask = (
-                reading.trigger_mask
-                or (legend and legend.mask)
-                or default_mask(channel, reading.largest_code)
+        self._gaps_given += len(gaps)
+        spans = [BadSpan(gap, gap, GAP) for gap in gaps]
+        for first, stop, _ in self._habits.rate.others:
+            # A span that reached the end of what was known is taken to go on.
+            goes_on = not self._survey.is_final and stop > self._surveyed - 4 * self.info["sfreq"]
+            low, high = (
+                max(first, start),
+                self._backlog.released if goes_on else min(stop, self._backlog.released),
             )
-            return channel, (stream, labels.index(channel)), EdgeDetector(mask)
-    return None, (signal, 0), EdgeDetector(None)
+            spans += [BadSpan(low, high, OTHER_RATE)] if low < high else []
+        return RawChunk(samples, triggers, markers, spans)
 
 
-def _stated_delay(header: Header) -> float:
-    try:
-        return float(header.desc.findtext("synchronization/offset_mean") or 0)
-    except ValueError:
-        return 0.0
-
-
-def _marker_texts(
-    header: Header, stamps: NDArray[np.float64], values: NDArray[Any]
-) -> list[tuple[float, str]]:
-    if header.format == "string":
-        return [
-            (stamp, text) for stamp, row in zip(stamps.tolist(), values, strict=True) for text in row if text
-        ]
-    if header.type == "annotations":  # MNE-LSL's player: a channel per label, which holds the duration
-        labels = channel_labels(header)
-        return [(stamps[row], labels[column]) for row, column in np.argwhere(values)]
-    if header.channels > 1:
-        return []
-    return [
-        (stamp, f"{value:.10g}") for stamp, value in zip(stamps.tolist(), values[:, 0], strict=True) if value
-    ]
+def _at_rate(info: mne.Info, sfreq: float) -> mne.Info:
+    if sfreq == info["sfreq"]:
+        return info
+    has_lowpass = info["lowpass"] < min(info["sfreq"], sfreq) / 2
+    return mne.Info({**info, "sfreq": sfreq, "lowpass": info["lowpass"] if has_lowpass else sfreq / 2})

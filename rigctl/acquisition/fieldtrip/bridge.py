@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from rigctl.errors import Refusal
 
 from ..description import Signal, describe
-from ..header import FORMATS, marker_header
+from ..header import FORMATS, marker_header, node
 from ..live import lsl
 from ..live.lsl import open_outlet
-from .calibration import calibrate_buffer, parse_units, require_plausible
+from .calibration import EARLIER_POSITION, calibrate_buffer, parse_units, require_plausible
 from .client import Address, BufferHeader, Client, Counts, Malformed
 
 _MEMORY = 10.0  # seconds of arrivals among which the promptest is sought
@@ -96,7 +96,10 @@ class Publisher:
         # Single precision would round 32-bit counts and trigger words.
         self._format = "float32" if dtype == "f4" else "double64"
         source_id = f"{name}-{self.identity}"
-        self._samples = open_outlet(describe(signal.info, name, format=self._format, source_id=source_id))
+        header = describe(signal.info, name, format=self._format, source_id=source_id)
+        if EARLIER_POSITION in signal.notes:  # whoever reads the dipoles may never see the bridge's terminal
+            node(header.desc, "rigctl_bridge", warning=EARLIER_POSITION)
+        self._samples = open_outlet(header)
         self._markers = open_outlet(marker_header(f"{name}-markers", source_id=f"{source_id}-markers"))
 
     def push(self, samples: NDArray[Any], stamps: NDArray[np.float64]) -> None:

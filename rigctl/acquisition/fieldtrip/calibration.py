@@ -17,14 +17,20 @@ from numpy.typing import NDArray
 from rigctl.errors import Refusal
 from rigctl.protocol.reading.units import factor
 
-from ..description import SI_UNITS, Signal, channel_labels, channel_types
+from ..description import Signal, channel_labels, channel_types
 from ..header import Header, node
+from ..scales import SI_UNITS
 from ..sensor_positions import is_fif, with_sensors
 from .client import BufferHeader, ByteOrder, HeaderChunk, Malformed
 
 # Far above any sensor's offset, and far below what a wrong prefix gives.
 _LARGEST_PLAUSIBLE = {"mag": 1e-5, "grad": 1e-4, "eeg": 2.0}
 _KIND_OF_SOLE_UNIT = {"V": "eeg", "T": "mag", "T/m": "grad"}
+EARLIER_POSITION = (
+    "The head position and head shape are those last measured before GO, when neuromag2ft read them. They "
+    "may be an earlier run's or another participant's, and dipoles would be off by as much. "
+    "Give a FIF of this run with --sensors."
+)
 
 
 def parse_units(units: Sequence[str]) -> dict[str, float]:
@@ -64,7 +70,13 @@ def calibrate_buffer(header: BufferHeader, units: dict[str, float], sensors: str
             scale[index] = (gains[index] if gains else 1.0) * (unit or 1.0)
     if {"mag", "grad"} & set(kinds) and not info["dev_head_t"]:
         notes.append("The buffer holds no head position, which dipoles need. Give a FIF with --sensors.")
+    elif vendor and vendor["dev_head_t"] and not _has_head_position(sensors):
+        notes.append(EARLIER_POSITION)
     return Signal(info, scale, notes)
+
+
+def _has_head_position(sensors: str | None) -> bool:
+    return bool(sensors and is_fif(sensors) and mne.io.read_info(sensors, verbose="error")["dev_head_t"])
 
 
 def require_plausible(signal: Signal, samples: NDArray[Any]) -> None:
@@ -206,7 +218,8 @@ def _head_position(hpi_result: bytes) -> mne.Transform | None:
 
 
 _TIME_AND_DATE, _SAMPLES, _CHANNELS, _DESCRIPTION_SIZE, _DESCRIPTION = 778, 1288, 1292, 1836, 1844
-_NAME_SIZE, _SENSOR_SIZE = 32, 1328
+_NAME_SIZE, _SENSOR_SIZE, _COILS = 32, 1328, 48
+_EEG_SENSOR = 9
 _COEFFICIENTS_SIZE, _REFERENCES, _REFERENCE_SIZE, _MOST_REFERENCES = 1992, 42, 31, 50
 
 
@@ -231,16 +244,26 @@ def _readable(res4: bytes) -> bytes:
     # ctf2ft cuts the serial number off each channel's name, but not in the tables of compensation.
     for start, size in _names(res4):
         edited[start : start + size] = res4[start : start + size].partition(b"-")[0].ljust(size, b"\0")
+    # MNE refuses electrode positions without the head coils' file, which a buffer does not hold.
+    at, channels = _channel_table(res4)
+    for sensor in (at + channels * _NAME_SIZE + n * _SENSOR_SIZE for n in range(channels)):
+        if _short(res4, sensor) == _EEG_SENSOR:
+            edited[sensor + _COILS : sensor + _SENSOR_SIZE] = bytes(_SENSOR_SIZE - _COILS)
     return bytes(edited)
 
 
-def _names(res4: bytes) -> Iterator[tuple[int, int]]:
-    """The start and size of every field that names a channel."""
+def _channel_table(res4: bytes) -> tuple[int, int]:
+    """Where the names begin, with the sensors' records behind them, and how many there are."""
     at = _DESCRIPTION + struct.unpack_from(">I", res4, _DESCRIPTION_SIZE)[0]
     filters, at = _short(res4, at), at + 2
     for _ in range(filters):
         at += 18 + 8 * _short(res4, at + 16)
-    channels = _short(res4, _CHANNELS)
+    return at, _short(res4, _CHANNELS)
+
+
+def _names(res4: bytes) -> Iterator[tuple[int, int]]:
+    """The start and size of every field that names a channel."""
+    at, channels = _channel_table(res4)
     tables = at + channels * (_NAME_SIZE + _SENSOR_SIZE) + 2
     end = tables + _short(res4, tables - 2) * _COEFFICIENTS_SIZE
     if end > len(res4):

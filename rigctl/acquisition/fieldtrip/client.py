@@ -161,6 +161,8 @@ class _Reader:
 
 
 _PATIENCE = 5.0
+_QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)  # only Linux has it
+_MOST_AT_ONCE = 1 << 20
 _Parsed = TypeVar("_Parsed")
 
 
@@ -185,7 +187,6 @@ class Client:
         self._order = order
         self._socket = socket.create_connection(address, _PATIENCE)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._replies = self._socket.makefile("rb")
 
     def header(self) -> tuple[BufferHeader, Counts] | None:
         return self._ask(Request.HEADER, (), parse_header)
@@ -201,7 +202,6 @@ class Client:
         return self._ask(Request.EVENTS, (start, stop - 1), parse_events)
 
     def close(self) -> None:
-        self._replies.close()
         self._socket.close()
 
     def _ask(
@@ -213,6 +213,13 @@ class Client:
         return parse(payload, order) if granted else None
 
     def _receive(self, size: int) -> bytes:
-        if len(data := self._replies.read(size)) < size:
-            raise ConnectionError("it closed the connection")
-        return data
+        data = bytearray()
+        while len(data) < size:
+            # FieldTrip's server leaves Nagle's algorithm on, so it waits for each acknowledgement, which
+            # the system would delay by 40 ms. The option lapses, and must be set anew each time.
+            if _QUICKACK is not None:
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            if not (part := self._socket.recv(min(size - len(data), _MOST_AT_ONCE))):
+                raise ConnectionError("it closed the connection")
+            data += part
+        return bytes(data)

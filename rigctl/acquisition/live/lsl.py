@@ -21,7 +21,8 @@ from rigctl.protocol.rig import Stream
 from ..header import FORMATS, Header
 from ..markers import SUFFIX
 
-# With these, every packet goes to 127.0.0.1.
+# With these, streams are sought and announced on 127.0.0.1 alone. That hides a stream and does not lock it:
+# liblsl opens its ports on every address, so a computer that names this one under KnownPeers still finds it.
 LOOPBACK = """\
 [ports]
 IPv6 = disable
@@ -46,7 +47,7 @@ _loopback = False
 
 
 def keep_on_this_machine() -> None:
-    """Must come before this process first uses LSL."""
+    """Keeps the search for streams off the network. Must come before this process first uses LSL."""
     global _loopback
     if not _loopback and library.cache_info().currsize:
         raise RuntimeError("LSL is already loaded with the network in reach")
@@ -148,6 +149,8 @@ class Inlet:
         except (self._timeout, self._gone):
             raise self._silent(found.name()) from None
         self.header = Header.parse(self.xml)
+        if self.header.is_signal and not self.header.sfreq:
+            self.header = self.header.at_rate(self._measured_rate())
         self._rows = max(round(self.header.sfreq / 4), 256)
         dtype = FORMATS.get(self.header.format)  # text has none
         self._buffer = np.empty((self._rows, self.header.channels), dtype) if dtype else None
@@ -181,6 +184,18 @@ class Inlet:
     def close(self) -> None:
         self._inlet.close_stream()
 
+    def _measured_rate(self) -> float:
+        """Of a signal that declares none, for the checks before a session. The analysis measures anew."""
+        self.subscribe()
+        time.sleep(1.5)
+        stamps = self._inlet.pull_chunk(0.0, 100_000)[1]
+        self.close()
+        if len(stamps) < 8 or stamps[-1] <= stamps[0]:
+            raise Refusal(
+                f'Stream "{self.header.name}" declares no rate, and sent too little to measure one.'
+            )
+        return float(round((len(stamps) - 1) / (stamps[-1] - stamps[0])))
+
     @staticmethod
     def _silent(name: str) -> Refusal:
         return Refusal(
@@ -205,7 +220,7 @@ def find_inlets(
 
 
 def _is_markers(stream: Any) -> bool:
-    return bool(stream.nominal_srate() == 0 or stream.type().casefold() == "markers")
+    return not Header.parse(stream.as_xml()).is_signal
 
 
 def _only_markers(seen: list[Any]) -> list[Any]:

@@ -46,8 +46,8 @@ def _play(recording: Recording, signal: Any, outlets: dict[bool, Any], speed: fl
         return first_stamp + samples / sfreq + _GAP * np.searchsorted(gaps, samples, side="right")
 
     for raw in recording.read(final=True):
-        gaps += [span.start for span in raw.holes if span.start == span.stop]
-        marks += [marker for marker in raw.marks if not marker.lost]
+        gaps += [span.start for span in raw.bad_spans if span.start == span.stop]
+        marks += [marker for marker in raw.markers if not marker.lost]
         for start in range(0, len(raw.samples), size):
             chunk = np.ascontiguousarray(raw.samples[start : start + size], dtype=np.float64)
             played += len(chunk)

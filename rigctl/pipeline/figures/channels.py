@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl_analysis.arrays import Array
+from rigctl_analysis.averaging import VOLTAGE_TYPES
 
 
 class DisplayUnit(NamedTuple):
@@ -24,8 +25,8 @@ UNITS = {  # in the order in which they are shown
 TYPE_NAMES = {"grad": "Gradiometers", "mag": "Magnetometers", "eeg": "EEG", "other": "Channels"}
 
 
-def unit_of(kind: str) -> tuple[str, float]:
-    return UNITS.get(kind, ("as recorded", 1.0))
+def unit_of(kind: str) -> DisplayUnit:
+    return UNITS.get("eeg" if kind in VOLTAGE_TYPES else kind, DisplayUnit("as recorded", 1.0))
 
 
 def good_channels(info: mne.Info, bad: Sequence[str] = ()) -> dict[str, NDArray[np.intp]]:

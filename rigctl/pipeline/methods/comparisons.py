@@ -1,6 +1,7 @@
 """Compares one participant's conditions: contrasts, components, interaction and habituation."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ from rigctl_analysis.inverse import (
 )
 from rigctl_analysis.measures import FEWEST_BINS, effective_trials, global_field_power, weighted_sum
 
-from ..figures.channels import MOMENT, UNITS, DisplayUnit
+from ..figures.channels import MOMENT, UNITS, DisplayUnit, unit_of
 from ..figures.comparisons import colours, habituation_figure, waveform_figure
 from .habituation import TimeBin, decay_rows, write_bins
 from .heads import Heads
@@ -106,12 +107,13 @@ class WaveformExtractor:
         }
         self.sources = list(dict.fromkeys(label for pool in pools for label in pool.fit.labels))
         types = dict(zip(like.ch_names, like.get_channel_types(), strict=True))
-        self._channels = [n for n in wanted if types.get(n) in UNITS and n not in like.info["bads"]]
+        self._channels = [n for n in wanted if n in types and n not in like.info["bads"]]
         self.units: dict[str, DisplayUnit] = {
             **dict.fromkeys(self.sources, MOMENT),
-            **{name: UNITS[types[name]] for name in self._channels},
-            GFP: UNITS[global_field_power(like, modality)[0]],
+            **{name: unit_of(types[name]) for name in self._channels},
         }
+        with suppress(AnalysisError):  # one channel has no field power, and can be measured all the same
+            self.units[GFP] = UNITS[global_field_power(like, modality)[0]]
 
     def __call__(self, weights: Mapping[str, float], evokeds: Mapping[str, mne.Evoked]) -> dict[str, Array]:
         """Gives the waveforms of a weighted sum of conditions."""
@@ -123,7 +125,8 @@ class WaveformExtractor:
             if all(source in self._weights[name] for name in data)
         }
         waveforms |= {name: total[self._scratch.ch_names.index(name)] for name in self._channels}
-        waveforms[GFP] = global_field_power(self._scratch, self._modality)[1]
+        if GFP in self.units:
+            waveforms[GFP] = global_field_power(self._scratch, self._modality)[1]
         return {name: waveform * self.units[name].scale for name, waveform in waveforms.items()}
 
 
@@ -158,7 +161,7 @@ class ComparisonResults:
 
     def figures(self) -> Figures:
         palette = colours([name for name in self.waveforms if name not in self.parts])
-        for title, parts in self.parts.items():
+        for title, parts in self.parts.items() if self.units else ():
             lines = {name: self.waveforms[name] for name in (*parts, title)}
             ratios = ", ".join(
                 f"{row['ratio'] * 100:z.0f} % for {row['component']} of {row['waveform']}"
@@ -211,7 +214,14 @@ class Comparison:
                 self._warnings.append(f"The conditions have no common source model. {error}")
         wanted = dict.fromkeys(name for component in self._components.values() for name in component.of)
         self._extract = WaveformExtractor(data.evoked, self.pools.values(), wanted, analysis.chosen_modality)
-        if absent := [name for name in wanted if name not in self._extract.units]:
+        if GFP not in self._extract.units and any(
+            GFP in (component.of or self._extract.sources or [GFP]) for component in self._components.values()
+        ):
+            self._warnings.append(
+                "No component of the field power, which needs two good channels of a type. "
+                "Name a channel under components.NAME.of."
+            )
+        if absent := [name for name in wanted if name not in (GFP, *self._extract.units)]:
             self._warnings.append(f"No component of {', '.join(absent)}: it is no source or good channel.")
 
     def measure(self) -> ComparisonResults:

@@ -4,18 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import mne
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from rigctl.protocol.analysis.averaging import Analysis
 from rigctl.protocol.analysis.comparisons import Component
 from rigctl.protocol.analysis.methods import PeakSection
+from rigctl.protocol.reading.spelling import nearest
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.inverse import Window
 from rigctl_analysis.measures import Peak, global_field_power, skewed_gaussian_peak, spline_peak
 
-from ..figures.channels import UNITS
+from ..figures.channels import UNITS, unit_of
 from .interface import ConditionData, MethodOutput, NamedPeak, UnitWaveform
 
 _FINDERS = {"spline": spline_peak, "skewed-gaussian": skewed_gaussian_peak}
@@ -51,9 +53,20 @@ def _waveform(name: str, data: ConditionData) -> UnitWaveform | None:
     for output in data.found.outputs.values():
         if waveform := output.waveforms().get(name):
             return waveform
+    if name not in data.methods.waveforms():
+        return _channel(name, data.evoked)
     if data.found.fit and name != "virtual":
         raise AnalysisError(f"MEG sees two axes of a regional source, so there is no {name}.")
     return None
+
+
+def _channel(name: str, evoked: mne.Evoked) -> UnitWaveform:
+    if name not in evoked.ch_names:
+        raise AnalysisError(f'There is no source or channel "{name}". {nearest(name, evoked.ch_names)}')
+    if name in evoked.info["bads"]:
+        raise AnalysisError(f"{name} is a bad channel.")
+    index = evoked.ch_names.index(name)
+    return UnitWaveform(evoked.data[index], unit_of(evoked.get_channel_types()[index]))
 
 
 class _PeakAsComponent(Component):

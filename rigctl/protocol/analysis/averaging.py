@@ -1,13 +1,14 @@
 """The `[analysis]` table of a protocol."""
 
 from collections.abc import Iterator
-from typing import Self, get_args
+from typing import Annotated, Literal, Self, get_args
 
-from pydantic import model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from ..reading.document import Section
-from ..reading.fields import TimeWindow
-from ..reading.units import Gradient, MagneticField, Voltage, show_time
+from ..reading.fields import Name, TimeWindow, distinct
+from ..reading.spelling import folded
+from ..reading.units import Gradient, MagneticField, Voltage, parse, show_time
 from .cleaning import FilterSection
 from .comparisons import Comparisons
 from .methods import Methods, SourcesSection
@@ -31,12 +32,47 @@ class Reject(Section):
     flat: Limits = Limits()
 
 
+def _notch(value: object) -> bool | float | tuple[float, ...]:
+    if isinstance(value, bool):
+        return value
+    frequencies = [parse(text, "Hz", "50 Hz") for text in (value if isinstance(value, list) else [value])]
+    distinct(frequencies)
+    if min(frequencies) <= 0:
+        raise ValueError('write true for the mains of the rig, or a frequency such as "50 Hz"')
+    return tuple(frequencies) if isinstance(value, list) else frequencies[0]
+
+
+def _channels(value: object, example: str) -> tuple[str, ...]:
+    if not (isinstance(value, list) and all(isinstance(name, str) for name in value)):
+        raise ValueError(f"expected {example}, not {value!r}")
+    distinct(value)
+    return tuple(value)
+
+
+def _reference(value: object) -> Literal["average"] | tuple[str, ...]:
+    if isinstance(value, str):
+        return "average" if folded(value) == "average" else (value,)
+    return _channels(value, '"average", or channels such as ["M1", "M2"]')
+
+
+def _derivation(value: object) -> tuple[str, ...]:
+    example = 'two channels, such as ["CP3", "Fz"] for CP3 less Fz'
+    if len(pair := _channels(value, example)) != 2:
+        raise ValueError(f"expected {example}, not {value!r}")
+    return pair
+
+
 class Analysis(Methods, Comparisons):
     epoch: TimeWindow
     baseline: TimeWindow | None = None
     artifact: TimeWindow | None = None
     highpass: FilterSection | None = None
     lowpass: FilterSection | None = None
+    notch: Annotated[bool | float | tuple[float, ...], PlainValidator(_notch)] = False  # true: the mains
+    reference: Annotated[Literal["average"] | tuple[str, ...] | None, PlainValidator(_reference)] = None
+    derivations: dict[Name, Annotated[tuple[str, str], PlainValidator(_derivation)]] = Field(
+        default_factory=dict
+    )
     dipole: TimeWindow | None = None
     reject: Reject = Reject()
     bad_channels: tuple[str, ...] = ()
@@ -54,6 +90,30 @@ class Analysis(Methods, Comparisons):
         if self.artifact and self.dipole and self.artifact[1] > self.dipole[0] >= self.artifact[0]:
             raise ValueError("artifact reaches into the dipole window. End it before the early responses")
         return self
+
+    @model_validator(mode="after")
+    def _channels_fit(self) -> Self:
+        named = self.reference if isinstance(self.reference, tuple) else ()
+        if both := [name for name in named if name in self.bad_channels]:
+            raise ValueError(f"{both[0]} cannot be both bad and the reference. Choose another reference")
+        if self.tms and (named or self.derivations):
+            raise ValueError(
+                "tms leaves the EEG in the average reference, and cleans no derivation. "
+                f"Remove {'reference' if named else 'derivations'}"
+            )
+        if taken := [name for name in self.derivations if name in self.waveforms()]:
+            raise ValueError(f"derivations.{taken[0]}: a waveform has this name. Give the derivation another")
+        return self
+
+    def measured_channels(self) -> dict[str, str]:
+        """What components and peaks name that can only be a channel, each with the first key that does."""
+        named = [(f"peaks.{title}", peak.of) for title, peak in self.peaks.items()]
+        named += [(f"components.{title}", name) for title, c in self.components.items() for name in c.of]
+        found: dict[str, str] = {}
+        for key, name in named:
+            if name not in self.waveforms():
+                found.setdefault(name, key)
+        return found
 
 
 def _windows(table: object, path: str = "") -> Iterator[tuple[str, tuple[float, float]]]:

@@ -1,5 +1,6 @@
 """The table of each method under `[analysis]`, and how they fit together."""
 
+import difflib
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -287,6 +288,15 @@ class FromMegSection(LocatingSection):
     refit_orientation: Flag = False
 
 
+def _is_meant_as_waveform(name: str, known: list[str]) -> bool:
+    """Any other name may be a channel's, which only the recording can tell."""
+    shipped = (source for model in shipped_models().values() for source in final_sources(model.steps))
+    sources = {"virtual", *shipped, *(each.partition(".")[0] for each in known)}
+    return name.partition(".")[0] in sources or bool(
+        difflib.get_close_matches(name.casefold(), [each.casefold() for each in known], cutoff=0.85)
+    )
+
+
 class Methods(Section):
     clean: Clean = Clean()
     refilter: FiltersSection = FiltersSection()
@@ -347,9 +357,9 @@ class Methods(Section):
             raise ValueError("uncertainty is that of a source model. Add [analysis.sources]")
         if (self.refilter.highpass or self.refilter.lowpass) and not self.wants_methods:
             raise ValueError("refilter serves only sources, scans and measures. Add one, or use clean")
-        known = self._waveforms()
+        known = self.waveforms()
         for name, peak in self.peaks.items():
-            if peak.of not in known:
+            if peak.of not in known and _is_meant_as_waveform(peak.of, known):
                 raise ValueError(
                     f'peaks.{name}.of: there is no waveform "{peak.of}". {nearest(peak.of, known)}'
                 )
@@ -375,7 +385,8 @@ class Methods(Section):
     def _seeded(self) -> tuple[str, ...]:
         return self.from_meg.sources if self.from_meg else ()
 
-    def _waveforms(self) -> list[str]:
+    def waveforms(self) -> list[str]:
+        """The names, other than those of channels, of what a peak can be measured on."""
         names = ["gfp", *(["virtual"] if self.virtual_channel else []), *self._seeded()]
         for name, source in final_sources(self.sources.all_steps if self.sources else ()).items():
             axes = [*source.project, *map(str, range(len(source.project) + 1, 4))]

@@ -3,7 +3,8 @@
 import re
 import reprlib
 import unicodedata
-from typing import Annotated
+from collections import Counter
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
@@ -118,6 +119,10 @@ def parse_time(text: object) -> float:
     return parse(text, "s", "25 ms")
 
 
+def parse_frequency(text: object) -> float:
+    return parse(text, "Hz", "250 Hz")
+
+
 def parse_current(text: object) -> float:
     return parse(text, "A", "7.8 mA")
 
@@ -183,3 +188,9 @@ def show_percent(percent: float) -> str:
 
 def show_rate(hertz: float) -> str:
     return f"{hertz:.4g} Hz"
+
+
+def show_counts(counts: Counter[Any], most: int = 6) -> str:
+    """The commonest, as in "7 (3×), 109 (2×)"."""
+    listed = ", ".join(f"{str(key)[:40]} ({count}×)" for key, count in counts.most_common(most))
+    return listed + (f" and {len(counts) - most} more" if len(counts) > most else "")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import mne
 
-from rigctl.acquisition.aligned.recording import ReadOptions
+from rigctl.acquisition.options import ReadOptions
 from rigctl.pipeline.results import Condition, Overview
 from rigctl.storage.alarms import Alarm
 

@@ -11,9 +11,11 @@ from rigctl.acquisition.header import FORMATS, Header
 from rigctl.acquisition.xdf import XdfWriter
 from rigctl.errors import Refusal
 from rigctl.pipeline.averaging import AveragingRun
+from rigctl.pipeline.idle import idle_options
 from rigctl.pipeline.request import AnalysisRequest
 
 from .lab import Lab
+from .operator_link import OperatorLink
 
 RESERVE = 50e6  # bytes for the results, at which recording stops
 
@@ -30,6 +32,12 @@ def preflight(job: AnalysisRequest, headers: Sequence[Header]) -> AveragingRun |
         empty = AveragingRun(replace(job, recordings=(path,)))
     empty.labeller.require_events(markers=any(not header.is_signal for header in headers))
     return empty
+
+
+def tell_idle_options(link: OperatorLink, empty: AveragingRun | None) -> None:
+    """While the protocol can still be corrected. The results repeat it, so this is no warning."""
+    for text in (*empty.recording.notes, *idle_options(empty)) if empty else ():
+        link.tell_and_log(text)
 
 
 def rehearsal_stream(headers: Sequence[Header]) -> str | None:

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rigctl.acquisition.aligned.recording import ReadOptions
 from rigctl.acquisition.aligned.recordings import open_recordings
-from rigctl.acquisition.aligned.xdf_recording import survey
+from rigctl.acquisition.aligned.streams import streams_in
 from rigctl.acquisition.description import channel_labels, channel_units
 from rigctl.acquisition.header import Header
+from rigctl.acquisition.options import ReadOptions
 from rigctl.errors import Refusal
 from rigctl.protocol.limits import Given, LastPulse, Ledger
 from rigctl.protocol.pain import Pain, own_thresholds, pain_files
@@ -261,7 +261,7 @@ def _require_room(plan: Plan, block: int, trial: int, given: Given) -> None:
 
 def require_same_streams(folder: SessionFolder, headers: Sequence[Header]) -> None:
     """Recordings of different shapes could not be analysed together."""
-    surveys = (survey(path)[0].values() for path in folder.recordings())
+    surveys = (streams_in(path).headers.values() for path in folder.recordings())
     earlier = next((signals for found in surveys if (signals := _signals(found))), None)
     if earlier is None:
         return
@@ -272,7 +272,7 @@ def require_same_streams(folder: SessionFolder, headers: Sequence[Header]) -> No
     for name, old in earlier.items():
         new = now[name]
         for what, before, after in (
-            ("rate", show_rate(old.sfreq), show_rate(new.sfreq)),
+            ("rate", show_rate(old.sfreq or new.sfreq), show_rate(new.sfreq)),
             ("number of channels", old.channels, new.channels),
             *(("channel", *pair) for pair in zip(channel_labels(old), channel_labels(new), strict=False)),
             *(("unit", *pair) for pair in zip(channel_units(old), channel_units(new), strict=False)),

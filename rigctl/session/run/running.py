@@ -7,7 +7,7 @@ from pathlib import Path
 import mne
 
 from rigctl import system
-from rigctl.acquisition.aligned.xdf_recording import survey
+from rigctl.acquisition.aligned.streams import streams_in
 from rigctl.errors import Failure, Refusal
 from rigctl.pipeline.averaging import AveragingRun
 from rigctl.stimulation.messages import Connected
@@ -21,6 +21,7 @@ from ..control.arming import SWITCH_OFF_FIRST, Arming
 from ..control.lab import Lab
 from ..control.lifecycle import Finished, finalize, run_guarded
 from ..control.operator_link import OperatorLink
+from ..control.preflight import tell_idle_options
 from ..control.recording import RecordingSupervisor, start_recording, warn_of_old_sensors
 from ..control.supervisor import Supervisor
 from .conductor import Conductor
@@ -166,7 +167,7 @@ class _Session:
     def _has_recorded(self) -> bool:
         with contextlib.suppress(OSError):
             self._recording.recorder.close()
-        return any(survey(path)[1] for path in self._folder.recordings())
+        return any(streams_in(path).counts for path in self._folder.recordings())
 
     def _watch_events_file(self) -> None:
         if error := self._log.error:
@@ -189,6 +190,7 @@ class _Session:
             link.tell_and_log(
                 "The stream has no trigger channel, so events are timed by markers, which is less exact."
             )
+        tell_idle_options(link, empty)
         if cure := self._priority_cure:
             link.warn(f"Stimulation has no real-time priority, so onsets may be late. {cure}")
         warn_of_old_sensors(link, self._request.sensors)

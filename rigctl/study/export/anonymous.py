@@ -14,19 +14,34 @@ import numpy as np
 from rigctl.acquisition.description import SIMULATED, describe, is_simulated
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.markers import Legend, TrialMarker
+from rigctl.acquisition.scales import FACTOR_NODES
 from rigctl.acquisition.xdf import Offset, Opened, Samples, XdfReader, XdfWriter
 from rigctl.protocol.protocol import Protocol
 
-_NO_DATE = datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC)
+from .dates import FIRST_SESSION
+
 _CALENDAR = 1e8  # seconds: a larger stamp is no uptime, but a date
-_KEPT_NODES = ("channels", "filters", "dig", "projectors", "synchronization")
-_KEPT_OF_CHANNEL = ("label", "name", "type", "unit", "range_cal", "kind", "coil_type", "coord_frame", "loc")
+_KEPT_NODES = ("channels", "filters", "dig", "projectors", "synchronization", "fiducials")
+_KEPT_OF_CHANNEL = (
+    "label",
+    "name",
+    "type",
+    "unit",
+    "range_cal",
+    "kind",
+    "coil_type",
+    "coord_frame",
+    "loc",
+    "location",
+    *FACTOR_NODES,
+)
 
 
-def anonymize_raw(raw: mne.io.BaseRaw) -> None:
+def anonymize_raw(raw: mne.io.BaseRaw, date: datetime.datetime = FIRST_SESSION) -> None:
     simulated = is_simulated(raw.info)
-    raw.set_meas_date(_NO_DATE)
+    raw.set_meas_date(None)  # so MNE erases the header's other dates, which it would otherwise shift
     raw.anonymize(verbose="error")
+    raw.set_meas_date(date)
     raw.info["subject_info"], raw.info["description"] = None, SIMULATED if simulated else None
 
 
@@ -51,7 +66,9 @@ def write_anonymous_xdf(
                     writer.samples(kept[stream][0], clock(stamps), values)
     writer.close()
     with target.open("r+b") as file:  # the writer dates its file, and sessions are often exported at once
-        head = re.sub(rb"(?<=<datetime>)[^<]{24}", b"2000-01-01T00:00:00+0000", file.read(256))
+        head = re.sub(
+            rb"(?<=<datetime>)[^<]{24}", f"{FIRST_SESSION:%Y-%m-%dT%H:%M:%S%z}".encode(), file.read(256)
+        )
         file.seek(0)
         file.write(head)
 

@@ -18,8 +18,8 @@ from typing import Literal
 import mne
 import mne_bids
 
-from rigctl.acquisition.aligned.recordings import open_raw
 from rigctl.acquisition.description import is_simulated
+from rigctl.acquisition.vendor_files import open_raw
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.pipeline.request import AnalysisRequest
@@ -33,7 +33,9 @@ from rigctl.storage.writing import Rows, write_json
 from ..bids import OURS
 from .anonymous import anonymize_raw, write_anonymous_xdf
 from .continuous import annotations_of, read_continuous, write_events
+from .dates import DateShift
 from .draft import draft_of
+from .equipment import manufacturer, state_equipment
 
 _ORIGINALS = (names.MANIFEST, names.RIG, names.THRESHOLDS, names.EVENTS, names.LOG, names.PULSES, names.TRUTH)
 
@@ -69,6 +71,7 @@ def export_session(
     if anonymize and any(out.glob(f"sourcedata/**/{names.MANIFEST}")):
         notes.append(f"{out} also holds sessions that were exported without --anonymize.")
     infos: dict[str, mne.Info] = {}
+    shift = DateShift(out, subject, _started(folder)) if anonymize else None
     with draft_of(out) as (draft, scratch), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Encountered unsupported non-voltage")  # any trigger channel
         for key, job in jobs.items():
@@ -76,14 +79,15 @@ def export_session(
             raw, table, remarks = read_continuous(
                 replace(stored, job=job), Path(tempfile.mkdtemp(dir=scratch)), tell
             )
-            if anonymize:
-                anonymize_raw(raw)
+            state_equipment(raw.info, job)
+            if shift:
+                anonymize_raw(raw, shift.date)
             else:
                 raw.set_meas_date(_start_of(job, raw.info, folder))
             stem = draft / (f"{name}_acq-{key}" if key else name)
             if format == "bids":
                 labels = {"subject": subject, "session": session, "task": task, "acquisition": key or None}
-                events = _write_bids(raw, table, draft, protocol, **labels)
+                events = _write_bids(raw, table, draft, job, **labels)
             else:
                 (_write_fif if format == "fif" else _write_brainvision)(raw, table, stem)
                 events = stem.with_name(f"{stem.name}_events.tsv")
@@ -98,13 +102,18 @@ def export_session(
             )
         elif format == "brainvision":
             notes.append("BrainVision holds no MEG geometry and no head shape. For those, use --format fif.")
+    notes += shift.remember() if shift else []
     return name, list(dict.fromkeys(notes))
+
+
+def _started(folder: SessionFolder) -> datetime.datetime:
+    return datetime.datetime.fromisoformat(folder.manifest.started).astimezone(datetime.UTC)
 
 
 def _start_of(job: AnalysisRequest, info: mne.Info, folder: SessionFolder) -> datetime.datetime | None:
     """The time of the first sample."""
     if not job.sent:
-        return datetime.datetime.fromisoformat(folder.manifest.started).astimezone(datetime.UTC)
+        return _started(folder)
     date: datetime.datetime | None = info["meas_date"]
     if date and job.recordings[0].suffix == ".fif":  # it is dated from before its first stored sample
         return date + datetime.timedelta(seconds=open_raw(job.recordings[0]).first_time)
@@ -197,10 +206,10 @@ def _write_brainvision(raw: mne.io.BaseRaw, table: Rows, stem: Path) -> None:
 
 
 def _write_bids(
-    raw: mne.io.BaseRaw, table: Rows, root: Path, protocol: Protocol, **labels: str | None
+    raw: mne.io.BaseRaw, table: Rows, root: Path, job: AnalysisRequest, **labels: str | None
 ) -> Path:
     """Returns where its table of events belongs."""
-    types = set(raw.get_channel_types())
+    protocol, types = job.protocol, set(raw.get_channel_types())
     if not types & {"mag", "grad", "eeg"}:
         raise Refusal("A stream has no MEG or EEG channel, so BIDS has no place for it. Use --format fif.")
     kind, container = ("meg", "FIF") if types & {"mag", "grad"} else ("eeg", "BrainVision")
@@ -218,6 +227,7 @@ def _write_bids(
     sidecar = written.copy().update(suffix=kind, extension=".json", split=None).fpath
     simulated = " Simulated: no person was recorded." if is_simulated(raw.info) else ""
     facts = {
+        "Manufacturer": manufacturer(raw.info, job) or "",
         "TaskDescription": f"{protocol.title or protocol.file}.{simulated}",
         "Instructions": " ".join(dict.fromkeys(b.instructions for b in protocol.blocks if b.instructions)),
         "ElectricalStimulation": any(stimulus.kind == "electric" for stimulus in protocol.stimuli.values()),
@@ -226,7 +236,7 @@ def _write_bids(
         else "continuous",
     }
     known = json.loads(sidecar.read_text(encoding="utf-8-sig"))
-    write_json(sidecar, known | {key: value for key, value in facts.items() if value != ""})
+    write_json(sidecar, {key: value for key, value in (known | facts).items() if value != ""})
     return Path(written.copy().update(suffix="events", extension=".tsv", split=None).fpath)
 
 

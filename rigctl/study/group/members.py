@@ -9,8 +9,8 @@ from pathlib import Path
 
 import mne
 
-from rigctl.acquisition.aligned.recording import ReadOptions
-from rigctl.acquisition.aligned.recordings import without_later_parts
+from rigctl.acquisition.options import ReadOptions
+from rigctl.acquisition.vendor_files import without_later_parts
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import AnalysisInputs, open_inputs
 from rigctl.pipeline.request import AnalysisRequest

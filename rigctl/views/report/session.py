@@ -88,6 +88,7 @@ def _condition(results: Results, condition: Condition, field_map: FieldMap | Non
     if condition.average is not None:
         pictures = {
             "Butterfly plot": _butterfly(results, condition),
+            "Derivations, and the channels that are measured": _named_channels(results, condition),
             "Field map, and the dipole in a head outline": _field_and_dipole(results, condition, field_map),
             "Odd and even halves, and the dipole's waveform": _waveforms(results, condition),
         }
@@ -128,9 +129,20 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
     ):
         if window:
             yield name, f"{window[0] * 1e3:g} to {window[1] * 1e3:g} ms"
-    for name, band in (("High-pass", settings.highpass), ("Low-pass", settings.lowpass)):
+    for name, band, where in (
+        ("High-pass", settings.highpass, "recording"),
+        ("Low-pass", settings.lowpass, "epoch"),
+    ):
         if band:
-            yield name, f"{band.cutoff:g} Hz, {6 * band.order} dB/oct a pass, zero-phase, on the epoch"
+            yield name, f"{band.cutoff:g} Hz, {6 * band.order} dB/oct a pass, zero-phase, on the {where}"
+    if notches := settings.notches(info):
+        yield "Notch", f"{', '.join(f'{each:g}' for each in notches)} Hz, zero-phase, on the recording"
+    if "eeg" in info.get_channel_types():
+        yield "EEG reference", _reference_words(settings.reference)
+    if derived := [f"{n} = {a} less {b}" for n, (a, b) in settings.derivations.items() if n in info.ch_names]:
+        yield "Derivations", "; ".join(derived)
+    if info["projs"]:
+        yield "Projectors", f"{len(info['projs'])} of the recording's own, applied"
     yield "Bad channels", ", ".join(overview.bad_channels) or "none"
     if sphere := overview.sphere:
         origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
@@ -138,6 +150,12 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
             "Sphere",
             f"origin ({origin}) mm in the head frame, radius {sphere.radius * 1e3:.0f} mm; {sphere.basis}",
         )
+
+
+def _reference_words(reference: str | tuple[str, ...] | None) -> str:
+    if isinstance(reference, tuple):
+        return f"the mean of {', '.join(reference)}" if len(reference) > 1 else reference[0]
+    return "the average of the good EEG channels" if reference else "as recorded"
 
 
 def _timing(rows: Sequence[TrialRow]) -> dict[str, Any] | None:
@@ -190,6 +208,27 @@ def _butterfly(results: Results, condition: Condition) -> Figure:
         _time_axes(axes, overview.times, unit, overview.settings.dipole, dipole)
     figure.axes[0].legend(**_ABOVE_THE_AXES)
     figure.axes[-1].set_xlabel("Time from the stimulus at the skin (ms)")
+    return figure
+
+
+def _named_channels(results: Results, condition: Condition) -> Figure | None:
+    assert condition.average is not None
+    overview, info = results.overview, results.info
+    asked_for = dict.fromkeys([*overview.settings.derivations, *overview.settings.measured])
+    if not (shown := [name for name in asked_for if name in info.ch_names]):
+        return None
+    columns = min(len(shown), 3)
+    rows = -(-len(shown) // columns)
+    figure = _figure(_WIDTH, 2.1 * rows + 0.2, gap=0.25)
+    figure.subplots_adjust(hspace=0.45)
+    for place, name in enumerate(shown, 1):
+        axes, index = figure.add_subplot(rows, columns, place), info.ch_names.index(name)
+        unit, scale = unit_of(info.get_channel_types([index])[0])
+        axes.plot(overview.times * 1e3, condition.average[index] * scale, color=_BLUE, linewidth=1.2)
+        title = f"{name} (bad)" if name in overview.bad_channels else name
+        axes.set_title(title, loc="left", fontsize=10, parse_math=False)
+        axes.set_xlabel("ms")
+        _time_axes(axes, overview.times, unit, None, None)
     return figure
 
 

@@ -16,9 +16,10 @@ from PySide6.QtCore import QLineF, QPointF, QRect, QRectF, Qt
 from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from PySide6.QtWidgets import QApplication, QScrollBar, QWidget
 
-from rigctl.acquisition.aligned.recording import RawChunk, ReadOptions
-from rigctl.acquisition.aligned.xdf_recording import XdfRecording
+from rigctl.acquisition.aligned.recording import RawChunk
+from rigctl.acquisition.aligned.recordings import open_recordings
 from rigctl.acquisition.markers import TrialMarker
+from rigctl.acquisition.options import ReadOptions
 from rigctl.pipeline.figures.channels import UNITS
 from rigctl.protocol.protocol import condition_name
 from rigctl.session.control.messages import Status
@@ -90,8 +91,8 @@ class Reducer:
         self._events += (
             TraceEvent(at / self._step, str(code), is_trigger=True) for at, code in chunk.triggers
         )
-        self._events += (TraceEvent(span.start / self._step, span.reason) for span in chunk.holes)
-        for marker in chunk.marks:
+        self._events += (TraceEvent(span.start / self._step, span.reason) for span in chunk.bad_spans)
+        for marker in chunk.markers:
             text, condition = marker.text, None
             if marker.ours and (trial := TrialMarker.parse(marker.text)):
                 text, condition = trial.stimulus, condition_name(trial.block, trial.stimulus)
@@ -114,9 +115,9 @@ class Tail:
     def _keep_reading(self, reading: ReadOptions) -> None:
         while not self._closing.is_set():
             try:
-                recording = XdfRecording(self.path, reading)
+                recording = open_recordings([self.path], reading)
                 reducer, self.problem = Reducer(ChannelGroups(info=recording.info)), None
-                while not self._closing.wait(_POLL_PERIOD):
+                while not (self._closing.wait(_POLL_PERIOD) or recording.outdated):
                     reducer.feed(recording.read(final=False))
                     self.envelope = reducer.envelope
             except Exception as error:  # such as a file whose streams are not described yet

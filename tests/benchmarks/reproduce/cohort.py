@@ -10,9 +10,10 @@ import mne
 import numpy as np
 import tomlkit
 
-from rigctl.acquisition.aligned.recording import Marker, RawChunk, ReadOptions
+from rigctl.acquisition.aligned.recording import Marker, RawChunk
 from rigctl.acquisition.description import SIMULATED
 from rigctl.acquisition.markers import Legend
+from rigctl.acquisition.options import ReadOptions
 from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.bundled import find_protocol
