@@ -355,7 +355,8 @@ class Story:
                     lines = files[copy].splitlines(keepends=True)
                     flushed = max(n for n, line in enumerate(lines, 1) if re.search(b"opening|started", line))
                     kept = max(flushed, len(lines) - self.rng.randint(0, 2 * int(4 / self.interval)))
-                    kept = len(lines) if b"halted" in b"".join(lines[flushed:]) else kept
+                    is_synced = re.search(b"halted|closing", b"".join(lines[flushed:]))
+                    kept = len(lines) if is_synced else kept
                     files[copy] = b"".join(lines[:kept]) + b"".join(lines[kept:])[:20] + bytes(50)
 
     # Judgement
