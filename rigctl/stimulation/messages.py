@@ -84,6 +84,9 @@ class Ended:
 Report = Beat | Connected | Armed | Pressed | Rested | Ended
 
 
+UNKNOWN_DEVICE = "its handshake failed, and may have gone to another device as pulses"
+
+
 def alarm_text(unreached: dict[str, str]) -> str:
     causes = "; ".join(f"{name}: {why}" for name, why in unreached.items())
     return (

@@ -1,6 +1,7 @@
 """A rig's devices, handled together."""
 
 import contextlib
+import functools
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +10,11 @@ from typing import NamedTuple
 from rigctl.protocol.cues import Cue, Dose, pulses_of
 from rigctl.protocol.rig import Drive, Rig
 from rigctl_drivers.clock import Clock, VirtualClock
-from rigctl_drivers.errors import DeviceError, HandshakeFailed
+from rigctl_drivers.errors import DeviceError, HandshakeFailed, NoAnswer
 from rigctl_drivers.port import Port
 from rigctl_drivers.pulses import Pulse
 
-from .messages import Connected, Pressed
+from .messages import UNKNOWN_DEVICE, Connected, Pressed
 
 _GLANCE = 0.005
 
@@ -65,7 +66,7 @@ class Outputs:
         }
         self._in_parallel = not isinstance(clock, VirtualClock)
         self._connected: list[str] = []
-        self._unknown: dict[str, str] = {}  # ports that were written to, and have something else behind them
+        self._unknown: list[str] = []  # ports that were written to, and have something else behind them
         self._occupied: str | None = None
         self._unanswered: defaultdict[str, deque[Unanswered]] = defaultdict(deque)
 
@@ -83,9 +84,7 @@ class Outputs:
             except DeviceError as error:
                 failures[name] = str(error)
                 if isinstance(error, HandshakeFailed):
-                    self._unknown[name] = (
-                        "its handshake failed, and may have gone to another device as pulses"
-                    )
+                    self._unknown.append(name)
         identities = {name: self._drivers[name].identity for name in self._connected if name not in failures}
         return Connected(identities, failures, tuple(self._unknown), round_trips, None)
 
@@ -165,7 +164,7 @@ class Outputs:
         """Tries every device, whatever fails. Returns those that could not be made safe."""
         names, self._connected = self._held_first(), []
         errors = _all_at_once({name: self._drivers[name].close for name in names}, self._in_parallel)
-        return self._unknown | _dangerous(self._rig, errors)
+        return dict.fromkeys(self._unknown, UNKNOWN_DEVICE) | _dangerous(self._rig, errors)
 
     @contextlib.contextmanager
     def _waiting_for(self, name: str, meanwhile: Callable[[], None]) -> Iterator[None]:
@@ -186,8 +185,18 @@ class Outputs:
 def rescue(rig: Rig, clock: Clock | None = None, ports: Mapping[str, Port] | None = None) -> dict[str, str]:
     """Makes the devices safe after their owner was killed. Returns those that could not be."""
     drivers = {name: device.build((ports or {}).get(name), clock) for name, device in rig.devices.items()}
-    actions = {name: driver.rescue for name, driver in drivers.items()}
-    return _dangerous(rig, _all_at_once(actions, not isinstance(clock, VirtualClock)))
+    unknown = {}
+
+    def rescue_one(name: str) -> None:
+        try:
+            drivers[name].rescue()
+        except NoAnswer:
+            unknown[name] = UNKNOWN_DEVICE
+            raise
+
+    actions = {name: functools.partial(rescue_one, name) for name in drivers}
+    errors = _all_at_once(actions, not isinstance(clock, VirtualClock))
+    return unknown | _dangerous(rig, errors)
 
 
 def _all_at_once(actions: Mapping[str, Callable[[], None]], in_parallel: bool) -> dict[str, str | None]:

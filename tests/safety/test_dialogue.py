@@ -23,6 +23,7 @@ from rigctl.session.run.resume import request_to_resume, require_same_streams
 from rigctl.session.run.running import run_session
 from rigctl.session.threshold.finder import Wanted, find_thresholds
 from rigctl.session.threshold.store import Store
+from rigctl.stimulation.outputs import rescue
 from rigctl.storage.pulses import AccountCopy
 from rigctl.storage.trial_log import stored_trials
 from tests.safety.bench import Bench, Killed
@@ -638,6 +639,18 @@ class TestDevices:
             run_session(order, bench, link_for(ScriptedOperator(obliging)))
         assert bench.felt  # the handshake did open valves
         assert bench.emulators["valves"].at_rest
+
+    @pytest.mark.parametrize("writes", range(0, 30, 3))
+    def test_a_pads_failed_handshake_gives_the_alarm_though_the_stimulation_is_killed(self, visit, writes):
+        pad = '[devices.pad]\nport = "p"\ndriver = "cedrus"\nlines = 0\n[buttons]\ndevice = "pad"\nstop = 1\n'
+        bench = visit.lab(rig := electric_rig("rehamove3", more=pad + self.VALVES))
+        bench.ports["pad"], bench.ports["valves"] = bench.ports["valves"], bench.ports["pad"]
+        bench.around_write(writes, bench.kill_stimulation)
+        order = SessionRequest(plan=plan_of(electric_protocol(), rig), subject="s", out=visit.out)
+        with pytest.raises(Failure, match=r"SWITCH OFF THE AIR.*pad could not be made safe"):
+            run_session(order, bench, link_for(ScriptedOperator(obliging)))
+        # Killed before it has reported the handshake, the rescue alone must tell.
+        assert "pad" in rescue(bench.rig, bench.clock, bench.ports)
 
     def test_a_code_box_on_the_valves_port_leaves_none_open(self, visit):
         bench = visit.lab(touch_rig())

@@ -9,9 +9,9 @@ from rigctl.protocol.limits import Given
 from rigctl.session.control.arming import Arming
 from rigctl.session.control.supervisor import Supervisor
 from rigctl.session.run import resume
+from rigctl.stimulation import outputs
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Pressed
-from rigctl.stimulation.outputs import Outputs
 from rigctl.storage import folder, trial_log
 from tests.safety.stories import Violation, play, play_all
 
@@ -41,8 +41,7 @@ def pulses_queue_behind_unanswered_ones(patch):
 
 
 def a_failed_handshake_gives_no_alarm(patch):
-    close = Outputs.close
-    patch(Outputs, "close", lambda self: {k: why for k, why in close(self).items() if "handshake" not in why})
+    patch(outputs, "HandshakeFailed", type("NeverRaised", (Exception,), {}))
 
 
 def pain_is_ignored(patch):

@@ -12,6 +12,7 @@ from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.limits import Given, Ledger
 from rigctl.stimulation.account import Account, AccountEntry, Begun, TrialLabel
 from rigctl.stimulation.messages import (
+    UNKNOWN_DEVICE,
     Arm,
     Armed,
     Connected,
@@ -135,7 +136,11 @@ class Supervisor:
             # A listener's failure, as on a full disk, must not end the wait.
             with contextlib.suppress(Stopped, Exception):
                 self._receive(self._stimulation)
-        return alarm_text(self.ended.unreached) if self.ended.unreached else None
+        # A stimulation process that is killed does not report its failed handshakes again.
+        connected = self._latest.get(Connected)
+        unknown = connected.unknown if isinstance(connected, Connected) else ()
+        unreached = dict.fromkeys(unknown, UNKNOWN_DEVICE) | self.ended.unreached
+        return alarm_text(unreached) if unreached else None
 
     def close(self) -> None:
         if self.account:
