@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 from mne.stats import f_mway_rm
-from scipy import linalg, stats
+from numpy.typing import NDArray
+from scipy import linalg, ndimage, stats
 
 from .arrays import Array
-from .measures.habituation import decay_times
+from .measures.habituation import DecayScores
 
 FEWEST_PARTICIPANTS = 3
+_TINY = 1e-9
 _SEED = 0  # the same data give the same interval
 
 
@@ -39,8 +41,14 @@ class Effect(NamedTuple):
     p: float  # corrected by it
 
 
+def t_band(values: Array, confidence: float) -> Array:
+    """The lower and upper bound of the mean, by Student's t."""
+    half = _t_limit(len(values), confidence) * stats.sem(values)
+    return np.asarray(values.mean(axis=0) + np.array([-half, half]))
+
+
 def bca_band(values: Array, confidence: float, resamples: int) -> Array:
-    """The lower and upper bound of the mean. Where all participants agree, both are that value."""
+    """The same by the BCa bootstrap, which is too narrow for small groups."""
     # A draw of everyone in another order must tie with the mean. Sums of values this short are exact.
     shortened = values.astype(np.float32).astype(float)
     with warnings.catch_warnings(action="ignore"):
@@ -100,10 +108,59 @@ def repeated_measures(values: Array, factors: Sequence[str]) -> Iterator[Effect]
             yield Effect(" × ".join(factors[axis] for axis in chosen), f, df, df * (count - 1), epsilon, p)
 
 
-def resampled_decay_times(times: Array, values: Array, weights: Array, resamples: int) -> Array:
-    """The tau of the mean over drawn participants. The draws depend only on their number, so they pair."""
-    draws = np.random.default_rng(_SEED).integers(len(values), size=(resamples, len(values)))
-    return decay_times(times, values[draws].mean(axis=1), weights)
+Bounds = tuple[float | None, float | None]  # None where the data set no bound
+
+
+def tau_interval(course: DecayScores, confidence: float) -> Bounds:
+    """The time constants at which a t-test finds the participants' mean score to be zero, as Fieller's."""
+    squares = (course.scores.mean(axis=0) / _errors(course.scores)) ** 2
+    (kept,) = _region(squares, (course.best,), _t_limit(len(course.scores), confidence) ** 2)
+    last = len(course.taus) - 1
+    return _bounds(course.taus[kept], kept == 0, kept == last)
+
+
+def tau_ratio_interval(first: DecayScores, second: DecayScores, confidence: float) -> Bounds:
+    """Of the first tau over the second, in the same participants. Both scores are tested together."""
+    count = len(first.scores)
+    one, other = (course.scores / _errors(course.scores) for course in (first, second))
+    t1, t2 = one.mean(axis=0)[:, None], other.mean(axis=0)[None]
+    r = (one - t1.T).T @ (other - t2) / (count * (count - 1))
+    squares = (t1**2 - 2 * r * t1 * t2 + t2**2) / np.maximum(1 - r**2, _TINY)  # Hotelling's
+    # The least of them along one ratio has one degree of freedom.
+    rows, columns = _region(squares, (first.best, second.best), _t_limit(count, confidence) ** 2)
+    last = len(first.taus) - 1
+    ratios = first.taus[rows] / second.taus[columns]
+    return _bounds(ratios, (rows == 0) | (columns == last), (rows == last) | (columns == 0))
+
+
+def _t_limit(count: int, confidence: float) -> float:
+    return float(stats.t.isf((1 - confidence) / 2, count - 1))
+
+
+def _errors(scores: Array) -> Array:
+    return np.asarray(np.maximum(stats.sem(scores), _TINY * np.abs(scores).max() or 1.0))
+
+
+def _region(squares: Array, estimate: tuple[int, ...], limit: float) -> tuple[NDArray[np.intp], ...]:
+    """The estimate, and the nearest connected part of the grid that the test accepts, with its rim.
+
+    A score is also zero where the fit is at its worst, so the other parts do not count.
+    """
+    around = np.ones((3,) * squares.ndim)
+    parts, count = ndimage.label(squares <= limit, around)
+    region = np.zeros(squares.shape, dtype=bool)
+    if count:
+        accepted = np.argwhere(parts)
+        region = parts == parts[tuple(accepted[np.abs(accepted - estimate).sum(axis=1).argmin()])]
+    region[estimate] = True
+    return np.nonzero(ndimage.binary_dilation(region, around))
+
+
+def _bounds(values: Array, open_below: NDArray[np.bool_], open_above: NDArray[np.bool_]) -> Bounds:
+    return (
+        None if open_below.any() else float(values.min()),
+        None if open_above.any() else float(values.max()),
+    )
 
 
 def _sphericity(values: Array, in_effect: Sequence[bool]) -> float:

@@ -199,7 +199,7 @@ def fit(
         if out:
             require_free(out)
         chosen = for_participant(find_protocol(protocol), person)
-        evokeds = load_averages(average, condition, sensors, quiet, tell)
+        evokeds = load_averages(average, condition, sensors, quiet, tell, chosen)
         with progress_bars() as progress:
             findings = fit_by_protocol(average, evokeds, chosen, centre, noise, side, progress)
         print_sources(findings, as_json)

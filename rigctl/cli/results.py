@@ -8,7 +8,7 @@ from rigctl.errors import Failure
 from rigctl.pipeline.methods.runner import MethodResults
 from rigctl.pipeline.results import Results, write_findings
 from rigctl.storage import names
-from rigctl.views.words import condition_words, dipole_words, volume_words
+from rigctl.views.words import condition_words, dipole_words, region_words
 from rigctl_analysis.inverse import Dipole
 
 from .output import complain, say
@@ -30,7 +30,7 @@ def print_dipoles(fits: list[tuple[str, Dipole, dict[str, Any]]], as_json: bool)
         )
         return
     for name, dipole, place in fits:
-        say(f"{name}: {dipole_words(dipole)}, 95 % volume {volume_words(dipole)} mm³")
+        say(f"{name}: {dipole_words(dipole)}, {region_words(dipole)}")
         if place:
             say(f"  {_place_words(place)}")
 

@@ -16,12 +16,23 @@ from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.storage import names
 from rigctl_analysis.forward import LeadFields, SphereForward
-from rigctl_analysis.inverse import Dipole, DipoleFitter, GeneralFitter, WhitenedForward, baseline_noise
+from rigctl_analysis.inverse import (
+    Dipole,
+    DipoleFitter,
+    GeneralFitter,
+    WhitenedForward,
+    baseline_noise,
+    samples_in,
+)
 
 from .methods.heads import Heads, place_of
 from .methods.interface import Progress
+from .methods.refilter import apply_filters, stored_noise
 from .methods.runner import MethodResults, apply_methods
 from .methods.steps import side_of_condition
+
+_OFFSET = 1.5  # standard deviations; slow noise about a true zero stays under 1
+_FEWEST_BASELINE_SAMPLES = 10
 
 
 def load_averages(
@@ -30,8 +41,12 @@ def load_averages(
     sensors: str | None,
     baseline: tuple[float, float] | None,
     tell: Callable[[str], None],
+    protocol: Protocol | None = None,
 ) -> list[mne.Evoked]:
-    """Those of `condition`, or all, with the positions of `sensors` and without the mean over `baseline`."""
+    """Those of `condition`, or all, with the positions of `sensors` and without the mean over `baseline`.
+
+    Without a `baseline`, that of `protocol` is taken.
+    """
     stored = open_averages(path)
     if not (chosen := [evoked for evoked in stored if condition in (None, evoked.comment)]):
         known = [evoked.comment for evoked in stored]
@@ -48,9 +63,43 @@ def load_averages(
         if baseline:
             times = evoked.times[_nearest_samples(evoked, baseline, "--baseline: ")]
             evoked.apply_baseline((times[0], times[-1]), verbose="error")
+        elif protocol and protocol.analysis and protocol.analysis.baseline:
+            notes += _take_baseline(evoked, protocol.analysis.baseline)
+        elif _has_offsets(evoked):
+            notes.append(
+                f'Warning: the channels of "{evoked.comment}" are not at zero before the stimulus, and a fit '
+                f"takes such offsets for field. Give --baseline {evoked.times[0] * 1e3:.1f}ms 0ms."
+            )
     for note in dict.fromkeys(notes):
         tell(note)
     return chosen
+
+
+def _take_baseline(evoked: mne.Evoked, baseline: tuple[float, float]) -> list[str]:
+    """Takes off as much of a protocol's baseline as the average holds, and says if that is not all."""
+    times, period = evoked.times, 1 / evoked.info["sfreq"]
+    start, end = max(baseline[0], times[0]), min(baseline[1], times[-1])
+    stated = f"the protocol's baseline, {baseline[0] * 1e3:g} to {baseline[1] * 1e3:g} ms"
+    if start > end:
+        return [f'Warning: "{evoked.comment}" does not hold {stated}, so it is fitted as stored.']
+    if evoked.baseline is None or not np.allclose(evoked.baseline, (start, end), rtol=0, atol=period):
+        within = times[samples_in(times, (start, end))]
+        evoked.apply_baseline((within[0], within[-1]), verbose="error")
+    if np.allclose(baseline, (start, end), rtol=0, atol=period):
+        return []
+    return [f"Of {stated}, the average holds {start * 1e3:.1f} to {end * 1e3:.1f} ms. That part was used."]
+
+
+def _has_offsets(evoked: mne.Evoked) -> bool:
+    """Whether, before the stimulus, the channels of some type lie further from zero than they vary."""
+    before = evoked.times < 0
+    if before.sum() < _FEWEST_BASELINE_SAMPLES:
+        return False
+    for picks in mne.channel_indices_by_type(evoked.info, "data", exclude="bads").values():
+        quiet = evoked.data[picks][:, before]
+        if len(picks) and np.median(np.abs(quiet.mean(axis=1))) > _OFFSET * np.median(quiet.std(axis=1)):
+            return True
+    return False
 
 
 def fit_averages(
@@ -112,10 +161,17 @@ def fit_by_protocol(
     if not (protocol.analysis and protocol.analysis.wants_methods):
         raise Refusal(f"{protocol.file} asks for no source model, scan or measure under [analysis].")
     found, origin = MethodResults(), origin_mm and [value / 1e3 for value in origin_mm]
-    for evoked in evokeds:
-        covariance = _read_noise(noise or _default_noise(path), evoked)
-        sides = {evoked.comment: side or side_of_condition(protocol, evoked.comment)}
-        one = apply_methods(protocol.analysis, [evoked], covariance, sides, origin=origin, progress=progress)
+    if not noise and _default_noise(path) != "adhoc":
+        file, found.warnings = stored_noise(path.parent, protocol.analysis.refilter)
+        noise = str(file)
+    sides = {evoked.comment: side or side_of_condition(protocol, evoked.comment) for evoked in evokeds}
+    # Averages can share a source model only if they share their noise.
+    for batch in [[evoked] for evoked in evokeds] if noise == "baseline" else [evokeds]:
+        filtered = batch[0].copy()
+        if noise == "baseline":
+            apply_filters(filtered, protocol.analysis.refilter)
+        covariance = _read_noise(noise or "adhoc", filtered)
+        one = apply_methods(protocol.analysis, batch, covariance, sides, origin=origin, progress=progress)
         found.conditions.update(one.conditions)
         found.warnings.extend(one.warnings)
     return found

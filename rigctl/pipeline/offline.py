@@ -14,12 +14,14 @@ from rigctl.storage import names
 from rigctl.storage.trial_log import TrialRow, complete, stored_trials, write_trials
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import REASONS, Event
+from rigctl_analysis.errors import AnalysisError
 
 from .averaging import AveragingRun, Pipeline
 from .cleaning import CleanedRun
 from .inputs import AnalysisInputs
 from .methods.habituation import average_bins, times_in_block
 from .methods.interface import Progress, cause_of
+from .methods.refilter import noise_file, refiltered_noise
 from .methods.runner import apply_methods
 from .methods.steps import side_of_condition
 from .request import AnalysisRequest
@@ -41,27 +43,51 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
     results = results_of(finished)
     results = replace(results, contrasts=contrast_conditions(analysis, results.conditions))
     evokeds = [evoked for evoked in results.evokeds() if evoked.nave >= _FEWEST_TRIALS]
+    noise = results.covariance
     if analysis.wants_methods:
+        refiltered, doubts = _refiltered_noise(finished, results, progress)
+        noise = next(iter(refiltered.values()), noise)
         findings = apply_methods(
             analysis,
             evokeds,
-            results.covariance,
+            noise,
             {name: side_of_condition(finished.job.protocol, name) for name in results.conditions},
             trials=partial(_trials, finished),
             halves={evoked.comment: _halves(finished, evoked) for evoked in evokeds if evoked.nave > 1},
             progress=progress,
         )
+        findings.covariances = refiltered
+        findings.warnings += doubts
         if few := [name for name, c in results.conditions.items() if 0 < c.accepted < _FEWEST_TRIALS]:
             findings.warnings.append(
                 f"No source analysis of {', '.join(few)}: it needs {_FEWEST_TRIALS} trials."
             )
         results = replace(results, findings=findings)
     if analysis.contrasts or analysis.components or analysis.habituation:
-        results = replace(results, comparisons=_compare(finished, results, progress))
+        results = replace(results, comparisons=_compare(finished, results, noise, progress))
     return results
 
 
-def _compare(finished: AveragingRun, results: Results, progress: Progress) -> "ComparisonResults":
+def _refiltered_noise(
+    finished: AveragingRun, results: Results, progress: Progress
+) -> tuple[dict[str, mne.Covariance], list[str]]:
+    """The noise after `refilter` by the name of its file, if there is that key, and any warning."""
+    analysis, evokeds = finished.job.protocol.analysis, results.evokeds()
+    if not (analysis and evokeds and results.covariance and (file := noise_file(analysis.refilter))):
+        return {}, []
+    trials = (
+        (e.condition, epoch) for e, epoch in _epochs(finished, partial(progress, "Filtering the noise"))
+    )
+    start = analysis.artifact[1] if analysis.artifact else 0.0
+    try:
+        return {file: refiltered_noise(analysis.refilter, trials, evokeds[0], results.covariance, start)}, []
+    except AnalysisError as error:
+        return {}, [f"The noise is that before refilter. {error}"]
+
+
+def _compare(
+    finished: AveragingRun, results: Results, noise: mne.Covariance | None, progress: Progress
+) -> "ComparisonResults":
     """A failure costs a warning, and never the session's other results."""
     from .methods.comparisons import Comparison, ComparisonResults
 
@@ -73,7 +99,7 @@ def _compare(finished: AveragingRun, results: Results, progress: Progress) -> "C
             elapsed = dict(times_in_block(events, protocol, results.info["sfreq"], _rows_of(finished.job)))
             epochs = _epochs(finished, partial(progress, "Averaging by minute"))
             bins = average_bins(epochs, elapsed, evokeds[0], habituation.bin)
-        found = Comparison(protocol, evokeds, results.covariance, own_head, bins=bins).measure()
+        found = Comparison(protocol, evokeds, noise, own_head, bins=bins).measure()
     except Exception as error:  # MNE has no one error for data that do not suit it
         found = ComparisonResults(warnings=[f"The conditions were not compared. {cause_of(error)}"])
     found.minute_averages = bins

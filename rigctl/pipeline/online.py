@@ -10,10 +10,10 @@ from rigctl.protocol.analysis.methods import Methods
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward import SphereForward
-from rigctl_analysis.inverse import Average, DipoleFitter, WhitenedForward, fit_steps, modalities
+from rigctl_analysis.inverse import Average, DipoleFitter, WhitenedForward, fit_steps, is_named, modalities
 
 from .averaging import AveragingRun, Pipeline
-from .methods.refilter import apply_filters
+from .methods.refilter import filter_matrix
 from .methods.steps import STIMULATED_SIDES, side_of_condition, steps_of
 from .request import AnalysisRequest
 from .results import Condition, Overview
@@ -91,7 +91,8 @@ class LiveSources:
 
     def __init__(self, methods: Methods, info: mne.Info, times: Array) -> None:
         self._methods, self._times = methods, times
-        self._steps = steps_of(methods.sources) if methods.sources else []
+        steps = steps_of(methods.sources) if methods.sources else []
+        self._steps = [replace(step, unnamed=0) for step in steps]  # that search would delay the next trial
         self._fitted: dict[str, _Fitted] = {}
         self._space: tuple[DipoleFitter, WhitenedForward] | None = None
         self._filter = _filter_matrix(methods, info["sfreq"], times) if self._steps else None
@@ -106,7 +107,8 @@ class LiveSources:
         if last is None or last.head is not fitter.model or not last.nave <= nave < last.nave * _GROWTH:
             last = self._fitted[condition] = self._refit(side, average, nave, fitter, last)
         used = last.weights.any(axis=0)  # a bad channel may hold anything
-        return dict(zip(last.labels, self._filtered(last.weights[:, used] @ average[used]), strict=True))
+        waveforms = zip(last.labels, self._filtered(last.weights[:, used] @ average[used]), strict=True)
+        return {label: waveform for label, waveform in waveforms if is_named(label)}
 
     def _refit(
         self, side: str | None, average: Array, nave: int, fitter: DipoleFitter, last: _Fitted | None
@@ -145,9 +147,7 @@ def _filter_matrix(methods: Methods, sfreq: float, times: Array) -> Array | None
     """`refilter` as a matrix, which is quick to apply to a few waveforms."""
     if not (methods.refilter.highpass or methods.refilter.lowpass):
         return None
-    impulses = mne.EvokedArray(np.eye(len(times)), mne.create_info(len(times), sfreq, "eeg"), verbose="error")
     try:
-        apply_filters(impulses, methods.refilter)
+        return filter_matrix(methods.refilter, sfreq, len(times))
     except AnalysisError:
         return None
-    return np.asarray(impulses.data)

@@ -181,4 +181,5 @@ def _condition(results: Results, name: str) -> dict[str, Any]:
         "snr": condition.check.snr and round(condition.check.snr, 3),
         "dipole": condition.check.dipole and condition.check.dipole.as_json(),
         "dipole_above_noise": bool(condition.check.is_clear),
+        "response_found": bool(condition.check.has_response),
     }

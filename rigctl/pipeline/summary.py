@@ -8,8 +8,9 @@ import numpy as np
 from rigctl.protocol.analysis.comparisons import Comparisons
 from rigctl_analysis.measures import effective_trials, weighted_sum
 
+from .alarms import find_alarms
 from .averaging import AveragingRun
-from .quality import find_alarms, find_notes
+from .notes import find_notes
 from .results import Condition, Overview, Results
 
 

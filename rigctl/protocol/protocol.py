@@ -61,6 +61,7 @@ class Stimulus(Section):
     code: Annotated[Count, Field(lt=2**24)] | None = None
     marker: str | None = None
     delay: DelayTime | None = None
+    no_response_after: Count | None = None  # accepted trials
     kind: Kind | None = None
     sites: Annotated[tuple[SiteName, ...], AfterValidator(distinct)] = ()
     duration: Duration = 0.0
@@ -74,6 +75,8 @@ class Stimulus(Section):
     def _is_complete(self) -> Self:
         if self.code is None and self.marker is None:
             raise ValueError("give it a trigger code, as in code = 1, or a marker")
+        if self.no_response_after and self.kind == "tms":
+            raise ValueError("the response alarms do not apply to TMS, so remove no_response_after")
         check_keys_of_kind(self, self.kind, _KEYS_OF_KIND)
         return self
 

@@ -23,6 +23,7 @@ RESULTS = "results.json"
 REPORT = "report.html"
 SOURCES = "sources"  # a folder, in which each method names its own files
 HEAD = f"{SOURCES}/head.json"
+REFILTERED_COVARIANCE = SOURCES + "/noise-{}-cov.fif"  # with its filters
 PEAKS = f"{SOURCES}/peaks.tsv"
 COMPARISONS = {
     table: f"{table}.tsv"

@@ -23,8 +23,17 @@ def dipole_words(dipole: Dipole) -> str:
 
 def volume_words(dipole: Dipole) -> str:
     """The volume of the dipole's 95 % confidence region, in mm³."""
+    if not dipole.has_region:
+        return "–"
     volume = dipole.confidence_volume * 1e9
     return f"{volume:.0f}" if volume >= 10 else f"{volume:.2g}"
+
+
+def region_words(dipole: Dipole) -> str:
+    if dipole.radius is None:
+        return "no 95 % volume without measured noise"
+    radius = f"radius {dipole.radius * 1e3:.0f} mm with the head model's error"
+    return f"95 % volume {volume_words(dipole)} mm³, {radius}"
 
 
 def check_words(check: QuickFit) -> str:

@@ -35,6 +35,15 @@ def shipped(name):
     return steps_of(Methods.model_validate({"sources": {"model": name}}).sources)
 
 
+def on_sphere(info, sphere):
+    """MNE leaves electrodes where they were measured, so it is given them on the scalp."""
+    moved = info.copy()
+    for pick in mne.pick_types(info, eeg=True, exclude=()):
+        offset = info["chs"][pick]["loc"][:3] - sphere.origin
+        moved["chs"][pick]["loc"][:3] = sphere.origin + offset * sphere.radius / np.linalg.norm(offset)
+    return moved
+
+
 def gain(info, positions):
     """(positions, all channels, 3)"""
     sphere, positions = head_sphere(info), np.atleast_2d(positions)
@@ -43,7 +52,7 @@ def gain(info, positions):
             sphere.origin, sphere.radius if "eeg" in info.get_channel_types() else None
         )
         space = mne.setup_volume_source_space(pos={"rr": positions, "nn": np.ones_like(positions)})
-        forward = mne.make_forward_solution(info, None, space, shells)
+        forward = mne.make_forward_solution(on_sphere(info, sphere), None, space, shells)
     fields = np.zeros((info["nchan"], 3 * len(positions)))
     fields[[info.ch_names.index(name) for name in forward.ch_names]] = forward["sol"]["data"]
     return fields.reshape(info["nchan"], -1, 3).swapaxes(0, 1)

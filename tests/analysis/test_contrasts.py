@@ -4,7 +4,7 @@ from scipy.optimize import curve_fit
 
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.measures.contrasts import effective_trials, weighted_sum
-from rigctl_analysis.measures.habituation import decay_times, fit_decay
+from rigctl_analysis.measures.habituation import decay_scores, fit_decay
 
 MINUTES = np.arange(12) + 0.5
 EVEN = np.ones(12)
@@ -31,7 +31,9 @@ def test_the_decay_is_the_least_squares_fit_that_scipy_finds(sign):
     decay = fit_decay(MINUTES, values, trials)
     assert decay[:3] == pytest.approx(expected, rel=1e-3)
     assert decay.determined
-    assert decay_times(MINUTES, values[None], trials) == pytest.approx([expected[2]], rel=0.02)
+    taus, (scores,), best = decay_scores(MINUTES, values[None], trials)
+    assert taus[best] == pytest.approx(expected[2], rel=0.02)
+    assert scores[best - 1] * scores[best + 1] < 0
 
 
 def test_a_straight_decline_does_not_end_below_zero():

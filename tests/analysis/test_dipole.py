@@ -14,7 +14,7 @@ from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.model import SphereForward
 from rigctl_analysis.inverse.fitters import DipoleFitter
 from rigctl_analysis.inverse.noise import baseline_noise, shrink
-from tests.analysis.simulated import correlated_noise
+from tests.analysis.simulated import correlated_noise, on_sphere
 
 SI = np.array([-0.045, 0.01, 0.095])
 FORWARDS = np.array([0.0, 1.0, 0.0])
@@ -31,7 +31,7 @@ def gain(info, sphere, positions):
     """(positions, all channels, 3)"""
     positions = np.atleast_2d(positions)
     space = mne.setup_volume_source_space(pos={"rr": positions, "nn": np.tile(FORWARDS, (len(positions), 1))})
-    forward = mne.make_forward_solution(info, None, space, shells(sphere))
+    forward = mne.make_forward_solution(on_sphere(info, sphere), None, space, shells(sphere))
     fields = np.zeros((info["nchan"], len(positions), 3))
     fields[[info.ch_names.index(name) for name in forward.ch_names]] = forward["sol"]["data"].reshape(
         -1, len(positions), 3
@@ -103,7 +103,9 @@ def assert_like_mne(evoked, noise, model, distance):
     sphere = model.sphere
     conductor = shells(sphere) if model.modality == "eeg" else mne.make_sphere_model(sphere.origin, None)
     cov = noise or mne.make_ad_hoc_cov(evoked.info)
-    theirs = mne.fit_dipole(evoked, cov, conductor)[0]
+    moved = evoked.copy()
+    moved.info = on_sphere(evoked.info, sphere)
+    theirs = mne.fit_dipole(moved, cov, conductor)[0]
     (ours,) = DipoleFitter(model, noise).fit(evoked.data, evoked.times, evoked.nave)
     assert miss(ours, theirs.pos[0]) < distance
     assert ours.orientation @ theirs.ori[0] > 0.999

@@ -8,6 +8,7 @@ from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward.fields import lead, slope
 from rigctl_analysis.forward.model import SphereForward
 from rigctl_analysis.forward.sphere import Sphere, head_sphere
+from tests.analysis.simulated import on_sphere
 
 SPHERE = Sphere((0.0, 0.0, 0.04), 0.09, "a test", approximate=False)
 
@@ -43,7 +44,9 @@ def mne_lead_field(info, model, positions):
     meg = model.modality == "meg"
     conductor = mne.make_sphere_model(model.sphere.origin, None if meg else model.sphere.radius)
     space = mne.setup_volume_source_space(pos={"rr": positions, "nn": directions(len(positions))})
-    forward = mne.make_forward_solution(info, None, space, conductor, meg=meg, eeg=not meg)
+    forward = mne.make_forward_solution(
+        on_sphere(info, model.sphere), None, space, conductor, meg=meg, eeg=not meg
+    )
     gain = np.zeros((info["nchan"], 3 * len(positions)))
     gain[[info.ch_names.index(name) for name in forward.ch_names]] = forward["sol"]["data"]
     projected = mne.EvokedArray(gain, info).apply_proj().get_data(ch_names(model))

@@ -5,7 +5,9 @@ from scipy import stats
 from rigctl_analysis.forward.sphere import Sphere
 from rigctl_analysis.inverse.seeding import SeedSource, mean_seed, seeded
 from rigctl_analysis.inverse.source_model import Source, Step
-from rigctl_analysis.stats import bca_band, holm, paired_test, repeated_measures
+from rigctl_analysis.measures import decay_scores
+from rigctl_analysis.stats import bca_band, holm, paired_test, repeated_measures, t_band, tau_interval
+from tests.analysis import counted
 
 # Student's sleep data.
 SLEEP = np.array(
@@ -19,6 +21,28 @@ SLEEP = np.array(
 def test_the_paired_test_gives_what_r_gives():
     test = paired_test(*SLEEP, 0.95)
     assert test[:6] == pytest.approx((-1.58, -2.4598858, -0.7001142, -4.0621, 9, 0.002833), rel=2e-4)
+
+
+def test_the_band_is_the_t_interval_that_r_gives():
+    differences = (SLEEP[0] - SLEEP[1])[:, None]
+    assert t_band(differences, 0.95)[:, 0] == pytest.approx((-2.4598858, -0.7001142))
+
+
+def test_the_intervals_of_tau_hold_it_as_often_as_they_say():
+    *held, _ = counted.tau_counts(people=6, cohorts=100, seed=0)
+    assert held == pytest.approx([0.9] * 3, abs=0.07)
+
+
+def test_tau_is_bounded_only_where_the_data_bound_it():
+    noise = np.random.default_rng(0).normal(0, 0.1, (8, 12))
+    noise -= noise.mean(axis=0)
+
+    def interval(course):
+        return tau_interval(decay_scores(counted.MINUTES, course + noise, np.ones(12)), 0.9)
+
+    assert interval(5 + 10 * np.exp(-counted.MINUTES / 3)) == pytest.approx((3, 3), rel=0.08)
+    low, high = interval(20 - counted.MINUTES / 4)
+    assert (low > 10, high) == (True, None)
 
 
 def test_the_band_follows_efrons_formula_on_skewed_data():

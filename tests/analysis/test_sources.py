@@ -77,7 +77,8 @@ def test_without_noise_the_model_is_exact(both, modality):
 def test_an_unknown_side_comes_from_the_field_and_a_given_one_is_kept(space, clean):
     assert fit(space, clean[0], *shipped("si-sii")).side == "left"
     wrong = fit(space, clean[0], shipped("si-sii")[0], side="right")
-    assert wrong.sources["SI"].placed.position[0] <= space.sphere.origin[0] + 1e-9
+    assert wrong.side == "right"
+    assert "SI" in wrong.withheld
     assert wrong.notes
 
 
@@ -222,15 +223,18 @@ def test_a_real_source_passes_the_checks_that_noise_fails(meg, space):
         ]
         average = Average((halves[0].data + halves[1].data) / 2, TIMES, 10)
         result = fit_steps(space, average, [FIRST])
-        return result, average, split_half(space, tuple(map(Average.of, halves)), result)["SI"]
+        halves = tuple(map(Average.of, halves))
+        chance = against_chance(space, average, result, 500, halves)["SI"]
+        return result, average, split_half(space, halves, result)["SI"], chance
 
-    result, average, distances = checked(20e-9)
+    result, average, distances, chance = checked(20e-9)
     assert not result.notes
     assert max(distances) < 0.001
     assert stability(space, average, result, 0.003)["SI"].stable
-    assert against_chance(space, average, result, 500)["SI"].percentile > 99
+    assert chance.percentile > 99
+    assert not against_chance(space, average, result, 500)
     assert cloud_of(space, result.sources["SI"], 100).semi_axes[0] < 0.002
-    result, _, distances = checked(0.0)
+    result, _, distances, _ = checked(0.0)
     assert "does not stand out" in result.notes[0]
     assert max(distances) > 0.01
 
@@ -240,7 +244,8 @@ def test_the_real_field_has_si_opposite_the_stimulus_and_no_merged_pair(recordin
     result = fit(space_of(evoked.info, baseline_noise(evoked, -0.005)), evoked, *shipped("si-sii"))
     assert result.side == "right"
     assert miss(result, "SI", (-0.0552, 0.0051, 0.0958)) < 0.015  # MNE's single dipole at 42 ms
-    assert "undone" in result.notes[0]
+    # The later fields come from near SI, and nothing in them places SII.
+    assert set(result.withheld) == {"SIIc", "SIIi"}
     assert np.abs(result.waveforms).max() < 100e-9
 
 
@@ -248,7 +253,9 @@ def test_the_real_potential_has_a_deep_source_at_14_ms(recordings):
     evoked = mne.read_evokeds(recordings / "sep-eeg256-ave.fif", 0, verbose="error")
     evoked.apply_baseline((None, -0.005), verbose="error")
     space = space_of(evoked.info, None)
-    stem = fit(space, evoked, *shipped("sep-early"), side="right").sources["B"].dipole
+    result = fit(space, evoked, *shipped("sep-early"), side="right")
+    assert {"T", "R"} <= set(result.withheld)
+    stem = result.sources["B"].dipole
     assert stem.latency == pytest.approx(0.0137, abs=0.0005)
     assert stem.position[2] < space.sphere.origin[2]
 

@@ -19,12 +19,15 @@ BENCHMARKS = {
     "throughput": "throughput",
     "accuracy": "accuracy",
     "alarms": "alarms",
+    "certainty": "certainty",
     "source-accuracy": "sources.accuracy",
+    "source-names": "sources.naming",
     "real-averages": "sources.real",
     "skull": "anatomy.skull",
     "tomography": "anatomy.tomography",
     "areas": "anatomy.areas",
     "tms": "anatomy.tms",
+    "comparisons": "comparisons",
 }
 # The tests and rigctl's commands switch off MNE's compiled code. A race against MNE must leave it on.
 _AGAINST_MNE = ("dipole", "source-speed", "bem-speed", "latency")

@@ -133,9 +133,11 @@ def test_tms_waveforms_are_taken_at_the_megs_sources(tmp_path):
         eeg = found.outputs["tms"].cleaned.data
         return np.array(known.tms_errors(truth, evoked.info, evoked.times, eeg, found.fit.waveforms))
 
-    both = errors()
-    assert (both < errors(sound=None)).all()
-    assert (both < errors(ssp_sir=None)).all()
+    usual = {"decay": None, "sound": methods.tms.sound.model_copy(update={"regularisation": 0.1})}
+    both = errors(**usual)
+    assert (both < errors(**usual | {"sound": None})).all()
+    assert (both < errors(**usual | {"ssp_sir": None})).all()
+    assert (errors() < both).all()
 
 
 @pytest.mark.parametrize(

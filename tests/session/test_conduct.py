@@ -527,3 +527,9 @@ def test_the_session_ends_while_there_is_room_for_its_results(tmp_path):
     finished = run_session(order, lab, link_for())
     assert (finished.ending.why, len(finished.rows) < 20) == ("the disk is full", True)
     assert (tmp_path / "results.json").exists()
+
+
+def test_a_stimulus_says_how_soon_its_response_is_due(tmp_path):
+    protocol = touch_protocol(25).replace('kind = "touch"', 'kind = "touch"\nno_response_after = 15')
+    results = simulate(plan_of(protocol, RIG), tmp_path, faults=[Fault.NO_RESPONSE]).results
+    assert [alarm.kind for alarm in results.overview.alarms] == ["no-response"]

@@ -152,10 +152,11 @@ def test_eego_markers_fall_on_their_own_samples_once_the_delay_is_stated(recordi
             (-55.2, 5.1, 95.8),
             1,
         ),
-        ("sep-eeg256-ave.fif", ["--at", "29.8ms"], (-20.6, 21.0, 76.7), 2),
+        # MNE's fit with the electrodes moved onto its sphere. Left off it, they give (-20.6, 21.0, 76.7).
+        ("sep-eeg256-ave.fif", ["--at", "29.8ms"], (-28.0, 17.1, 74.9), 2),
     ],
 )
-def test_fit_agrees_with_mnes_published_fit(recordings, name, options, expected, tolerance):
+def test_fit_agrees_with_mnes_fit(recordings, name, options, expected, tolerance):
     result = rigctl("fit", recordings / name, *options, "--noise", "adhoc", "--json")
     (dipole,) = json.loads(result.out)
     assert np.linalg.norm(np.subtract(dipole["position_mm"], expected)) < tolerance

@@ -27,7 +27,7 @@ contrasts.order = { of = "one/standard", minus = "two/standard" }
 components.P40 = { of = ["SI", "C4", "gfp"], window = ["30 ms", "60 ms"] }
 contrasts.rarity = { of = "deviant", minus = "standard" }
 habituation.bin = "5 s"
-group = { seed = "SI", resamples = 200 }
+group.seed = "SI"
 """
 
 
@@ -60,7 +60,9 @@ def test_the_tables_agree_with_mne_scipy_and_each_other(local, sessions):
     np.testing.assert_allclose(grand.data, expected.data, atol=1e-11)
     rows = read(local, "grand_averages").query("condition == 'one/standard' and waveform == 'C4'")
     np.testing.assert_allclose(rows["mean"], expected.get_data("C4")[0] * 1e6, atol=1e-5)
-    assert ((rows["low"] <= rows["mean"]) & (rows["mean"] <= rows["high"])).all()
+    each = [evoked.get_data("C4")[0] * 1e6 for evoked in evokeds]
+    band = stats.ttest_1samp(each, 0).confidence_interval(0.9)
+    np.testing.assert_allclose(rows[["low", "high"]].T, band, atol=1e-4)
 
     peaks = read(local, "components").query("waveform == 'SI'")
     wide = peaks.pivot(index="participant", columns="condition", values="amplitude")

@@ -20,7 +20,7 @@ INTERVAL = 0.35
 TRIALS = {
     **dict.fromkeys(Fault, 40),
     Fault.SWAPPED_HANDS: 100,
-    Fault.NO_RESPONSE: 180,
+    Fault.NO_RESPONSE: 80,
     Fault.SLIPPED_CLIP: 300,
     None: 300,
 }

@@ -51,7 +51,11 @@ def status_after(trials, info, epoch=(-0.1, 0.25)):
     times = np.arange(round(epoch[0] * SFREQ), round(epoch[1] * SFREQ) + 1) / SFREQ
     is_placed = bool(np.nan_to_num(info["chs"][0]["loc"][:3]).any())
     bump = np.exp(-(((times - 0.04) / 0.01) ** 2))
-    dipole = Dipole(0.04, (0.04, 0.01, 0.09), (0.0, 1.0, 0.0), 2e-8, 0.9, 1e-7, 3.0, np.eye(3) * 4e-6)
+    dipole = Dipole(
+        0.04, (0.04, 0.01, 0.09), (0.0, 1.0, 0.0), 2e-8, 0.9, 1e-7, 3.0, np.eye(3) * 4e-6, 0.7, 0.003
+    )
+
+    dipole = dipole if trials >= 20 else dipole.without_region()
 
     def condition(name):
         if not trials:

@@ -8,16 +8,18 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Array
 from .causes import CauseFinder
+from .detection import ResponseTracker
 from .epochs import Epocher, EpochFilter
-from .noise import NoiseSum, ResponseTracker
+from .noise import NoiseSum
 from .referencing import Projectors, Reference
 from .rejection import REASONS, ChannelWatch, Inspection, Inspector
+from .scatter import Drift, SubAverages
 from .settings import EpochWindows, Settings
 from .stream import Event, EventChunk, Outcome
 
 SENSOR_TYPES = ("grad", "mag", "eeg")
-_NOISE_SAMPLES = 8
 
 
 class Averager:
@@ -57,7 +59,8 @@ class Averager:
         self.causes = CauseFinder(self.info, settings, self.layout, self._inspect)
         self.noise = NoiseSum(settings, self.layout, self._filter, np.flatnonzero(sensors))
         self.responses = ResponseTracker(self.layout, self._filter, self.noise)
-        self._window_probe = self._filter.probe(self.layout.picking(self.layout.response, _NOISE_SAMPLES))
+        self._sub_averages = SubAverages(self.layout, self._filter)
+        self._drift = Drift(self.layout)
         self._hindsight_trials = hindsight[0]
         self._hindsight_bad = self._marked | np.isin(np.arange(len(types)), list(hindsight[1]))
         self._sums: dict[str, NDArray[np.float64]] = {}  # (half, time, channel)
@@ -76,6 +79,7 @@ class Averager:
             self.epocher.filter.sections.backward(blank)
 
     def feed(self, chunk: EventChunk) -> None:
+        self._drift.expect(chunk.bad_spans)
         for event, epoch in self.epocher.feed(chunk):
             self._take(event, epoch)
 
@@ -123,20 +127,19 @@ class Averager:
         )
         return np.array([self._filter(half.reshape(len(half), -1) / n).T.squeeze() for half, n in sums])
 
-    def plus_minus(self, condition: str, weights: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The noise that is left in a weighted sum of the average's channels: half of odd minus even."""
-        count = self.accepted[condition]
-        odd, even = self._sums[condition] @ weights
-        return self._filter((odd / ((count + 1) // 2) - even / (count // 2))[:, None])[:, 0] / 2
+    def scatter(self, condition: str, waveform: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The noise of the average's response window summed along `waveform`, as (sub-average, channel).
 
-    def noise_left(self, condition: str) -> NDArray[np.float64]:
-        """Some samples of odd minus even in the response's window, as (channel, time).
-
-        They are as noisy as the average, and hold no response.
+        `scatter.T @ scatter` estimates its covariance. The condition must have two accepted trials.
         """
-        odd, even = (self._projected(self._window_probe(half)) for half in self._sums[condition])
-        odds, evens = (self.accepted[condition] + 1) // 2, self.accepted[condition] // 2
-        return np.asarray((odd / odds - even / evens) * np.sqrt(odds * evens) / (odds + evens)).T
+        return self._projected(self._sub_averages.scatter(condition, waveform))
+
+    def drift(self, condition: str) -> NDArray[np.float64] | None:
+        """What steady drift has added to the average, as (channel, time). A high-pass leaves none."""
+        if (slopes := self._drift.slopes(condition)) is None:
+            return None
+        times = self.layout.times
+        return np.outer(self._projected(slopes), times - times[self.layout.noise].mean())
 
     def noise_variances(self) -> NDArray[np.float64]:
         """Of one trial at `noise.picks`, after the projectors. There must be a trial with a baseline."""
@@ -180,6 +183,7 @@ class Averager:
         self.presented[event.condition] += 1
         if isinstance(epoch, str):
             self.outcomes.append(Outcome(event, epoch))
+            self._drift.interrupt()
             return
         epoch = self.reference.with_derivations(epoch)
         inspection = self._inspect_and_reference(event, epoch)
@@ -192,7 +196,12 @@ class Averager:
             self._sums[event.condition][self.accepted[event.condition] % 2] += epoch
             self.accepted[event.condition] += 1
             self.noise.add(epoch)
-            self.responses.add(event.condition, epoch, self._bad())
+            self.responses.add(event, epoch, self._bad())
+            self._sub_averages.add(event.condition, epoch)
+            if not self.settings.highpass:
+                self._drift.add(event, epoch)
+        else:
+            self._drift.interrupt()
 
     def _inspect_and_reference(self, event: Event, epoch: NDArray[np.float64]) -> Inspection:
         """Changes the epoch in place, and lets it count towards the verdicts on the channels."""
@@ -211,11 +220,11 @@ class Averager:
         self.reference.apply(epoch, self._bad())
         return self._inspect.again(epoch, inspection)
 
-    def _projected(self, data: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _projected(self, data: Array) -> NDArray[np.float64]:
         """Of data whose last axis is the channels."""
         patterns = self._projectors.patterns(self._bad_now())
         if not patterns.size:
-            return data
+            return np.asarray(data)
         return data - (data @ patterns) @ self.reference.as_derivations_see(patterns).T
 
     def _bad_now(self) -> NDArray[np.bool_]:

@@ -127,7 +127,7 @@ class Probe:
         self._rows = np.ascontiguousarray(rows[:, self._span])
         self.count = len(rows) if len(used) else 0
 
-    def __call__(self, padded: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, padded: NDArray[np.floating[Any]]) -> NDArray[np.float64]:
         return self._rows @ padded[self._span]
 
 

@@ -13,7 +13,7 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Array
+from ..arrays import Array, unit
 from ..errors import AnalysisError
 from .channels import has_position
 from .sphere import Sphere
@@ -134,6 +134,15 @@ def conductivities(skull: float) -> tuple[float, ...]:
     return 0.33, 1.0, skull, 0.33
 
 
+def on_scalp(info: mne.Info, picks: Sequence[int], sphere: Sphere) -> Array:
+    """The electrodes, moved along the radius onto the sphere (Buchner et al. 1995).
+
+    On a real head they lie up to 20 mm off it, where the shells' formula does not hold.
+    """
+    offsets = np.array([info["chs"][index]["loc"][:3] for index in picks]) - sphere.origin
+    return np.asarray(sphere.origin + sphere.radius * unit(offsets))
+
+
 def electrode_sensors(
     info: mne.Info, picks: Sequence[int], sphere: Sphere, skull: float
 ) -> tuple[PackedSensors, Array]:
@@ -142,7 +151,7 @@ def electrode_sensors(
     # position. Scaling the electrode the other way does the same, and leaves one dipole and three points.
     multiples, strengths = _berg_parameters(skull)
     weights = strengths / (4 * np.pi * multiples * np.abs(multiples))
-    positions = [info["chs"][index]["loc"][:3] - sphere.origin for index in picks]
+    positions = on_scalp(info, picks, sphere) - sphere.origin
     electrodes = [np.column_stack([np.outer(1 / multiples, position), weights]) for position in positions]
     return pack(electrodes, np.eye(len(picks)), magnetic=False)
 

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, unit
 from ..errors import AnalysisError
+from .areas import AREAS
 from .source_model import Source
 from .whitened_forward import (
     DEPENDENT,
@@ -126,7 +127,12 @@ class Descent:
     def _confined(self, proposed: Array) -> Array:
         positions, midline = proposed.copy(), self._space.sphere.origin[0]
         for i in self._moving:
-            positions[~_on_side(self._space, positions[:, i], self._sources[i]), i, 0] = midline
+            source = self._sources[i]
+            # Just off the midline, so that the nearest part of its area is that on its own side.
+            border = midline + 1e-12 * _SIGNS.get(source.side or "", 0.0)
+            positions[~_on_side(self._space, positions[:, i], source), i, 0] = border
+            if area := source.area:
+                positions[:, i] = AREAS[area].confine(positions[:, i], self._space.sphere)
             positions[:, i] = self._space.confine(positions[:, i])
         for i, leader in enumerate(self._leaders):
             if leader != i:
@@ -159,7 +165,7 @@ class Descent:
     def _stepped(self, positions: Array, axes: Array, normal: Array, downhill: Array) -> tuple[Array, Array]:
         count, moving = len(positions), len(self._moving)
         steps = np.linalg.solve(normal, downhill[..., None]).reshape(count, -1, 3)
-        # A source that would leave the brain, or its side, takes the best step along the edge.
+        # A source that would leave the brain, its side or its area takes the best step along the edge.
         probes = positions.copy()
         probes[:, self._moving] += _AT_EDGE * unit(steps[:, :moving])
         if (outward := unit(probes - self._confined(probes))[:, self._moving]).any():
@@ -298,14 +304,16 @@ def best_positions(
     In noise, or between two sources, the best grid point is not always on the best hill.
     """
     (positions, bases), source = space.grid, wanted[name]
-    on_side = _on_side(space, positions, source)
-    candidates = positions[on_side]
-    power = explained(bases[on_side], samples, held, regional=source.regional)
+    allowed = _on_side(space, positions, source)
+    if source.area:
+        allowed &= AREAS[source.area].margin(positions, space.sphere) > 0
+    candidates = positions[allowed]
+    power = explained(bases[allowed], samples, held, regional=source.regional)
     if any(other.mirror == name for other in wanted.values()):
         opposite = KDTree(positions).query(mirrored(space, candidates))[1]
         power = power + explained(bases[opposite], samples, held, regional=source.regional)
-    best = []
-    for _ in range(count):
+    best: list[Array] = []
+    while len(best) < count and power.max() > -np.inf:
         best.append(candidates[power.argmax()])
         power[np.linalg.norm(candidates - best[-1], axis=1) < _STARTS_APART] = -np.inf
     return best

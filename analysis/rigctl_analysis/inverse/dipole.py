@@ -1,20 +1,26 @@
-"""A fitted dipole, and the one rule for its confidence region."""
+"""A fitted dipole, and how sure its position is."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import mne
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import chdtri, fdtri
 
 from ..arrays import Array, unit
+from .noise import is_ad_hoc
 from .whitened_forward import WhitenedForward, outside, span
 
 CHI2_95_3D = 7.8147  # three degrees of freedom
 # In standard deviations. The best of all positions and latencies reaches about 4.5 in pure noise.
 CLEAR_DIPOLE = 5.5
+FEWEST_SUB_AVERAGES = 4  # for a scatter in three dimensions
+# How far a wrong head shape and coregistration move a dipole, as a standard deviation along each axis. By
+# modality, and whether the head's shape is unknown. The benchmark `certainty` measures them.
+_HEAD_ERRORS = {("meg", False): 0.0027, ("meg", True): 0.004, ("eeg", False): 0.004, ("eeg", True): 0.0075}
+_STRAIGHT = 0.02  # metres over which a field changes about linearly with its source's position
 
 
 @dataclass(frozen=True)
@@ -28,36 +34,99 @@ class Dipole:
     gof: float  # the share of the whitened field's power that it explains, 0 to 1
     confidence_volume: float  # of the ellipsoid that holds the position with 95 % confidence
     whitened_rms: float  # of the field; noise alone gives 1
-    covariance: Array = field(compare=False, repr=False)  # of the position, 3 × 3
+    covariance: Array = field(compare=False, repr=False)  # of the position, 3 × 3, from noise alone
+    plain_gof: float | None = None  # as `gof`, but not whitened
+    # Along each axis. None where the noise is not known well enough to state any region: `covariance` and
+    # `confidence_volume` are then only relative.
+    head_error: float | None = None
 
     @classmethod
     def at(
-        cls, time: float, position: Array, moment: Array, covariance: Array, sample: Array, residual: Array
+        cls,
+        time: float,
+        position: Array,
+        moment: Array,
+        covariance: Array,
+        sample: Array,
+        residual: Array,
+        space: WhitenedForward | None = None,
     ) -> Self:
-        """`sample` and the `residual` that the fit leaves of it are in units of the average's noise."""
-        power, size = float(sample @ sample), math.hypot(*moment)
+        """`sample` and the `residual` that the fit leaves of it are in units of the average's noise.
+
+        Without the `space` in which they are whitened there is no plain fit, and no region is stated.
+        """
+        size = math.hypot(*moment)
         semi_axes_product = math.sqrt(CHI2_95_3D**3 * max(np.linalg.det(covariance), 0.0))
         return cls(
             latency=float(time),
             position=tuple(position.tolist()),
             orientation=tuple((moment / (size or 1.0)).tolist()),
             moment=size,
-            gof=max(0.0, 1 - float(residual @ residual) / (power or 1.0)),
+            gof=_explained(sample, residual),
             confidence_volume=4 / 3 * math.pi * semi_axes_product,
-            whitened_rms=math.sqrt(power / len(sample)),
+            whitened_rms=math.sqrt(sample @ sample / len(sample)),
             covariance=covariance,
+            plain_gof=_explained(space.plain @ sample, space.plain @ residual) if space else None,
+            head_error=_head_error(space) if space and covariance.any() else None,
         )
 
-    def as_json(self) -> dict[str, float | list[float]]:
+    @property
+    def has_region(self) -> bool:
+        return self.head_error is not None
+
+    @property
+    def radius(self) -> float | None:
+        """The distance within which the true source lies 19 times in 20, the head model's error included."""
+        if self.head_error is None:
+            return None
+        variances = np.linalg.eigvalsh(self.covariance) + self.head_error**2
+        # The squared distance is a weighted sum of χ². Pearson's approximation matches three moments.
+        first, second, third = ((variances**power).sum() for power in (1, 2, 3))
+        freedom = second**3 / third**2
+        return math.sqrt(first + third / second * (chdtri(freedom, 0.05) - freedom))
+
+    def without_region(self) -> Self:
+        return replace(self, head_error=None)
+
+    def as_json(self) -> dict[str, Any]:
+        radius = self.radius
         return {
             "latency_ms": self.latency * 1e3,
             "position_mm": [value * 1e3 for value in self.position],
             "orientation": list(self.orientation),
             "moment_nAm": self.moment * 1e9,
             "gof_percent": self.gof * 100,
-            "confidence_volume_mm3": self.confidence_volume * 1e9,
+            "plain_gof_percent": self.plain_gof and self.plain_gof * 100,
+            "confidence_volume_mm3": self.confidence_volume * 1e9 if self.has_region else None,
+            "covariance_mm2": (self.covariance * 1e6).tolist() if self.has_region else None,
+            "radius_95_mm": radius and radius * 1e3,
             "whitened_rms": self.whitened_rms,
         }
+
+
+def _explained(field: Array, residual: Array) -> float:
+    return max(0.0, 1 - float(residual @ residual) / (float(field @ field) or 1.0))
+
+
+def _head_error(space: WhitenedForward) -> float | None:
+    if is_ad_hoc(space.noise):
+        return None
+    return max(_HEAD_ERRORS[head.modality, head.sphere.approximate] for head in space.heads)
+
+
+def covariance_from_scatter(space: WhitenedForward, scatter: Array, position: Array, moment: Array) -> Array:
+    """A position's covariance, from how far each sub-average's noise would pull it.
+
+    `scatter` is whitened, and summed along the waveform that goes with `moment`. Nothing is assumed of the
+    noise: it may be slow, rhythmic, or unlike the baseline's.
+    """
+    slopes = outside(space.slopes(position[None], moment[None])[0], span(space.leads(position[None])[0]))
+    pulls, count = scatter @ np.linalg.pinv(slopes), len(scatter)
+    # The scatter is itself an estimate, so Hotelling's limit takes the place of χ².
+    limit = 3 * (count - 1) / (count - 3) * fdtri(3, count - 3, 0.95)
+    covariance = pulls.T @ pulls * limit / CHI2_95_3D
+    # A large region is curved, and an ellipsoid must be wider to hold it.
+    return np.asarray(covariance * (1 + covariance.trace() / _STRAIGHT**2))
 
 
 def noise_variance(
@@ -69,7 +138,7 @@ def noise_variance(
     waveform: Array,
     *others: Array,
 ) -> float:
-    """The factor from a position's covariance in unit noise to its covariance in this average.
+    """The factor from a position's covariance in unit noise to that in an average without its trials.
 
     A fit rests on the whitened `samples` summed along the source's `waveform`, which has unit length. In one
     sample, or in white noise, that sum has the variance 1 / nave. Filtered noise does not average out from

@@ -1,7 +1,7 @@
 """Fits of one dipole to an average: in any head, and faster in a sphere."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import mne
 import numpy as np
@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..errors import AnalysisError
 from ..forward.model import SphereForward
 from .descent import FREE_DIPOLE, Descent, best_for_each, best_positions, fit_each, fit_together
-from .dipole import Dipole, noise_variance
+from .dipole import Dipole, covariance_from_scatter, noise_variance
 from .kernel import KernelProblem, descend
 from .source_model import Source
 from .whitened_forward import WhitenedForward
@@ -35,21 +35,36 @@ class GeneralFitter:
             raise AnalysisError(f"The data are all zero at {silent * 1e3:g} ms. Fit another window.")
         fits = self._fit_each(samples, best_for_each(self.space, samples))
         return [
-            Dipole.at(time, position, moment, covariance / nave, root * sample, root * residual)
+            Dipole.at(time, position, moment, covariance / nave, root * sample, root * residual, self.space)
             for time, sample, (position, moment, residual, covariance) in zip(
                 times, samples, fits, strict=True
             )
         ]
 
-    def fit_window(self, data: Array, times: Sequence[float] | Array, nave: float) -> Dipole:
-        """One position and orientation for all samples, described at the peak of its waveform."""
+    def fit_window(
+        self,
+        data: Array,
+        times: Sequence[float] | Array,
+        nave: float,
+        scatter: Callable[[Array], Array] | None = None,
+    ) -> Dipole:
+        """One position and orientation for all samples, described at the peak of its waveform.
+
+        With the trials at hand, `scatter` gives their noise along a waveform, as `Averager.scatter` does.
+        """
         samples, root = self._samples(data, times, nave), math.sqrt(nave)
         position, moment, waveform, covariance = self._fit_all(samples)
-        covariance *= noise_variance(self.space, samples, nave, position, moment, waveform)
+        if scatter:
+            whitened = scatter(waveform)[:, self.space.picks] @ self.space.whitener.T
+            covariance = covariance_from_scatter(self.space, whitened, position, moment)
+        else:
+            covariance *= noise_variance(self.space, samples, nave, position, moment, waveform)
         peak = int(np.abs(waveform).argmax())
         moment = moment * waveform[peak]
         residual = samples[peak] - moment @ self.space.leads(position[None])[0]
-        return Dipole.at(times[peak], position, moment, covariance, root * samples[peak], root * residual)
+        return Dipole.at(
+            times[peak], position, moment, covariance, root * samples[peak], root * residual, self.space
+        )
 
     def snr(self, data: Array, nave: float) -> Array:
         """The root mean square of each whitened sample. Noise alone gives 1."""

@@ -36,6 +36,17 @@ class Spectrum:
         rows = (self.vectors[:, : self.rank] / np.sqrt(self.values[: self.rank])).T / self.scales
         return np.asarray(rows - (rows @ self.removed) @ self.removed.T)
 
+    def colouring(self) -> Array:
+        """(picks, rank): takes whitened data back to the projected channels."""
+        return np.asarray(
+            self.vectors[:, : self.rank] * np.sqrt(self.values[: self.rank]) * self.scales[:, None]
+        )
+
+
+def is_ad_hoc(cov: mne.Covariance) -> bool:
+    """Whether it rests on no samples, as MNE's ad hoc values do. It then weighs channels, and no more."""
+    return not cov["nfree"]
+
 
 def noise_spectrum(cov: mne.Covariance, info: mne.Info, picks: Sequence[int]) -> Spectrum:
     """The spectrum of these channels of one modality, less those that are flat or bad in `cov`."""

@@ -1,21 +1,27 @@
 """The quick check of a running average: its signal-to-noise ratio, and one dipole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import mne
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri, stdtr
 
 from ..arrays import Array
 from ..averaging import Averager
 from ..errors import AnalysisError
 from ..forward.model import SphereForward
-from .dipole import CLEAR_DIPOLE, Dipole
+from .dipole import FEWEST_SUB_AVERAGES, Dipole
 from .fitters import DipoleFitter
 from .noise import shrink
 
 _FEWEST_TRIALS = 3
-_NOISE_UNTIL = 0.2
+# In standard deviations. It allows for the search over positions and latencies, and for a look after every
+# trial. The benchmark `certainty` counts how often real noise reaches it.
+_ABOVE_NOISE = 4.8
+_IN_SIGHT = 4.2  # noise seldom reaches it, and a weak response soon does
 # Whitening anew costs more than a fit, so live it waits until the trials have grown by this factor.
 _RENEWAL = 1.25
 
@@ -26,12 +32,22 @@ class QuickFit:
     dipole: Dipole | None = None
     no_dipole: str | None = None  # why
     strength: float = 0.0  # the dipole's moment, in standard deviations of its noise
+    is_found: bool = False  # whether the trials' scores show a response, in the window or outside it
     waveform: NDArray[np.float64] | None = None  # its moment over the whole epoch
 
     @property
     def is_clear(self) -> bool:
         """Whether the dipole stands out: noise alone also yields one."""
-        return self.dipole is not None and self.strength >= CLEAR_DIPOLE
+        return self.dipole is not None and self.strength >= _ABOVE_NOISE
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether the dipole, if there is one, is not even near to standing out."""
+        return self.strength < _IN_SIGHT
+
+    @property
+    def has_response(self) -> bool:
+        return self.is_found or self.is_clear
 
 
 class QuickFitter:
@@ -76,27 +92,40 @@ class QuickFitter:
         window = layout.response
         if trials < _FEWEST_TRIALS:
             return QuickFit(no_dipole=f"it needs {_FEWEST_TRIALS} accepted trials, and has {trials}.")
+        if (drift := self._averager.drift(condition)) is not None:
+            average = average - drift
+        response, before = average[:, window], average[:, layout.noise]
+        if before.size and not layout.baseline:  # an amplifier's offset is not signal
+            response = response - before.mean(axis=1, keepdims=True)
+        scatter = partial(self._averager.scatter, condition)
+        snr, is_found = (
+            self._snr(response, scatter, trials),
+            self._averager.responses.conditions[condition].is_found,
+        )
         if not (self.fitter and layout.dipole):
-            return QuickFit(snr=self._snr(condition, average), no_dipole=self._problem)
+            return QuickFit(snr=snr, is_found=is_found, no_dipole=self._problem)
+        has_scatter = trials >= FEWEST_SUB_AVERAGES
         try:
-            dipole = self.fitter.fit_window(average[:, window], layout.times[window], trials)
+            dipole = self.fitter.fit_window(
+                average[:, window], layout.times[window], trials, scatter if has_scatter else None
+            )
         except AnalysisError as error:
-            return QuickFit(no_dipole=str(error))
+            return QuickFit(is_found=is_found, no_dipole=str(error))
         space = self.fitter.space
         pattern = dipole.orientation @ space.leads(np.array([dipole.position]))[0]
         weights = np.zeros(len(average))
         weights[space.picks] = pattern @ space.whitener / (pattern @ pattern)
-        # The baseline understates the noise after the stimulus, most of all with few trials.
-        early = (layout.times >= 0) & (layout.times <= max(_NOISE_UNTIL, layout.times[window][-1]))
-        seen = (
-            np.sqrt(np.mean(self._averager.plus_minus(condition, weights)[early] ** 2)) if early.any() else 0
-        )
-        noise = max(float(seen), 1 / float(np.linalg.norm(pattern)) / trials**0.5)
-        misfit = max(dipole.whitened_rms * (1 - dipole.gof) ** 0.5, 1.0)
+        strength = 0.0
+        if self.covariance and has_scatter:
+            peak = layout.times[window] == dipole.latency
+            least_noise = 1 / float(np.linalg.norm(pattern)) / trials**0.5
+            strength = _as_normal(weights @ response @ peak, scatter(peak) @ weights, least_noise)
         return QuickFit(
-            snr=self._snr(condition, average) if self.covariance else None,
-            dipole=dipole,
-            strength=dipole.moment / noise / misfit if self.covariance else 0.0,
+            snr=snr,
+            # A dipole that noise has placed could be anywhere, whatever the slopes around it say.
+            dipole=dipole if strength >= _ABOVE_NOISE else dipole.without_region(),
+            strength=strength,
+            is_found=is_found,
             waveform=weights @ average,
         )
 
@@ -108,18 +137,14 @@ class QuickFitter:
             except AnalysisError as error:
                 self._problem = str(error)
 
-    def _snr(self, condition: str, average: NDArray[np.float64]) -> float | None:
-        layout, trials = self._averager.layout, self._averager.accepted[condition]
-        response, before = average[:, layout.response], average[:, layout.noise]
-        if before.size and not layout.baseline:  # an amplifier's offset is not signal
-            response = response - before.mean(axis=1, keepdims=True)
+    def _snr(self, response: Array, scatter: Callable[[Array], Array], trials: int) -> float | None:
         if (strength := self._strength(response, trials)) is None:
             return None
-        # A covariance from few trials fits its own baselines too well, and makes all else look like signal.
-        left = self._strength(self._averager.noise_left(condition), trials)
-        return float(strength.max() / max(1.0 if left is None else np.sqrt(np.mean(left**2)), 1.0))
+        # The baseline understates the noise after the stimulus, most of all with few trials.
+        noise = self._strength(scatter(np.arange(len(strength)) == strength.argmax()).T, trials)
+        return float(strength.max() / max(1.0 if noise is None else np.linalg.norm(noise), 1.0))
 
-    def _strength(self, data: NDArray[np.float64], trials: int) -> Array | None:
+    def _strength(self, data: Array, trials: int) -> Array | None:
         """The field's strength in each sample, in units of the baseline's noise."""
         if self.fitter and self.covariance:
             return self.fitter.snr(data, trials)
@@ -131,3 +156,9 @@ class QuickFitter:
         good = (variances > 0) & ~np.isin(np.array(self.info["ch_names"])[noise.picks], self.info["bads"])
         power = data[noise.picks[good]] ** 2 / variances[good, None]
         return np.asarray(np.sqrt(trials * power.mean(axis=0))) if good.any() else None
+
+
+def _as_normal(value: float, scatter: Array, least_noise: float) -> float:
+    """Student's t of a value with this scatter, as the normal deviate that is as rare."""
+    t = value / max(float(np.linalg.norm(scatter)), least_noise)
+    return float(-ndtri(stdtr(len(scatter) - 1, -t)))

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, Window
 from ..errors import AnalysisError
+from ..forward.sensors import on_scalp
 from .descent import NO_AXES, explained, fit_together
 from .sequence import fit_steps
 from .source_model import Source, SourceFit, Step
@@ -182,9 +183,13 @@ class MneScans:
         )
         wanted = {kind: any(head.modality == kind for head in heads) for kind in ("meg", "eeg")}
         used = mne.pick_info(info, self._channels)
-        # EEG comes last, and its shells serve MEG too.
+        conductor = heads[-1].conductor()  # EEG comes last, and its shells serve MEG too
+        if conductor["is_sphere"] and wanted["eeg"]:
+            picks = mne.pick_types(used, eeg=True)
+            for pick, position in zip(picks, on_scalp(used, picks, self._space.sphere), strict=True):
+                used["chs"][pick]["loc"][:3] = position
         return mne.make_forward_solution(
-            used, None, points, heads[-1].conductor(), ignore_ref=not info.compensation_grade, **wanted
+            used, None, points, conductor, ignore_ref=not info.compensation_grade, **wanted
         )
 
     @cached_property

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..arrays import Array, Window
 from ..forward.sphere import Sphere
-from .sequence import StepResult, describe_model, fit_steps
-from .source_model import Source, SourceFit, Step
+from .sequence import fit_steps, withheld_notes
+from .source_model import Source, SourceFit, Step, StepResult, is_named
+from .waveforms import describe_model
 from .whitened_forward import Average, SourceGeometry, WhitenedForward
 
 _FARTHEST = 0.25  # of the head's radius from the group's median: such a fit has found something else
@@ -27,6 +28,7 @@ def seeds_of(fit: SourceFit) -> dict[str, SeedSource]:
     return {
         name: SeedSource((source.placed.position - fit.sphere.origin) / fit.sphere.radius, source.placed.axes)
         for name, source in fit.sources.items()
+        if is_named(name)
     }
 
 
@@ -74,6 +76,19 @@ def aligned(fit: SourceFit, seeds: Mapping[str, SeedSource]) -> SourceFit:
         weights=sign * fit.weights,
         fields=sign * fit.fields,
     )
+
+
+def completed(space: WhitenedForward, average: Average, own: SourceFit, pooled: SourceFit) -> SourceFit:
+    """The model `pooled`, which rests on more trials, on this average. What `own` has placed stays."""
+    sources = {
+        name: own.sources[name] if is_named(name) and name in own.sources else replace(source, evidence=None)
+        for name, source in pooled.sources.items()
+    }
+    found = {name: StepResult(s.placed, s.window, s.evidence, {}) for name, s in sources.items()}
+    fit = describe_model(
+        space, average, found, own.steps, own.side, {n: s.labels for n, s in sources.items()}
+    )
+    return replace(fit, notes=(*withheld_notes(pooled.withheld), *fit.notes), withheld=pooled.withheld)
 
 
 def _common_axis(axes: Array) -> Array:

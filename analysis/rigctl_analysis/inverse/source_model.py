@@ -2,17 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import mne
 import numpy as np
 
 from ..arrays import Array, Window
+from ..errors import AnalysisError
 from ..forward.sphere import Sphere
+from .areas import AreaName
 from .dipole import Dipole
 from .whitened_forward import SourceGeometry
 
 Side = Literal["left", "right"]
+UNNAMED = "unnamed-"  # and a number, which means nothing outside one fit
+
+
+def is_named(label: str) -> bool:
+    return not label.startswith(UNNAMED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +31,7 @@ class Source:
 
     regional: bool = False  # a waveform for each orientation, instead of one fitted orientation
     side: Literal["left", "right", "contralateral", "ipsilateral"] | None = None
+    area: AreaName | None = None  # it is sought there, and loses its name unless the data place it there
     position: tuple[float, float, float] | None = None  # stays here
     at: str | None = None  # stays where this earlier source is
     start: str | None = None  # starts where this earlier source is
@@ -47,6 +55,7 @@ class Step:
     earlier: Literal["hold", "subtract", "ignore"] = "hold"
     sensors: Sequence[str] = ()
     drop: Sequence[str] = ()  # earlier sources that these replace
+    unnamed: int = 0  # at most so many further sources take up what these leave unexplained
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,6 +66,16 @@ class PositionUncertainty:
     moment: Array  # with this moment, one sample of one trial would tell as much as the whole window did
     sensors: tuple[str, ...]
     beside: tuple[SourceGeometry, ...]  # the other sources of that fit
+
+
+class StepResult(NamedTuple):
+    """A source as the steps so far have left it."""
+
+    placed: SourceGeometry
+    window: Window
+    evidence: PositionUncertainty | None
+    project: Mapping[str, float]
+    area: AreaName | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -83,10 +102,22 @@ class SourceFit:
     field_power: Array  # whitened; noise alone gives 1
     residual_variance: Array  # the share of whitened power left at each sample
     notes: tuple[str, ...]
+    withheld: Mapping[str, str] = field(default_factory=dict)  # why each of these names is missing
 
     @property
     def labels(self) -> list[str]:
         return [label for source in self.sources.values() for label in source.labels]
+
+    def counterpart(self, name: str, position: Array) -> SourceGeometry:
+        """What another fit of the model has as `name` at `position`: the same name, else the nearest."""
+        if is_named(name) and name in self.sources:
+            return self.sources[name].placed
+        placed = [source.placed for source in self.sources.values()]
+        return min(placed, key=lambda each: float(np.linalg.norm(each.position - position)))
+
+    def require_not_withheld(self, label: str) -> None:
+        if (name := label.partition(".")[0]) in self.withheld:
+            raise AnalysisError(f"The name {name} is withheld.")
 
     @property
     def window(self) -> Window:

@@ -10,7 +10,7 @@ from ..arrays import Array, unit
 from ..errors import AnalysisError
 from .descent import FREE_DIPOLE, Descent, explained, fit_each
 from .sequence import fit_steps
-from .source_model import FittedSource, SourceFit, Step
+from .source_model import FittedSource, SourceFit, Step, is_named
 from .whitened_forward import (
     BRAIN_RADIUS,
     Average,
@@ -87,7 +87,7 @@ def monte_carlo(
 
 
 class Chance(NamedTuple):
-    """The model's goodness of fit at one source's peak, with that source free to turn and the others held."""
+    """The model's goodness of fit in one source's window, with it free to turn and the others held."""
 
     gof: float
     random: Array
@@ -98,20 +98,36 @@ class Chance(NamedTuple):
 
 
 def against_chance(
-    space: WhitenedForward, average: Average, fit: SourceFit, count: int, seed: int = 0
+    space: WhitenedForward,
+    average: Average,
+    fit: SourceFit,
+    count: int,
+    halves: tuple[Average, Average] | None = None,
+    seed: int = 0,
 ) -> dict[str, Chance]:
-    """Each source's goodness of fit among those of sources at random places (Aalto thesis, 3.7)."""
+    """Each source's goodness of fit among those of sources at random places (Aalto thesis, 3.7).
+
+    A place that was fitted to the data beats the others even in noise. So it is fitted anew to the first of
+    `halves` and judged on the second; without them, only seeded sources are judged.
+    """
     rng = np.random.default_rng(seed)
     radii = BRAIN_RADIUS * space.sphere.radius * rng.random((count, 1)) ** (1 / 3)
     random = space.bases(space.confine(space.sphere.origin + radii * unit(rng.standard_normal((count, 3)))))
-    chances = {}
-    for name, source in fit.sources.items():
-        sample = space.whiten(average.data[:, samples_in(average.times, (source.dipole.latency,) * 2)])
-        held = fields_of(space, [other.placed for other in fit.sources.values() if other is not source])
-        bases = np.concatenate([space.bases(source.placed.position[None]), random])
-        misfits = (outside(sample, span(held)) ** 2).sum() - explained(bases, sample, held)
-        gof = 1 - misfits / (sample**2).sum()
-        chances[name] = Chance(float(gof[0]), gof[1:])
+
+    def judge(name: str, model: SourceFit, unseen: Average) -> Chance:
+        # The whole window, since the latency of its peak would also favour the source's own place.
+        samples = space.whiten(unseen.data[:, samples_in(unseen.times, model.sources[name].window)])
+        held = fields_of(space, [source.placed for other, source in model.sources.items() if other != name])
+        bases = np.concatenate([space.bases(model.sources[name].placed.position[None]), random])
+        misfits = (outside(samples, span(held)) ** 2).sum() - explained(bases, samples, held)
+        gof = 1 - misfits / (samples**2).sum()
+        return Chance(float(gof[0]), gof[1:])
+
+    chances = {name: judge(name, fit, average) for name, s in fit.sources.items() if s.evidence is None}
+    if halves and len(chances) < len(fit.sources):
+        refit = fit_steps(space, halves[0], fit.steps, fit.side)
+        fitted = [name for name in fit.sources if is_named(name) and name in refit.sources.keys() - chances]
+        chances |= {name: judge(name, refit, halves[1]) for name in fitted}
     return chances
 
 
@@ -143,7 +159,8 @@ def stability(space: WhitenedForward, average: Average, fit: SourceFit, nudge: f
     ]
     found = {}
     for name, source in fit.sources.items():
-        (position, axes), others = source.placed, [refit.sources[name].placed for refit in refits]
+        position, axes = source.placed
+        others = [refit.counterpart(name, position) for refit in refits]
         cosine = min(abs(other.axes[0] @ axes[0]) for other in others) if len(axes) == 1 else 1.0
         shift = max(np.linalg.norm(other.position - position) for other in others)
         found[name] = Stability(float(shift), float(np.arccos(min(cosine, 1.0))))
@@ -156,9 +173,8 @@ def split_half(
     """How far each half of the trials puts a source from where all trials do (Buchner et al. 1995)."""
     refits = [fit_steps(space, half, fit.steps, fit.side) for half in halves]
     return {
-        name: [
-            float(np.linalg.norm(r.sources[name].placed.position - source.placed.position)) for r in refits
-        ]
+        name: [float(np.linalg.norm(r.counterpart(name, position).position - position)) for r in refits]
         for name, source in fit.sources.items()
         if source.evidence
+        for position in [source.placed.position]
     }

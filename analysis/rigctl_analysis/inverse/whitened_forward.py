@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import cached_property
 from itertools import combinations
+from statistics import mode
 from typing import NamedTuple, Self
 
 import mne
@@ -58,6 +59,10 @@ class WhitenedForward:
         whiteners = [spectrum.whitener() for spectrum in spectra]
         self.picks = [pick for spectrum in spectra for pick in spectrum.picks]
         self.whitener: Array = block_diag(*whiteners)
+        # Unwhitened, channels of different units cannot be summed, so a plain fit is of the commonest type.
+        types = np.array([mne.channel_type(self.info, pick) for pick in self.picks])
+        colouring = block_diag(*(spectrum.colouring() for spectrum in spectra))
+        self.plain: Array = colouring[types == mode(types.tolist())]  # (those channels, rank)
         self.orientations = 3 if any(head.modality == "eeg" for head in self.heads) else 2
         self._mixings = [
             head.mixing[np.isin(head.picks, spectrum.picks)]

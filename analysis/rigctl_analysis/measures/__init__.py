@@ -2,6 +2,6 @@
 
 from .channels import VirtualChannel, global_field_power, noisy_channels, virtual_channel
 from .contrasts import effective_trials, weighted_sum
-from .habituation import FEWEST_BINS, Decay, fit_decay
+from .habituation import FEWEST_BINS, Decay, DecayScores, decay_scores, fit_decay
 from .peaks import Peak, skewed_gaussian_peak, spline_peak
 from .trials import Spectrogram, spectrogram, synchronisation, trial_snr

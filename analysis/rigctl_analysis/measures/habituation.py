@@ -38,10 +38,24 @@ def fit_decay(times: Array, values: Array, weights: Array) -> Decay:
     return Decay(float(initial[index]), float(final[index]), float(near[index]), determined)
 
 
-def decay_times(times: Array, values: Array, weights: Array) -> Array:
-    """The tau of each row of `values`, to about 1 %: quick enough for a bootstrap."""
-    taus = _taus(times)
-    return np.asarray(taus[_fits(times, values, weights / weights.sum(), taus)[2].argmin(axis=-1)])
+class DecayScores(NamedTuple):
+    """How each participant pulls on tau. At the tau of the population's mean course, the pulls cancel."""
+
+    taus: Array
+    scores: Array  # (participant, tau)
+    best: int  # the tau that fits this group's mean
+
+
+def decay_scores(times: Array, values: Array, weights: Array) -> DecayScores:
+    """`values` are (participant, time). A score is linear in them, so it is as normal as they are."""
+    taus, shares = _taus(times), weights / weights.sum()
+    curves, roots = np.exp(-times / taus[:, None]), np.sqrt(shares)
+    # What a change of tau does to the curve, and a change of its two levels cannot.
+    columns = np.stack([np.ones_like(curves), curves, times * curves], axis=-1) * roots[:, None]
+    bases, sizes = np.linalg.qr(columns)
+    slopes = bases[..., 2] * np.sign(sizes[:, 2, 2:])
+    best = int(_fits(times, values.mean(axis=0), shares, taus)[2].argmin())
+    return DecayScores(taus, (values * roots) @ slopes.T, best)
 
 
 def _taus(times: Array) -> Array:

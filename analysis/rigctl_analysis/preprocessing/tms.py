@@ -2,12 +2,13 @@
 
 SOUND takes a channel's noise to be what a minimum-norm estimate from all the others fails to predict of it.
 SSP-SIR projects out the muscles' patterns, then restores the brain's share through a source estimate.
+The decay of charged electrodes is known by its pattern, which is rougher than any that the brain makes.
 """
 
 from copy import copy
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, orth
 from scipy.signal import butter, sosfiltfilt
 
 from ..arrays import Array
@@ -66,10 +67,8 @@ _MOST_COMPONENTS = 5  # when their number is not given
 _WEAKEST = 1e-6  # of the brain's strongest pattern: the source estimate leaves out weaker ones
 
 
-def ssp_sir(
-    data: Array, sfreq: float, within: slice, brain: Array, components: int | None
-) -> tuple[Array, int]:
-    """The filter for (channels, samples), whose muscles twitch `within`, and how many patterns it removes."""
+def muscle_patterns(data: Array, sfreq: float, within: slice, components: int | None) -> Array:
+    """As (channels, patterns), of the muscles that twitch `within` these (channels, samples)."""
     if sfreq < 4 * MUSCLE_BAND:
         raise AnalysisError(
             f"SSP-SIR finds the muscles above {MUSCLE_BAND:g} Hz, and {sfreq:g} samples a second are too few "
@@ -78,7 +77,58 @@ def ssp_sir(
     fast = sosfiltfilt(butter(2, MUSCLE_BAND, "highpass", fs=sfreq, output="sos"), data)[:, within]
     patterns, sizes, _ = np.linalg.svd(fast, full_matrices=False)
     enough = int(np.searchsorted(np.cumsum(sizes**2), EXPLAINED * (sizes**2).sum())) + 1
-    muscles = patterns[:, : components or min(enough, _MOST_COMPONENTS)]
-    projector = np.eye(len(data)) - muscles @ muscles.T
+    return np.asarray(patterns[:, : components or min(enough, _MOST_COMPONENTS)])
+
+
+def ssp_sir(patterns: Array, brain: Array) -> Array:
+    """The filter that removes these orthonormal (channels, patterns), and restores the brain's share."""
+    projector = np.eye(len(patterns)) - patterns @ patterns.T
     inverse = np.linalg.pinv(projector @ brain @ projector, rtol=_WEAKEST, hermitian=True)
-    return brain @ inverse @ projector, muscles.shape[1]
+    return np.asarray(brain @ inverse @ projector)
+
+
+MOST_DECAYS = 3  # electrodes discharge at different rates
+_ROUGHEST = 1e-3  # of the brain's mean variance: a pattern of which it makes less counts as not its own
+_LEAST_ROUGH = 0.3
+_EXPONENTIAL = 0.95  # a correlation
+_ABOVE_NOISE = 3.0  # times the first course that is too weak to count
+
+
+def decay_patterns(data: Array, brain: Array, removed: Array) -> Array:
+    """As (channels, patterns), of the decays in these (channels, samples). There may be none.
+
+    A decay's time course shows in the patterns that the brain hardly makes. Its own pattern is what follows
+    that course at each electrode, less what sources explain of it. The patterns `removed` count as unknown.
+    """
+    kept = null_space(removed.T)
+    if min(kept.shape[1], data.shape[1]) <= 2 * MOST_DECAYS:
+        raise AnalysisError("Too few electrodes or samples show the decay. Lengthen tms.decay.window.")
+    expected = np.linalg.cholesky(kept.T @ brain @ kept + _ROUGHEST * np.eye(kept.shape[1]))
+    _, sizes, courses = np.linalg.svd(np.linalg.solve(expected, kept.T @ data), full_matrices=False)
+    patterns = np.empty((len(data), 0))
+    if not _dies_away(courses[0]):  # then it is the response, or a noisy electrode
+        return patterns
+    for course in courses[sizes > _ABOVE_NOISE * sizes[MOST_DECAYS]]:
+        whole, unknown = data @ course[:, None], joined(removed, patterns)
+        if _roughness(whole, brain, unknown) > _LEAST_ROUGH:
+            rough = whole - sound(whole, brain, unknown, _ROUGHEST)[0] @ whole
+            patterns = np.hstack([patterns, rough / np.linalg.norm(rough)])
+    return patterns
+
+
+def _roughness(pattern: Array, brain: Array, removed: Array) -> float:
+    """Its part in the half of all patterns that the brain makes least of. Chance gives 0.7 on any cap."""
+    kept = null_space(removed.T)
+    parts = (kept @ np.linalg.eigh(kept.T @ brain @ kept)[1]).T @ pattern
+    return float(np.linalg.norm(parts[: len(parts) // 2]) / np.linalg.norm(parts))
+
+
+def _dies_away(course: Array) -> bool:
+    """Whether it is an exponential towards some level, which a high-pass may have put beyond zero."""
+    curves = np.exp(-np.outer(np.geomspace(0.3, 50, 40), np.linspace(0, 1, len(course))))
+    return bool(np.abs(np.corrcoef(course, curves)[0, 1:]).max() > _EXPONENTIAL)
+
+
+def joined(*patterns: Array) -> Array:
+    """Orthonormal columns that span them all."""
+    return np.asarray(orth(np.hstack(patterns)))

@@ -94,6 +94,7 @@ def run(section: AnatomySection, data: ConditionData) -> Located:
             located.path = [each.as_json() | place_of(each.position, frames, atlas) for each in dipoles]
     if section.target and found.fit:
         with data.attempt("TMS target"):
+            found.fit.require_not_withheld(section.target)
             dipole, fiducials = found.fit.sources[section.target].dipole, fiducials_of(found.info["dig"])
             located.target = list(target_rows(dipole, anatomy.scalp, fiducials, frames))
     return located

@@ -1,5 +1,6 @@
 """Compares one participant's conditions: contrasts, components, interaction and habituation."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ import numpy as np
 
 from rigctl.protocol.analysis.comparisons import Component, Contrast
 from rigctl.protocol.analysis.methods import SubjectAnatomy
-from rigctl.protocol.protocol import Protocol
+from rigctl.protocol.protocol import Protocol, split_condition
 from rigctl.storage import names
 from rigctl.storage.writing import Rows, write_table
 from rigctl_analysis.arrays import Array
@@ -19,14 +20,19 @@ from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.inverse import (
     Average,
     SeedSource,
+    SiteSources,
     SourceFit,
     Step,
     WhitenedForward,
     aligned,
+    fit_sites,
     fit_steps,
+    is_named,
     seeded,
     seeds_of,
+    site_weights,
     stability,
+    withheld_notes,
 )
 from rigctl_analysis.measures import FEWEST_BINS, effective_trials, global_field_power, weighted_sum
 
@@ -37,7 +43,7 @@ from .heads import Heads
 from .interface import ConditionData, Figures
 from .peaks import components_of, measure_component
 from .runner import prepare_data
-from .steps import STIMULATED_SIDES, side_of_condition, steps_of
+from .steps import STIMULATED_SIDES, pool_of, side_of_condition, steps_of
 
 GFP = "gfp"
 GroupSeeds = Mapping[str, Mapping[str, SeedSource]]  # the group's sources, by pool and name
@@ -50,6 +56,8 @@ class PooledFit(NamedTuple):
     space: WhitenedForward
     average: Average
     fit: SourceFit
+    sites: dict[str, SiteSources]  # where the sites of the body differ, a source has a place for each
+    weights: dict[str, Array]  # as those of `fit`, for each condition
 
     def stable_seeds(self, nudge: float) -> dict[str, SeedSource]:
         changes = stability(self.space, self.average, self.fit, nudge)
@@ -77,11 +85,9 @@ def fit_pools(
 ) -> dict[str, PooledFit]:
     """All conditions together; by stimulated side where the model speaks of contra- and ipsilateral."""
     assert protocol.analysis
-    is_relative = any(s.side in ("contralateral", "ipsilateral") for step in steps for s in step.fit.values())
     members: dict[str, list[str]] = {}
     for name in evokeds:
-        side = side_of_condition(protocol, name) if is_relative else None
-        members.setdefault(side or "any", []).append(name)
+        members.setdefault(pool_of(steps, side_of_condition(protocol, name)), []).append(name)
     pools = {}
     for side, conditions in members.items():
         average = Average.of(pooled_average([evokeds[name] for name in conditions]))
@@ -89,8 +95,38 @@ def fit_pools(
         held = {name: seeds[name] for name in protocol.analysis.group.seed if name in seeds}
         model = seeded(steps, held, space.sphere, space.confine)
         fit = fit_steps(space, average, model, STIMULATED_SIDES.get(side))
-        pools[side] = PooledFit(conditions, space, average, aligned(fit, seeds))
+        fit = aligned(fit, seeds)
+        sites, weights = _by_site(protocol, space, fit, {name: evokeds[name] for name in conditions})
+        pools[side] = PooledFit(conditions, space, average, fit, sites, weights)
     return pools
+
+
+def _sites_of(protocol: Protocol, condition: str) -> tuple[str, ...]:
+    """Where a protocol names no sites, each stimulus counts as one, and an interaction tells its parts."""
+    assert protocol.analysis
+    name = split_condition(condition)[1]
+    if name in protocol.stimuli and (sites := protocol.stimuli[name].sites):
+        return tuple(sites)
+    for contrast in protocol.analysis.contrasts.values():
+        if contrast.together in (name, condition):
+            return tuple(split_condition(part)[1] for part in contrast.separate)
+    return (name,)
+
+
+def _by_site(
+    protocol: Protocol, space: WhitenedForward, fit: SourceFit, evokeds: Mapping[str, mne.Evoked]
+) -> tuple[dict[str, SiteSources], dict[str, Array]]:
+    """The sources of each site that was stimulated alone, and each condition's weights."""
+    stimulated = {name: _sites_of(protocol, name) for name in evokeds}
+    alone = {
+        site: Average.of(pooled_average([evokeds[name] for name in evokeds if stimulated[name] == (site,)]))
+        for site in dict.fromkeys(sites[0] for sites in stimulated.values() if len(sites) == 1)
+    }
+    own = fit_sites(space, fit, alone) if len(alone) > 1 else {}
+    return own, {
+        name: site_weights(space, fit, [own[site].own if site in own else {} for site in sites])
+        for name, sites in stimulated.items()
+    }
 
 
 class WaveformExtractor:
@@ -101,11 +137,13 @@ class WaveformExtractor:
     ) -> None:
         self._scratch, self._modality = like.copy(), modality
         self._weights = {
-            condition: dict(zip(pool.fit.labels, pool.fit.weights, strict=True))
+            condition: dict(zip(pool.fit.labels, pool.weights[condition], strict=True))
             for pool in pools
             for condition in pool.conditions
         }
-        self.sources = list(dict.fromkeys(label for pool in pools for label in pool.fit.labels))
+        self.sources = list(
+            dict.fromkeys(label for pool in pools for label in pool.fit.labels if is_named(label))
+        )
         types = dict(zip(like.ch_names, like.get_channel_types(), strict=True))
         self._channels = [n for n in wanted if n in types and n not in like.info["bads"]]
         self.units: dict[str, DisplayUnit] = {
@@ -194,6 +232,7 @@ class Comparison:
         assert protocol.analysis
         if not evokeds:
             raise AnalysisError("No trial was accepted.")
+        self._protocol = protocol
         self._analysis = analysis = protocol.analysis
         heads = Heads(analysis.of(own_head) if own_head else analysis, noise, None)
         self._data = data = ConditionData(
@@ -212,6 +251,11 @@ class Comparison:
                 self.pools = fit_pools(protocol, steps, data.forward, self._evokeds, group_seeds or {})
             except AnalysisError as error:
                 self._warnings.append(f"The conditions have no common source model. {error}")
+        self._warnings += [
+            f"In the common model of {', '.join(pool.conditions)}, {note}"
+            for pool in self.pools.values()
+            for note in withheld_notes(pool.fit.withheld)
+        ]
         wanted = dict.fromkeys(name for component in self._components.values() for name in component.of)
         self._extract = WaveformExtractor(data.evoked, self.pools.values(), wanted, analysis.chosen_modality)
         if GFP not in self._extract.units and any(
@@ -222,7 +266,9 @@ class Comparison:
                 "Name a channel under components.NAME.of."
             )
         if absent := [name for name in wanted if name not in (GFP, *self._extract.units)]:
-            self._warnings.append(f"No component of {', '.join(absent)}: it is no source or good channel.")
+            self._warnings.append(
+                f"No component of {', '.join(absent)}: it is no named source or good channel."
+            )
 
     def measure(self) -> ComparisonResults:
         found = ComparisonResults(
@@ -243,15 +289,17 @@ class Comparison:
 
     def _pooled_sources(self) -> Iterator[dict[str, Any]]:
         for side, pool in self.pools.items():
-            for name, source in pool.fit.sources.items():
-                yield {
-                    "pool": side,
-                    "source": name,
-                    **position_row(source.placed.position * 1e3),
-                    **dict(zip(_ORIENTATION, source.placed.axes[0].tolist(), strict=True)),
-                    "seeded": source.evidence is None,
-                    "head_model": self._data.head_model,
-                }
+            pooled = {name: source.placed for name, source in pool.fit.sources.items()}
+            for title, sources in ((side, pooled), *((site, s.own) for site, s in pool.sites.items())):
+                for name, placed in sources.items():
+                    yield {
+                        "pool": title,
+                        "source": name,
+                        **position_row(placed.position * 1e3),
+                        **dict(zip(_ORIENTATION, placed.axes[0].tolist(), strict=True)),
+                        "seeded": pool.fit.sources[name].evidence is None,
+                        "head_model": self._data.head_model,
+                    }
 
     def _measures(self, available: Mapping[str, object]) -> Iterator[tuple[dict[str, str], Component]]:
         for title, component in self._components.items():
@@ -268,6 +316,21 @@ class Comparison:
         found.waveforms[title], found.parts[title] = self._extract(weights, self._evokeds), list(weights)
         if contrast.together:
             self._add_interaction(found, title, sides)
+        added, taken = (
+            Counter(s for name in side for s in _sites_of(self._protocol, name)) for side in sides
+        )
+        unplaced = [
+            f"{source} for {site}"
+            for pool in self.pools.values()
+            for site, sources in pool.sites.items()
+            for source in sources.unplaced
+            if site in added + taken and pool.fit.sources[source].labels[0] in self._extract.sources
+        ]
+        if unplaced and (contrast.together or added != taken):
+            found.warnings.append(
+                f"{title} compares sites, but the data do not place {', '.join(unplaced)}. "
+                "That is read at the common place, and is too low if it lies elsewhere."
+            )
 
     def _add_interaction(
         self, found: ComparisonResults, title: str, sides: Sequence[dict[str, float]]

@@ -1,9 +1,11 @@
 """Reads the EEG at the sources that the same person's MEG showed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rigctl.protocol.analysis.methods import FromMegSection
-from rigctl_analysis.inverse import seeded_fit
+from rigctl_analysis.inverse import seeded_fit, withheld_notes
 
 from .interface import ConditionData
 from .sources import SourceModel
@@ -21,5 +23,6 @@ def run(section: FromMegSection, data: ConditionData) -> SourceModel:
                 f"{name} of the MEG lies outside the EEG's brain, and was moved {moved * 1e3:.0f} mm in."
             )
     fit = seeded_fit(space, data.average, seeds, section.window, turn=section.refit_orientation)
-    data.notes += fit.notes
-    return SourceModel(fit)
+    withheld = {name: "the MEG does not place it" for name in section.sources if name not in seeds}
+    data.notes += [*withheld_notes(withheld), *fit.notes]
+    return SourceModel(replace(fit, withheld=withheld))

@@ -53,11 +53,17 @@ class MegSession:
             ) from None
 
     def seeds(self, table: FromMegSection, sphere: Sphere | None) -> dict[str, SourceGeometry]:
-        """Given this head's `sphere`, each source keeps its place in the sphere; else in the head frame."""
+        """Given this head's `sphere`, each source keeps its place in the sphere; else in the head frame.
+
+        A source whose name the MEG's analysis withheld is left out.
+        """
         found = self._condition(table.condition)
         sources = {source["name"]: source for source in found["sources"]}
         seeds = {}
-        for name in table.sources:
+        withheld = found.get("source_model", {}).get("withheld", {})
+        if not (wanted := [name for name in table.sources if name not in withheld]):
+            raise AnalysisError(f"The MEG of {self._folder} does not place {' or '.join(table.sources)}.")
+        for name in wanted:
             if name not in sources:
                 raise AnalysisError(f"{self._folder} has no source {name}. {nearest(name, sources)}")
             position = np.array(sources[name]["position_mm"]) / 1e3

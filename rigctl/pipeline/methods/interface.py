@@ -116,7 +116,8 @@ class ConditionData:
     """One condition's data, as the methods that prepare them have left them so far.
 
     `related` are further averages that are prepared alike. For a condition they are its odd and its even
-    trials. `trials` reads the accepted trials again, with the channels of `evoked`.
+    trials. `trials` reads the accepted trials again, with the channels of `evoked`. `pooled_model` fits
+    the source model to this condition and its like together, if there are any.
     """
 
     def __init__(
@@ -126,13 +127,14 @@ class ConditionData:
         related: Sequence[mne.Evoked] = (),
         side: Side | None = None,
         trials: Callable[[], Iterator[Array]] | None = None,
+        pooled_model: Callable[[], SourceFit | None] = lambda: None,
     ) -> None:
         self.heads, self.methods, self.noise_cov, self.side = heads, heads.methods, heads.noise, side
         self.evoked, self.related = evoked.copy(), [each.copy() for each in related]
         self.found = ConditionResults(info=self.evoked.info, times=evoked.times)  # by earlier methods
         self.notes: list[str] = []  # these become warnings
         self.head_model: str | None = None  # in words, once `forward` has been used
-        self._trials = trials
+        self.pooled_model, self._trials = pooled_model, trials
         self._in_time: list[Callable[[mne.Evoked | mne.BaseEpochs], None]] = []
         self._in_space: tuple[Array, WhitenedForward] | None = None
 

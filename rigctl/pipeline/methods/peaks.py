@@ -53,6 +53,8 @@ def _waveform(name: str, data: ConditionData) -> UnitWaveform | None:
     for output in data.found.outputs.values():
         if waveform := output.waveforms().get(name):
             return waveform
+    if data.found.fit:
+        data.found.fit.require_not_withheld(name)
     if name not in data.methods.waveforms():
         return _channel(name, data.evoked)
     if data.found.fit and name != "virtual":

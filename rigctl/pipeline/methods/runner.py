@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,12 +16,12 @@ from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
 from rigctl.storage import names
 from rigctl.storage.writing import write_rows, write_table
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.inverse import as_mne
+from rigctl_analysis.inverse import Side, SourceFit, as_mne, fit_steps
 
 from ..figures.channels import MOMENT
 from .heads import Heads, write_head
 from .interface import ConditionData, ConditionResults, Figures, Progress, cause_of
-from .steps import STIMULATED_SIDES
+from .steps import STIMULATED_SIDES, is_sided, pool_of, steps_of
 
 
 class MethodEntry(NamedTuple):
@@ -56,6 +56,7 @@ class MethodResults:
     conditions: dict[str, ConditionResults] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     own_head: SubjectAnatomy | None = None  # where the protocol alone does not describe the head
+    covariances: dict[str, mne.Covariance] = field(default_factory=dict)  # by file, for later analyses
 
     @property
     def simulated(self) -> bool:
@@ -88,6 +89,9 @@ class MethodResults:
         if rows := [{"condition": name} | p.as_row() for name, found in conditions for p in found.peaks]:
             (folder / names.SOURCES).mkdir(exist_ok=True)
             write_table(folder / names.PEAKS, rows)
+        for name, covariance in self.covariances.items():
+            (folder / names.SOURCES).mkdir(exist_ok=True)
+            covariance.save(folder / name, overwrite=True, verbose="error")
         if self.own_head:
             write_head(folder, self.own_head)
 
@@ -109,11 +113,15 @@ def apply_methods(
     """
     findings, heads = MethodResults(), Heads(methods, covariance, origin)
     due = [method for method in METHODS if getattr(methods, method.key)]
+    if methods.virtual_channel and methods.virtual_channel.before_refilter:
+        due.sort(key=lambda method: method.key not in ("tms", "virtual_channel"))
     troubled: dict[str, list[str]] = {}  # the conditions, by what troubles them
+    pooled_model = cache(partial(_pooled_model, heads, evokeds, sides))
     for index, evoked in enumerate(evokeds):
         name = evoked.comment
         related, side = (halves or {}).get(name, ()), STIMULATED_SIDES.get(sides.get(name))
-        data = ConditionData(heads, evoked, related, side, partial(trials, name) if trials else None)
+        own_trials = partial(trials, name) if trials else None
+        data = ConditionData(heads, evoked, related, side, own_trials, partial(pooled_model, side))
         for done, method in enumerate(due):
             progress("Source analysis", (index + done / len(due)) / len(evokeds))
             try:
@@ -129,6 +137,19 @@ def apply_methods(
     findings.own_head = heads.own_head()
     progress("Source analysis", 1.0)
     return findings
+
+
+def _pooled_model(
+    heads: Heads, evokeds: Sequence[mne.Evoked], sides: Mapping[str, str | None], side: Side | None
+) -> SourceFit | None:
+    assert heads.methods.sources
+    steps = steps_of(heads.methods.sources)
+    members = [each for each in evokeds if pool_of(steps, sides.get(each.comment)) == pool_of(steps, side)]
+    if len(members) < 2 or (is_sided(steps) and not side):  # unknown sides may differ
+        return None
+    data = ConditionData(heads, mne.combine_evoked(members, "nave"))
+    prepare_data(data)
+    return fit_steps(data.forward, data.average, steps, side)
 
 
 def prepare_data(data: ConditionData) -> None:

@@ -12,7 +12,15 @@ from matplotlib.figure import Figure
 from rigctl.protocol.analysis.methods import SourcesSection
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.inverse import SourceFit, Stability, fit_steps, samples_in, stability
+from rigctl_analysis.inverse import (
+    SourceFit,
+    Stability,
+    completed,
+    fit_steps,
+    is_named,
+    samples_in,
+    stability,
+)
 from rigctl_analysis.measures import spline_peak
 
 from ..figures.channels import MOMENT
@@ -39,11 +47,14 @@ class SourceModel(MethodOutput):
     fit: SourceFit
     source_peaks: list[NamedPeak] = field(default_factory=list)
     stability: dict[str, Stability] = field(default_factory=dict)
+    pooled: list[str] = field(default_factory=list)  # the sources that all conditions together have placed
 
     def add_json(self, content: dict[str, Any]) -> None:
         fit = self.fit
         content["sources"] = dipoles_as_json(fit)
         for source in content["sources"]:
+            if source["name"] in self.pooled:
+                source["pooled"] = True
             if change := self.stability.get(source["name"]):
                 source["stability"] = {
                     "shift_mm": change.shift * 1e3,
@@ -53,6 +64,7 @@ class SourceModel(MethodOutput):
         content["source_model"] = {
             "stimulated_side": fit.side,
             "sphere": {"origin_mm": milli(fit.sphere.origin), "radius_mm": fit.sphere.radius * 1e3},
+            "withheld": dict(fit.withheld),
             "windows_ms": [milli(step.window) for step in fit.steps],
             "residual_variance_percent": 100 * fit.residual_variance_in(samples_in(fit.times, fit.window)),
         }
@@ -81,25 +93,37 @@ class SourceModel(MethodOutput):
 
 
 def run(section: SourcesSection, data: ConditionData) -> SourceModel:
-    fit = fit_steps(data.forward, data.average, steps_of(section), data.side)
+    fit = own = fit_steps(data.forward, data.average, steps_of(section), data.side)
+    with data.attempt("pooled source model"):
+        if own.withheld and (pooled := data.pooled_model()) and pooled.withheld.keys() < own.withheld.keys():
+            fit = completed(data.forward, data.average, own, pooled)
+    borrowed = [
+        name for name in fit.sources if fit is not own and not (is_named(name) and name in own.sources)
+    ]
+    if named := list(filter(is_named, borrowed)):
+        data.notes.append(
+            f"its own trials do not place {' and '.join(named)}, so position and orientation are those "
+            "of the pooled conditions."
+        )
     data.notes += fit.notes
     if fit.side and not data.side:
         data.notes.append(
             f"no single stimulated side is known. The field suggests {fit.side}, so that was taken. "
             "With fit, --side states it."
         )
-    model, waveforms = SourceModel(fit), fit.named_waveforms()
-    for source in fit.sources.values():
+    model, waveforms = SourceModel(fit, pooled=borrowed), fit.named_waveforms()
+    for source in (source for name, source in fit.sources.items() if is_named(name)):
         with suppress(AnalysisError):  # a waveform need not turn within its window
             peak = spline_peak(fit.times, waveforms[label := source.labels[0]], source.window, 1)
             model.source_peaks.append(NamedPeak(label, label, "spline", peak, MOMENT))
     with data.attempt("stability check"):
-        model.stability = stability(data.forward, data.average, fit, section.nudge)
+        changes = stability(data.forward, data.average, own, section.nudge)
+        model.stability = {name: changes[name] for name in fit.sources if name not in borrowed}
     data.notes += [
         f"{name} is unstable: a small change of the windows moves it by {change.shift * 1e3:.1f} mm "
         f"and turns it by {np.degrees(change.turn):.0f}°."
         for name, change in model.stability.items()
-        if not change.stable
+        if is_named(name) and not change.stable
     ]
     return model
 

@@ -16,6 +16,15 @@ def steps_of(model: SourcesSection) -> list[Step]:
     return steps
 
 
+def pool_of(steps: list[Step], side: str | None) -> str:
+    """All conditions share a model; by stimulated side where it speaks of contra- and ipsilateral."""
+    return side if side and is_sided(steps) else "any"
+
+
+def is_sided(steps: list[Step]) -> bool:
+    return any(s.side in ("contralateral", "ipsilateral") for step in steps for s in step.fit.values())
+
+
 def side_of_condition(protocol: Protocol, condition: str) -> str | None:
     """The side of the body that is stimulated, if it is one."""
     stimulus = protocol.stimuli.get(split_condition(condition)[1])

@@ -46,8 +46,9 @@ class SourceUncertainty(MethodOutput):
             )
         if self.chance:
             yield (
-                "The model's goodness of fit at each source's peak (line), among those with that source "
-                "moved to random locations (bars).",
+                "The model's goodness of fit in each source's window (line), among those with that source "
+                "moved to random locations (bars). A fitted source is placed by the odd trials, and judged "
+                "on the even ones.",
                 _chance_figure(found.fit, self.chance),
             )
 
@@ -56,6 +57,7 @@ def run(section: UncertaintySection, data: ConditionData) -> SourceUncertainty |
     if not (fit := data.found.fit):
         return None
     output = SourceUncertainty()
+    halves = (Average.of(data.related[0]), Average.of(data.related[1])) if data.related else None
     if section.refits:
         with data.attempt("confidence ellipsoid"):
             if data.noise_cov is None:
@@ -65,15 +67,19 @@ def run(section: UncertaintySection, data: ConditionData) -> SourceUncertainty |
                     output.clouds[name] = cloud
     if section.split_half:
         with data.attempt("split-half distance"):
-            if not data.related:
+            if not halves:
                 raise AnalysisError(
                     "It needs at least two single trials. Analyse the recording, not its average."
                 )
-            odd, even = map(Average.of, data.related)
-            output.split_half = split_half(data.forward, (odd, even), fit)
+            output.split_half = split_half(data.forward, halves, fit)
     if section.random_locations:
         with data.attempt("comparison with random locations"):
-            output.chance = against_chance(data.forward, data.average, fit, section.random_locations)
+            output.chance = against_chance(data.forward, data.average, fit, section.random_locations, halves)
+            if not halves and (fitted := [name for name in fit.sources if name not in output.chance]):
+                data.notes.append(
+                    f"no comparison with random locations for {', '.join(fitted)}. A fitted position must be "
+                    "judged on other trials, so analyse the recording, not its average."
+                )
     return output
 
 

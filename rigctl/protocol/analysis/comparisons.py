@@ -92,6 +92,7 @@ class Habituation(Section):
 
 class Group(Section):
     confidence: Annotated[float, Field(strict=True, ge=0.5, lt=1)] = 0.9
+    bands: Literal["t", "bca"] = "t"
     resamples: Annotated[int, Field(strict=True, ge=100, le=20_000)] = 1000
     seed: NameList = ()  # sources that are placed at the group's mean position
     seed_in_mni: Flag = False

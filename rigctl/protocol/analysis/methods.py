@@ -64,6 +64,7 @@ Repeats = Annotated[int, Field(strict=True, ge=20, le=20_000)]
 class SourceSection(Section):
     regional: Flag = False
     side: Literal["left", "right", "contralateral", "ipsilateral"] | None = None
+    area: Literal["SI", "SII", "brain-stem"] | None = None
     position: Position | None = None
     at: Name | None = None
     start: Name | None = None
@@ -98,13 +99,14 @@ class StepSection(Section):
     earlier: Literal["hold", "subtract", "ignore"] = "hold"
     sensors: tuple[str, ...] = ()
     drop: tuple[Name, ...] = ()
+    unnamed: Annotated[int, Field(strict=True, ge=0, le=6)] = 0
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if not self.fit:
             raise ValueError("fit is empty. Name a source, as in fit.SI = {}")
         for name, source in self.fit.items():
-            if "." in name or name in ("gfp", "virtual"):
+            if "." in name or name in ("gfp", "virtual") or name.startswith("unnamed-"):
                 raise ValueError(f'"{name}" could be taken for another waveform. Rename the source')
             if source.mirror and (source.mirror not in self.fit or self.fit[source.mirror].mirror):
                 raise ValueError(f"{name} mirrors {source.mirror}. Fit that in the same step, unmirrored")
@@ -254,6 +256,7 @@ class VirtualChannelSection(MethodSection):
     bands: tuple[FrequencyBand, ...] = ()
     trial_window: Duration | None = None
     spectrogram: Duration | None = None
+    before_refilter: Flag = False
 
 
 class NoisyChannelsSection(MethodSection):
@@ -270,14 +273,19 @@ class SspSir(Section):
     components: Annotated[int, Field(strict=True, ge=1, le=10)] | None = None
 
 
+class ElectrodeDecay(Section):
+    window: TimeWindow
+
+
 class TmsSection(MethodSection):
+    decay: ElectrodeDecay | None = None
     sound: Sound | None = None
     ssp_sir: SspSir | None = None
 
     @model_validator(mode="after")
     def _asks_something(self) -> Self:
-        if not (self.sound or self.ssp_sir):
-            raise ValueError("this asks for nothing. Add sound.window or ssp_sir.window")
+        if not (self.decay or self.sound or self.ssp_sir):
+            raise ValueError("this asks for nothing. Add decay.window, sound.window or ssp_sir.window")
         return self
 
 
@@ -353,7 +361,10 @@ class Methods(Section):
 
     @model_validator(mode="after")
     def _methods_fit_together(self) -> Self:
-        if self.uncertainty and not self.sources:
+        if self.uncertainty and self.from_meg:
+            if self.uncertainty.refits or self.uncertainty.split_half:
+                raise ValueError("from_meg fits no position. Of uncertainty, keep only random_locations")
+        elif self.uncertainty and not self.sources:
             raise ValueError("uncertainty is that of a source model. Add [analysis.sources]")
         if (self.refilter.highpass or self.refilter.lowpass) and not self.wants_methods:
             raise ValueError("refilter serves only sources, scans and measures. Add one, or use clean")

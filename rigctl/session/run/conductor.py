@@ -305,5 +305,5 @@ class Conductor:
 
 def _meets(rule: StopRule, check: QuickFit) -> bool:
     if check.dipole is None:
-        return rule.is_met(check.snr, None)
+        return check.has_response and rule.is_met(check.snr, None)
     return check.is_clear and rule.is_met(check.snr, check.dipole.confidence_volume)

@@ -15,7 +15,8 @@ from rigctl.protocol.analysis.comparisons import Group
 from rigctl.protocol.protocol import Protocol
 from rigctl.storage.writing import Rows, grouped, write_table
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.stats import FEWEST_PARTICIPANTS, bca_band
+from rigctl_analysis.inverse import is_named
+from rigctl_analysis.stats import FEWEST_PARTICIPANTS, bca_band, t_band
 
 from .participant import Analysed, read_averages
 from .statistics import (
@@ -110,8 +111,10 @@ def _means_and_bands(individual: Mapping[str, Waveforms], group: Group) -> tuple
     for (condition, name), stack in stacks.items():
         means.setdefault(condition, {})[name] = np.mean(stack, axis=0)
         if len(stack) >= FEWEST_PARTICIPANTS:
-            bands.setdefault(condition, {})[name] = bca_band(
-                np.array(stack), group.confidence, group.resamples
+            bands.setdefault(condition, {})[name] = (
+                bca_band(np.array(stack), group.confidence, group.resamples)
+                if group.bands == "bca"
+                else t_band(np.array(stack), group.confidence)
             )
     return means, bands
 
@@ -149,6 +152,7 @@ def combine(
         [{"participant": person, **row} for person, own in people.items() for row in getattr(own, name)]
         for name in ("components", "interactions", "minutes", "pooled_sources")
     )
+    sources = [row for row in sources if is_named(row["source"])]  # the others differ from person to person
     dipoles = [row for person in people for row in _dipoles(person, analysed[person].results)]
     by_measure = [row for rows in grouped(components, *MEASURED).values() for row in rows]
     times, individual = _on_common_times(people)
@@ -213,7 +217,8 @@ def _participant(person: str, results: dict[str, Any], contrasts: Collection[str
 def _dipoles(person: str, results: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The dipoles fitted to each condition alone, which show whether a source moves between conditions."""
     for name, condition in results["conditions"].items():
-        for dipole in filter(None, [condition["dipole"], *condition.get("sources", ())]):
+        own = [s for s in condition.get("sources", ()) if is_named(s["name"]) and not s.get("pooled")]
+        for dipole in filter(None, [condition["dipole"], *own]):
             yield {
                 "participant": person,
                 "condition": name,
@@ -233,6 +238,9 @@ def _warnings(found: GroupFindings) -> Iterator[str]:
     assert found.protocol.analysis
     if (size := len(found.individual)) < FEWEST_PARTICIPANTS:
         yield f"Intervals and tests need {FEWEST_PARTICIPANTS} participants, and the group has {size}."
+    group = found.protocol.analysis.group
+    if "resamples" in group.model_fields_set and group.bands != "bca":
+        yield 'group.resamples has no effect, as the bands are t intervals. It serves bands = "bca".'
     if 0 < len(found.simulated) < size:
         yield f"Simulated participants are mixed with real ones: {', '.join(found.simulated)}."
     if has_unequal_floors(found.tables["components"]):

@@ -18,6 +18,7 @@ from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.pipeline.methods.comparisons import Comparison, ComparisonResults, GroupSeeds
 from rigctl.pipeline.methods.habituation import TimeBin, read_bins
 from rigctl.pipeline.methods.heads import Heads, read_head
+from rigctl.pipeline.methods.refilter import stored_noise
 from rigctl.pipeline.offline import analyse_stored
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.protocol.protocol import Protocol
@@ -57,9 +58,12 @@ def analyse_member(member: Member, participants: Path) -> Analysed:
 
 
 def measure_member(protocol: Protocol, folder: Path, seeds: GroupSeeds) -> ComparisonResults:
-    return _comparison(
-        protocol, folder, _carried(from_mni, seeds, protocol, folder), read_bins(folder)
-    ).measure()
+    assert protocol.analysis
+    own_seeds = _carried(from_mni, seeds, protocol, folder)
+    found = _comparison(protocol, folder, own_seeds, read_bins(folder)).measure()
+    if protocol.analysis.sources:
+        found.warnings += stored_noise(folder, protocol.analysis.refilter)[1]
+    return found
 
 
 def read_averages(folder: Path) -> list[mne.Evoked]:
@@ -86,9 +90,9 @@ def _comparison(
 ) -> Comparison:
     conditions = {*protocol.conditions(), *protocol.stimuli}
     evokeds = [evoked for evoked in read_averages(folder) if evoked.comment in conditions]
-    noise = (
-        mne.read_cov(path, verbose="error") if (path := folder / names.NOISE_COVARIANCE).exists() else None
-    )
+    assert protocol.analysis
+    path = stored_noise(folder, protocol.analysis.refilter)[0]
+    noise = mne.read_cov(path, verbose="error") if path.exists() else None
     return Comparison(protocol, evokeds, noise, read_head(folder), seeds, bins)
 
 

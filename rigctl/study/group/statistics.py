@@ -13,13 +13,15 @@ from rigctl.protocol.analysis.comparisons import Comparisons
 from rigctl.protocol.protocol import split_condition
 from rigctl.storage.writing import Rows, grouped
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.measures import FEWEST_BINS, Decay, fit_decay
+from rigctl_analysis.measures import FEWEST_BINS, Decay, DecayScores, decay_scores, fit_decay
 from rigctl_analysis.stats import (
     FEWEST_PARTICIPANTS,
+    Bounds,
     holm,
     paired_test,
     repeated_measures,
-    resampled_decay_times,
+    tau_interval,
+    tau_ratio_interval,
 )
 
 MEASURED = ("component", "waveform", "unit")
@@ -140,9 +142,6 @@ def _vector(weights: Mapping[str, float], names: Sequence[str]) -> Array:
     return np.array([weights.get(name, 0.0) for name in names])
 
 
-_FEWEST_DRAWN = 6  # from fewer participants, a percentile interval is far too narrow
-
-
 class _Course(NamedTuple):
     """The time course of a weighted mean of conditions."""
 
@@ -153,8 +152,8 @@ class _Course(NamedTuple):
     def decay(self) -> Decay:
         return fit_decay(self.times, self.values.mean(axis=0), self.trials)
 
-    def taus(self, comparisons: Comparisons) -> Array:
-        return resampled_decay_times(self.times, self.values, self.trials, comparisons.group.resamples)
+    def scores(self) -> DecayScores:
+        return decay_scores(self.times, self.values, self.trials)
 
 
 def habituation_table(comparisons: Comparisons, minutes: Rows) -> Rows:
@@ -162,7 +161,7 @@ def habituation_table(comparisons: Comparisons, minutes: Rows) -> Rows:
     table = []
     for (condition, *labels), rows in grouped(minutes, "condition", *MEASURED).items():
         for course in _courses(rows, {condition: 1.0}):
-            low, high = _interval(course.taus(comparisons), comparisons, len(course.values))
+            low, high = _interval(comparisons, course)
             table.append(
                 {"condition": condition, **dict(zip(MEASURED, labels, strict=True)), "n": len(course.values)}
                 | decay_row(course.decay())
@@ -172,7 +171,7 @@ def habituation_table(comparisons: Comparisons, minutes: Rows) -> Rows:
 
 
 def habituation_contrasts(comparisons: Comparisons, minutes: Rows) -> Rows:
-    """The two time constants of each difference, and a paired bootstrap interval of their ratio."""
+    """The two time constants of each difference, and a paired interval of their ratio."""
     conditions, table = list(dict.fromkeys(row["condition"] for row in minutes)), []
     for title, contrast in comparisons.contrasts.items():
         if contrast.together or not (sides := contrast.sides(conditions)):
@@ -182,9 +181,7 @@ def habituation_contrasts(comparisons: Comparisons, minutes: Rows) -> Rows:
                 continue
             first, second = (course.decay() for course in courses)
             count = len(courses[0].values)
-            low, high = _interval(
-                courses[0].taus(comparisons) / courses[1].taus(comparisons), comparisons, count
-            )
+            low, high = _interval(comparisons, *courses)
             table.append(
                 {"contrast": title, "component": component, "waveform": name, "n": count}
                 | {"first_tau_min": first.tau, "second_tau_min": second.tau, "ratio": first.tau / second.tau}
@@ -222,9 +219,10 @@ def _courses(rows: Rows, *sides: Mapping[str, float]) -> list[_Course]:
     ]
 
 
-def _interval(draws: Array, comparisons: Comparisons, participants: int) -> tuple[float | None, float | None]:
-    if participants < _FEWEST_DRAWN:
+def _interval(comparisons: Comparisons, first: _Course, second: _Course | None = None) -> Bounds:
+    """Of the first tau, or of its ratio to the second."""
+    if len(first.values) < FEWEST_PARTICIPANTS:
         return None, None
-    tail = (1 - comparisons.group.confidence) / 2
-    low, high = np.quantile(draws, [tail, 1 - tail])
-    return float(low), float(high)
+    if second is None:
+        return tau_interval(first.scores(), comparisons.group.confidence)
+    return tau_ratio_interval(first.scores(), second.scores(), comparisons.group.confidence)

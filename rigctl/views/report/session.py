@@ -294,7 +294,8 @@ def _timing_figure(errors: Mapping[str, Mapping[int, float]]) -> Figure:
 def _dipole(panels: Sequence[Axes], sphere: Sphere, dipole: Dipole) -> None:
     for axes, view in zip(panels, HEAD_VIEWS, strict=True):
         draw_head(axes, view, sphere)
-        axes.fill(*view.confidence(dipole).T, color=_ORANGE, alpha=0.3, linewidth=0)
+        if dipole.has_region:
+            axes.fill(*view.confidence(dipole).T, color=_ORANGE, alpha=0.3, linewidth=0)
         axes.plot(*view.arrow(dipole).T, color=_ORANGE, linewidth=2, marker="o", markevery=[0], markersize=5)
 
 

@@ -53,7 +53,7 @@ def _doubt(scene: PlotScene) -> str:
     check, sphere = scene.focus.check, scene.overview.sphere
     if check.dipole is None or sphere is None:
         return capitalised(check.no_dipole or (NO_TRIAL if scene.focus.average is None else ""))
-    return (
-        f"The ring is the 95 % confidence region, {volume_words(check.dipole)} mm³. "
-        f"Head: {'an approximate' if sphere.approximate else 'a'} sphere, {sphere.basis}."
-    )
+    head = f"Head: {'an approximate' if sphere.approximate else 'a'} sphere, {sphere.basis}."
+    if not check.dipole.has_region:
+        return f"A dipole that could be noise has no confidence region. {head}"
+    return f"The ring is the 95 % confidence region, {volume_words(check.dipole)} mm³. {head}"

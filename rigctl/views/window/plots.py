@@ -211,7 +211,9 @@ class DipoleView(_Head):
         for condition in scene.shown:
             if dipole := condition.check.dipole:
                 colour, arrow = scene.dipole_colour(condition), self._view.arrow(dipole)
-                lines += [(arrow, colour), (self._view.confidence(dipole), colour)]
+                lines.append((arrow, colour))
+                if dipole.has_region:
+                    lines.append((self._view.confidence(dipole), colour))
                 dots.append({"pos": arrow[0], "brush": colour, "size": 7})
         self.draw([(line[:, 0], line[:, 1], colour) for line, colour in lines])
         self.dots.setData(dots)

@@ -1,4 +1,4 @@
-"""What SOUND and SSP-SIR leave of the artefacts: in the manual's three commands, and in more people."""
+"""What the cleaning leaves of the artefacts: in the manual's three commands, and in more people."""
 
 import json
 import subprocess
@@ -54,21 +54,25 @@ def _person(seed, trials):
 def _cleanings(evoked, noise, truth, meg_session):
     """For each choice of steps: both errors, then each waveform's correlation with the truth."""
     whole = find_protocol("tms-si").analysis.of(SubjectAnatomy(meg_session=meg_session))
+    usual = whole.tms.sound.model_copy(update={"regularisation": 0.1})
     variants = {
-        "neither": None,
-        "SOUND": whole.tms.model_copy(update={"ssp_sir": None}),
-        "SSP-SIR": whole.tms.model_copy(update={"sound": None}),
-        "both": whole.tms,
+        "none": None,
+        "SOUND and SSP-SIR": whole.tms.model_copy(update={"decay": None, "sound": usual}),
+        "SSP-SIR and decay": whole.tms.model_copy(update={"sound": None}),
+        "all three": whole.tms,
     }
+    kept = whole.from_meg.model_copy(update={"refit_orientation": False})
+    variants = {name: {"tms": table, "from_meg": kept} for name, table in variants.items()}
+    variants["all three, orientations refitted"] = {"tms": whole.tms}
     span = (evoked.times >= 0.01) & (evoked.times <= 0.2)
-    for name, table in variants.items():
-        findings = apply_methods(whole.model_copy(update={"tms": table}), [evoked], noise, {})
+    for name, changes in variants.items():
+        findings = apply_methods(whole.model_copy(update=changes), [evoked], noise, {})
         found = findings.conditions[evoked.comment]
         # A waveform's sign is that of its orientation.
         axes = [found.fit.sources[source["name"]].placed.axes[0] for source in truth]
         signs = np.sign(np.vecdot(axes, [source["orientation"] for source in truth]))
         waveforms = signs[:, None] * [found.fit.named_waveforms()[source["name"]] for source in truth]
-        eeg = (found.outputs["tms"].cleaned if table else evoked).data
+        eeg = (found.outputs["tms"].cleaned if changes["tms"] else evoked).data
         alike = [
             np.corrcoef(waveform[span], known.true_waveform(source, evoked.times[span]))[0, 1]
             for waveform, source in zip(waveforms, truth, strict=True)

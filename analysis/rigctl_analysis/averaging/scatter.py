@@ -1,0 +1,93 @@
+"""What else than the response is in an average: noise, which shows in the trials' scatter, and drift."""
+
+import bisect
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..arrays import Array
+from .epochs import EpochFilter
+from .settings import EpochWindows
+from .stream import BadSpan, Event
+
+# With 32, not knowing the noise exactly widens a confidence region by a tenth along each axis.
+_SUB_AVERAGES = 32
+_MOST_BINS = 16
+
+
+class SubAverages:
+    """Each condition's trials, dealt in turn to a fixed number of sums over the response's window."""
+
+    def __init__(self, layout: EpochWindows, epoch_filter: EpochFilter) -> None:
+        length = layout.response.stop - layout.response.start
+        count = min(length, _MOST_BINS)
+        self._members = np.arange(length) * count // length == np.arange(count)[:, None]
+        weights = np.zeros((count, len(layout.times)))
+        weights[:, layout.response] = self._members / self._members.sum(axis=1, keepdims=True)
+        self._probe = epoch_filter.probe(weights)
+        self._sums: dict[str, list[Array]] = {}  # each is (bin, channel)
+        self._trials: Counter[str] = Counter()
+
+    def add(self, condition: str, padded: Array) -> None:
+        sums, binned = self._sums.setdefault(condition, []), self._probe(padded)
+        if len(sums) < _SUB_AVERAGES:
+            sums.append(binned)
+        else:
+            sums[self._trials[condition] % _SUB_AVERAGES] += binned
+        self._trials[condition] += 1
+
+    def scatter(self, condition: str, waveform: Array) -> Array:
+        """The noise of the average's window summed along `waveform`, as (sub-average, channel).
+
+        `scatter.T @ scatter` estimates its covariance. There must be two trials.
+        """
+        weights, trials = self._members @ waveform, self._trials[condition]
+        sums = np.array([weights @ part for part in self._sums[condition]])
+        sizes = ((trials - 1 - np.arange(len(sums))) // _SUB_AVERAGES + 1)[:, None]
+        deviations = sums / sizes - sums.sum(axis=0) / trials
+        return np.asarray(deviations * np.sqrt(sizes / (trials * (len(sums) - 1))))
+
+
+class Drift:
+    """Each channel's mean slope, from how its level before the stimulus moves from one trial to the next.
+
+    A steady drift is the same in every trial, so it neither averages out nor shows in their scatter.
+    """
+
+    def __init__(self, layout: EpochWindows) -> None:
+        self._layout = layout
+        self._gaps: list[int] = []
+        self._last: tuple[int, Array] | None = None
+        # Summed over all conditions, so that the noise of each level cancels between one step and the next.
+        self._rise: Array = np.zeros(1)
+        self._samples = 0
+        self._at_first: dict[str, tuple[Array, int]] = {}  # those two sums, at a condition's first trial
+        self._at_latest: dict[str, tuple[Array, int]] = {}
+
+    def expect(self, spans: Iterable[BadSpan]) -> None:
+        for span in spans:
+            bisect.insort(self._gaps, span.start)
+
+    def interrupt(self) -> None:
+        """In a trial that was not accepted, or across a gap, a level may have jumped."""
+        self._last = None
+
+    def add(self, event: Event, padded: Array) -> None:
+        before = padded[self._layout.epoch][self._layout.noise]
+        if not len(before):
+            return
+        last, level = self._last, before.mean(axis=0)
+        self._last = event.sample, level
+        if last and bisect.bisect(self._gaps, last[0]) == bisect.bisect(self._gaps, event.sample):
+            self._rise = self._rise + level - last[1]
+            self._samples += event.sample - last[0]
+        self._at_latest[event.condition] = self._rise, self._samples
+        self._at_first.setdefault(event.condition, self._at_latest[event.condition])
+
+    def slopes(self, condition: str) -> Array | None:
+        """Over the time that the condition spans, in each channel's unit a second, if they are known."""
+        if condition not in self._at_first:
+            return None
+        (low, start), (high, stop) = self._at_first[condition], self._at_latest[condition]
+        return (high - low) * self._layout.sfreq / (stop - start) if stop > start else None
