@@ -61,6 +61,8 @@ def make_request(options: SessionOptions, sim: bool, out: Path | None) -> Sessio
         pain_files=pain_files(subject, sim, thresholds),
         pain=Pain([known, found_earlier(subject, sim)]),
         simulated_sensors=options.sensors if sim else None,
+        simulated_ideal=options.ideal,
+        simulated_noise=str(options.real_noise.resolve()) if options.real_noise else None,
     )
 
 

@@ -41,6 +41,13 @@ SessionSensors = Annotated[
 Faults = Annotated[
     list[Fault] | None, Option("--fault", metavar="NAME", help=f"Simulate a fault: {', '.join(Fault)}.")
 ]
+Ideal = Annotated[
+    bool, Option("--ideal", help="Simulate a spherical head with point sources, in a quiet lab.")
+]
+RealNoise = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Simulate the responses on top of this recording, with its sensors."),
+]
 Sim = Annotated[bool, Option("--sim", help="Rehearse on simulated hardware. No real port is opened.")]
 NoWindow = Annotated[bool, Option("--no-window", help="Keep to the terminal.")]
 Yes = Annotated[bool, Option("--yes", help="Answer the prompts. It never arms a real stimulator.")]
@@ -85,6 +92,8 @@ class SessionOptions:
     thresholds: ThresholdsFile = None
     sensors: SessionSensors = None
     fault: Faults = None
+    ideal: Ideal = False
+    real_noise: RealNoise = None
 
 
 @dataclass(frozen=True)

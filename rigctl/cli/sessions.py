@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from rigctl.errors import Refusal
 
-from .options import Faults, NewFolder, NoWindow, Out, Seed, SessionOptions, SessionSensors, Sim, Yes
+from .options import Faults, Ideal, NewFolder, NoWindow, Out, Seed, SessionOptions, SessionSensors, Sim, Yes
 
 _DEMO_SEED = 1
 _STOP_RULE_LOOK = 5.0  # virtual seconds
@@ -20,12 +20,15 @@ def demo(
     sensors: SessionSensors = None,
     seed: Seed = None,
     no_window: NoWindow = False,
+    ideal: Ideal = False,
 ) -> None:
     """Run a simulated session of about a minute, from plan to report."""
     from rigctl.protocol.bundled import template
 
     seed = _DEMO_SEED if seed is None else seed
-    options = SessionOptions(str(template("demo")), "demo", seed=seed, sensors=sensors, fault=fault)
+    options = SessionOptions(
+        str(template("demo")), "demo", seed=seed, sensors=sensors, fault=fault, ideal=ideal
+    )
     run(options, sim=True, out=out, yes=True, no_window=no_window)
 
 
@@ -39,8 +42,9 @@ def run(
     """Run a session."""
     if not (options.rig or sim):
         raise Refusal("Give --rig FILE for a real session, or --sim to rehearse.")
-    if options.fault and not sim:
-        raise Refusal("--fault is for simulations. Add --sim.")
+    only_simulated = {"--fault": options.fault, "--ideal": options.ideal, "--real-noise": options.real_noise}
+    if not sim and (option := next((name for name, value in only_simulated.items() if value), None)):
+        raise Refusal(f"{option} is for simulations. Add --sim.")
     from .launch import launch, make_request, nothing_delivered, real_time_lab
 
     with nothing_delivered():

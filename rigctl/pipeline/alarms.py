@@ -2,6 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import dropwhile, islice, takewhile
+
+from scipy.special import bdtrc
 
 from rigctl.acquisition.aligned.reconciler import NO_TRIGGER
 from rigctl.acquisition.aligned.xdf_recording import OTHER_RATE
@@ -18,9 +21,11 @@ _OFF_MIDLINE = 0.015
 _TRIALS_FOR_A_SIDE = 20
 # The accepted trials by which even a weak response is in sight, in whole-head MEG and in other recordings.
 NO_RESPONSE_AFTER = (60, 300)
+# In MEG the wait is also over after this many trials of any kind, if so many of them are the accepted ones.
+_LONGEST_WAIT, _FEWEST_TO_JUDGE = 75, 40
 _WHOLE_HEAD = 100  # MEG channels
 _RECENT = 40
-_MOST_REJECTED = 0.35
+_MOST_REJECTED, _USUALLY_REJECTED, _BY_CHANCE = 0.35, 0.25, 0.001
 _KEEP_STILL = "Ask the participant to keep still and blink less, and look for metal or a loose electrode."
 
 
@@ -83,16 +88,35 @@ def _response(condition: Condition, stimulus: Stimulus, averager: Averager) -> I
             f"{name}: the response vanished near accepted trial {lost_at}. {cure} Has it slipped?",
             name,
         )
-    elif response.is_absent(_due(stimulus, averager)) and check.is_faint:
-        yield Alarm(
-            "no-response", f"{name}: no response after {condition.accepted} accepted trials. {cure}", name
-        )
+    elif response.is_absent(_due(name, stimulus, averager)) and check.is_faint:
+        if earlier := _earlier_with_response(name, averager):
+            yield Alarm(
+                "slipped-clip",
+                f"{name}: the response that {earlier} had is gone. {cure} Has it slipped?",
+                name,
+            )
+        else:
+            yield Alarm(
+                "no-response", f"{name}: no response after {condition.accepted} accepted trials. {cure}", name
+            )
 
 
-def _due(stimulus: Stimulus, averager: Averager) -> int:
+def _earlier_with_response(name: str, averager: Averager) -> str | None:
+    """A condition of the same stimulus, in a block before."""
+    responses, stimulus = averager.responses.conditions, split_condition(name)[1]
+    before = takewhile(name.__ne__, averager.presented)
+    return next((n for n in before if split_condition(n)[1] == stimulus and responses[n].was_found), None)
+
+
+def _due(name: str, stimulus: Stimulus, averager: Averager) -> int:
     in_meg, otherwise = NO_RESPONSE_AFTER
-    is_whole_head = averager.types.count("grad") + averager.types.count("mag") >= _WHOLE_HEAD
-    return stimulus.no_response_after or (in_meg if is_whole_head else otherwise)
+    if stimulus.no_response_after:
+        return stimulus.no_response_after
+    if averager.types.count("grad") + averager.types.count("mag") < _WHOLE_HEAD:
+        return otherwise
+    first = list(islice(dropwhile(lambda o: o.event.condition != name, averager.outcomes), _LONGEST_WAIT))
+    accepted = sum(o.event.condition == name and not o.reason for o in first)
+    return min(accepted, in_meg) if len(first) == _LONGEST_WAIT and accepted >= _FEWEST_TO_JUDGE else in_meg
 
 
 def _channels(current: AveragingRun) -> Iterator[Alarm]:
@@ -118,7 +142,9 @@ def rejection_alarms(current: AveragingRun) -> Iterator[Alarm]:
     judged = [o for o in current.averager.outcomes if o.reason is None or o.reason in REASONS]
     for trials, least, most in ((judged, 20, _MOST_REJECTED), (judged[-_RECENT:], _RECENT, 0.6)):
         lost = Counter((outcome.reason, outcome.channel) for outcome in trials if outcome.reason)
-        if len(trials) >= least and lost.total() > most * len(trials):
+        # Blinks alone cost up to a quarter of long epochs, and in a short stretch more by chance.
+        is_chance = bdtrc(lost.total() - 1, len(trials), _USUALLY_REJECTED) > _BY_CHANCE
+        if len(trials) >= least and lost.total() > most * len(trials) and not is_chance:
             (reason, channel), _ = lost.most_common(1)[0]
             yield Alarm(
                 "many-rejected",

@@ -80,13 +80,13 @@ def clean(
     progress: Progress,
     after_filters: Callable[[mne.io.BaseRaw], None] = lambda _: None,
 ) -> tuple[mne.io.BaseRaw, list[str]]:
-    """A cleaned copy, in memory, and a note on each stage.
+    """The cleaned recording, for which `raw` is given up, and a note on each stage.
 
     The bad channels are those of `raw.info`, which `after_filters` may change for the stages that follow.
     """
     if not (stages := [key for key in _STAGES if getattr(methods.clean, key)]):
         return raw, []
-    raw, notes = raw.copy().load_data(verbose="error"), []
+    raw, notes = raw.load_data(verbose="error"), []
     for pick in mne.pick_types(raw.info, meg=True, eeg=True):
         if not np.isfinite(raw.get_data([pick])).all():
             raise Refusal(
@@ -127,11 +127,19 @@ def _filter(key: str, band: DirectedFilter, raw: mne.io.BaseRaw) -> tuple[mne.io
 
 
 def _ica(table: Ica, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
+    removed, unseen = preprocessing.remove_components(raw, **dict(table))
     parts = [
         f"in {modality.upper()} " + " and ".join(f"{count} of {kind}" for kind, count in counts.items())
-        for modality, counts in preprocessing.remove_components(raw, **dict(table)).items()
+        for modality, counts in removed.items()
     ]
-    return raw, f"Components that ICA removed: {'; '.join(parts) or 'none, for lack of channels'}."
+    note = f"Components that ICA removed: {'; '.join(parts) or 'none, for lack of channels'}."
+    return raw, " ".join([note, *(_UNSEEN[kind] for kind in unseen)])
+
+
+_UNSEEN = {
+    "blinks": "It left the blinks, since no EOG or sensor position shows the eyes: give eye_channel.",
+    "heartbeat": "It left the heartbeat, which only an ECG or MEG channel shows: give heart_channel.",
+}
 
 
 def _interpolate(_: bool, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:

@@ -25,17 +25,15 @@ class Amplifier:
     Where the rig names a stream's app, that decides which of the two it has.
     """
 
-    def __init__(
-        self, rig: Rig, sensors: mne.Info, participant: Participant, faults: Collection[Fault], seed: int
-    ) -> None:
-        self._participant, self._faults = participant, faults
+    def __init__(self, rig: Rig, participant: Participant, faults: Collection[Fault], seed: int) -> None:
+        self._participant, self._faults, sensors = participant, faults, participant.info
         self._rng = np.random.default_rng([seed, 1])
         self.sfreq: float = sensors["sfreq"]
         self._aux = list(dict.fromkeys(site.sensor for site in rig.sites.values() if site.sensor))
         info = _with_channels(sensors, self._aux, rig.trigger.channel or "STI101", rig.mains)
         types = np.array(info.get_channel_types())
         self._noise = np.array([_NOISE.get(kind, 0.0) for kind in types])
-        self._sensors = np.flatnonzero(self._noise)
+        self._sensors = np.flatnonzero(self._noise * ~np.isin(info["ch_names"], info["bads"]))
         splits = len(rig.streams) > 1 and bool(
             np.isin(types, ("mag", "grad")).any() and (types == "eeg").any()
         )

@@ -3,12 +3,14 @@
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import mne
 import numpy as np
 from numpy.typing import NDArray
 
+from rigctl.acquisition.options import ReadOptions
 from rigctl.protocol.block import Block
 from rigctl.protocol.channels import Channels
 from rigctl.protocol.cues import Dose
@@ -22,7 +24,7 @@ from rigctl_drivers.emulator import Change, Emulator
 from .amplifier import Amplifier
 from .apps import sends_eeg
 from .faults import Fault
-from .participant import Participant, Sensation, load_sensors
+from .participant import Participant, Person, Sensation, load_sensors, read_noise
 from .participant.person import OTHER_SIDE
 
 _TTL_HIGH = 2.0
@@ -106,6 +108,8 @@ class Scene:
     seed: int
     person: str | None = None  # the subject ID; None is the average person
     sensors: str | None = None
+    ideal: bool = False
+    noise: Path | None = None  # a real recording, whose positions `sensors` may give
     faults: frozenset[Fault] = frozenset()
     faults_after: int = 0  # stimuli, for the faults that strike mid-block
 
@@ -117,7 +121,9 @@ class Scene:
             rig=plan.rig,
             seed=zlib.crc32(f"{plan.schedule.seed} {request.subject} {part}".encode()),
             person=request.subject,
-            sensors=sensors or _sensors_for(plan.protocol, plan.rig),
+            sensors=sensors if request.simulated_noise else sensors or _sensors_for(plan.protocol, plan.rig),
+            ideal=request.simulated_ideal,
+            noise=Path(request.simulated_noise) if request.simulated_noise else None,
             faults=frozenset(faults or ()),
             faults_after=sum(len(step.cue.doses) for step in first[: len(first) // 2]),
         )
@@ -127,9 +133,8 @@ class World:
     def __init__(self, scene: Scene) -> None:
         self._scene, rig = scene, scene.rig
         self.emulators = {name: device.build().emulator() for name, device in rig.devices.items()}
-        sensors = load_sensors(scene.sensors or _default_sensors(rig))
-        self.participant = Participant(sensors, scene.seed, person=scene.person)
-        self.amplifier = Amplifier(rig, sensors, self.participant, scene.faults, scene.seed)
+        self.participant = _participant_of(scene)
+        self.amplifier = Amplifier(rig, self.participant, scene.faults, scene.seed)
         self.wiring = Wiring(rig)
         self.start = 0.0  # the time of sample 0
         self.last_felt: Sensation | None = None
@@ -176,6 +181,19 @@ class World:
         if not (Fault.NO_RESPONSE in faults or (Fault.SLIPPED_CLIP in faults and self._has_struck)):
             self.participant.feel(sensation)
             self.last_felt = sensation
+
+
+def _participant_of(scene: Scene) -> Participant:
+    rig, head_size = scene.rig, Person.called(scene.person, ideal=scene.ideal).head_size
+    if scene.noise:
+        channels = (rig.channels,) if rig.channels else ()
+        reading = ReadOptions(sensors=scene.sensors, channels=channels, wants_triggers=False)
+        info, noise = read_noise(scene.noise, reading, head_size)
+    else:
+        info, noise = load_sensors(scene.sensors or _default_sensors(rig), head_size), None
+    return Participant(
+        info, scene.seed, person=scene.person, ideal=scene.ideal, noise=noise, mains=rig.mains or 50.0
+    )
 
 
 def _sensors_for(protocol: Protocol, rig: Rig) -> str:

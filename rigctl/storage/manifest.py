@@ -111,6 +111,8 @@ class Manifest(_Stored):
     real_time: bool = False
     counts: tuple[CountedStimuli, ...] = ()
     simulated_sensors: str | None = None
+    simulated_ideal: bool = True  # as every participant of the first release was
+    simulated_noise: str | None = None
 
     @property
     def has_plan(self) -> bool:

@@ -53,7 +53,9 @@ def tau_counts(people, cohorts, seed, noise=2.0, taus=(7.0, 3.0)):
 
 def simulated_noise(info):
     """The covariance of the virtual participant's noise below 70 Hz."""
-    samples = Participant(info, 0).read(12_000).reshape(-1, 8, info["nchan"]).mean(axis=1, dtype=float)
+    samples = (
+        Participant(info, 0, ideal=True).read(12_000).reshape(-1, 8, info["nchan"]).mean(axis=1, dtype=float)
+    )
     return shrink(mne.Covariance(np.cov(samples.T), info.ch_names, [], [], 1500), info, 1500)
 
 

@@ -98,7 +98,7 @@ def averaged(participant, info, site, kind, strength, trials, artifact, length=0
 
 def median_nerve(skull, seed, trials, person=None):
     info = sensors("neuromag306+biosemi32")
-    participant = Participant(info, seed, person=person, effects=False, skull_conductivity=skull)
+    participant = Participant(info, seed, person=person, effects=False, ideal=True, skull_conductivity=skull)
     current = 1.5 * participant.person.thresholds["motor"]
     return averaged(participant, info, "left-wrist", "electric", current, trials, (-0.002, 0.006), 0.3)
 
@@ -106,7 +106,7 @@ def median_nerve(skull, seed, trials, person=None):
 def tms(seed, trials, person=None):
     """The average, its noise, and the sources of truth.json."""
     info = sensors("biosemi64")
-    participant = Participant(info, seed, person=person, effects=False)
+    participant = Participant(info, seed, person=person, effects=False, ideal=True)
     power = 0.9 * participant.person.thresholds["motor_power"]
     evoked, noise = averaged(participant, info, "right-si", "tms", power, trials, (-0.002, 0.010))
     return evoked, noise, participant.truth()["sources"]

@@ -71,7 +71,7 @@ def tangential(info, position, direction):
 
 def attend_block(info, seed, trials=699):
     """The standards of the spatial oddball's attend block, averaged as its protocol says."""
-    participant, sfreq = Participant(info, seed), info["sfreq"]
+    participant, sfreq = Participant(info, seed, ideal=True), info["sfreq"]
     participant.instruct(attending=True)
     first_touch = _response(participant, round(0.3 * sfreq))
     averager = Averager(

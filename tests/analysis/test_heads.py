@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 from rigctl_analysis.anatomy.person import Anatomy
+from rigctl_analysis.anatomy.template import Template
 from rigctl_analysis.errors import AnalysisError
+from rigctl_analysis.forward import BemHead, LocalSpheres
 from rigctl_analysis.forward.model import SphereForward
-from rigctl_analysis.forward.shaped import BemHead, LocalSpheres
 from rigctl_analysis.forward.surface import Layers, Surface, icosphere
 from rigctl_analysis.inverse.fitters import GeneralFitter
 from rigctl_analysis.inverse.scans import MneScans
@@ -115,3 +116,12 @@ def test_sources_are_kept_inside_a_surface():
 def test_a_head_that_does_not_suit_is_refused(sensors, kind, centre, cause):
     with pytest.raises(AnalysisError, match=cause):
         kind(SphereForward(known.sensors(sensors)), ball(centre, 0.08))
+
+
+@pytest.mark.parametrize("skull", [None, 0.006, 0.1], ids=["one layer", "isolated", "a good conductor"])
+def test_the_boundary_element_solution_is_mnes(skull):
+    layers = Template.scaled(np.array([0.9, 1.0, 0.95])).layers(1)
+    ours = (layers.with_skull(skull) if skull else layers.for_meg).conductor
+    theirs = mne.make_bem_solution(ours["surfs"])
+    for key in ("solution", "gamma", "source_mult", "field_mult"):
+        np.testing.assert_allclose(ours[key], theirs[key], atol=1e-5)

@@ -18,6 +18,7 @@ from rigctl.pipeline.methods.runner import apply_methods
 from rigctl.protocol.analysis.methods import Methods, SubjectAnatomy
 from rigctl.protocol.bundled import find_protocol
 from rigctl.protocol.protocol import Protocol
+from rigctl.sim.participant import load_sensors
 from tests.analysis import known_heads as known
 from tests.analysis.simulated import FORWARDS, SI, evoked_of
 from tests.support.commands import rigctl
@@ -212,3 +213,20 @@ def test_a_comparison_uses_the_protocols_head_and_the_calibrated_skull():
     protocol = Protocol.parse(COMPARED + 'head = "local-spheres"', "p.toml")
     (pooled,) = Comparison(protocol, [evoked], None).measure().pooled_sources
     assert pooled["head_model"].startswith("MEG in local spheres of fsaverage")
+
+
+@pytest.mark.parametrize(
+    ("keys", "has_shape", "origin", "kind"),
+    [
+        ({}, True, None, "bem"),
+        ({}, False, None, "sphere"),
+        ({}, True, (0, 0, 0.04), "sphere"),
+        ({"head": "sphere"}, True, None, "sphere"),
+        ({"preferred_head": "local-spheres"}, True, None, "local-spheres"),
+        ({"preferred_head": "local-spheres"}, False, None, "sphere"),
+    ],
+)
+def test_a_bundled_model_takes_the_template_where_there_is_a_head_shape(keys, has_shape, origin, kind):
+    info = load_sensors("ctf151", np.ones(3) if has_shape else None)
+    methods = Methods.model_validate({"sources": {"model": "si-sii"}, **keys})
+    assert Heads(methods, None, origin, info).kind == kind

@@ -13,7 +13,7 @@ from rigctl.pipeline.inputs import open_inputs
 from rigctl.pipeline.methods import runner
 from rigctl.pipeline.offline import analyse_stored
 from rigctl.protocol.analysis.averaging import Analysis
-from rigctl.protocol.analysis.methods import MethodSection
+from rigctl.protocol.analysis.sections import MethodSection
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.reading.fields import TimeWindow
 from rigctl.views.report.session import write_report

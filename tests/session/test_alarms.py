@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from rigctl.sim.faults import Fault
+from rigctl.sim.participant import Person
 from rigctl.storage.alarms import ANALYSIS, Alarm
 from tests.support.alarms import first_alarms
 from tests.support.files import json_of
+from tests.support.in_memory import changed, record, sensors_of, watched
 from tests.support.sessions import link_for
 
 NEEDS_MEG = (Fault.SWAPPED_HANDS, Fault.NO_RESPONSE, Fault.SLIPPED_CLIP)
@@ -43,3 +45,35 @@ def test_a_clean_session_raises_none_and_finds_si(tmp_path):
     assert (truth["name"], truth["hemisphere"]) == ("SI", "right")
     assert np.linalg.norm(np.subtract(dipole["position_mm"], truth["position_mm"])) < 8
     assert abs(dipole["latency_ms"] - truth["peak_latency_ms"]) <= 4
+
+
+def alarms_in_oddball(subject, blocks, **options):
+    """By kind, the first trial at which it showed and its text."""
+
+    def choose(tables):
+        tables["block_order"] = [blocks]
+        tables["blocks"] = [block for block in tables["blocks"] if block["name"] in blocks]
+
+    protocol, first = changed("oddball-spatial", choose), {}
+    for trial, _, alarms in watched(
+        protocol, record(protocol, sensors_of(subject), subject, 1, **options), 20
+    ):
+        for alarm in alarms:
+            first.setdefault(alarm.kind, (trial, alarm.text))
+    return first
+
+
+def test_no_response_comes_within_80_trials_of_the_bundled_oddball_despite_deviants_and_blinks():
+    assert list(alarms_in_oddball("s1", ["ignore"], most_trials=80, felt=0)) == ["no-response"]
+
+
+def test_a_weak_response_is_not_taken_for_none():
+    people = {name: Person.called(name) for name in (f"s{number}" for number in range(20))}
+    weakest = min(people, key=lambda name: people[name].sizes["SI"] * people[name].sizes["SII"])
+    assert alarms_in_oddball(weakest, ["ignore"], most_trials=100) == {}
+
+
+def test_a_clip_that_slips_between_blocks_is_named_as_such():
+    found = alarms_in_oddball("s1", ["attend", "ignore"], most_trials=90, felt=90)
+    assert list(found) == ["slipped-clip"]
+    assert "the response that attend/standard had is gone" in found["slipped-clip"][1]

@@ -11,7 +11,9 @@ from tests.support.sessions import FEW_SENSORS, ScriptedOperator, link_for
 
 
 def examine(rig, site=None, operator=None, true_rig=None):
-    lab = VirtualLab(Scene(rig=Rig.parse(true_rig or rig, "lab.toml"), seed=0, sensors=FEW_SENSORS))
+    lab = VirtualLab(
+        Scene(rig=Rig.parse(true_rig or rig, "lab.toml"), seed=0, ideal=True, sensors=FEW_SENSORS)
+    )
     lab.rig = lab.rig.model_copy(update={"sites": Rig.parse(rig, "lab.toml").sites})
     findings = []
     assert Examination(lab, link_for(operator), site, findings.append).run().how == "completed"

@@ -42,7 +42,7 @@ def own_folder(tmp_path, monkeypatch):
 
 
 def lab_of(rig):
-    return VirtualLab(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, sensors=FEW_SENSORS))
+    return VirtualLab(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, ideal=True, sensors=FEW_SENSORS))
 
 
 @given(st.sampled_from(Method), st.lists(st.booleans(), max_size=60))

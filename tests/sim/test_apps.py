@@ -40,7 +40,7 @@ def rig_text(app, more=""):
 
 def sent(rig, sensors):
     """The stream's header, and 20 samples of which 5 to 11 have the code 5. They are read in two pieces."""
-    amplifier = World(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, sensors=sensors)).amplifier
+    amplifier = World(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, ideal=True, sensors=sensors)).amplifier
     for bit in (1, 4):
         amplifier.set_bit(0.005, bit, True)
         amplifier.set_bit(0.012, bit, False)
@@ -93,7 +93,7 @@ def test_an_app_needs_its_kind_of_sensor():
 @each_app
 def test_doctor_passes(app, sensors):
     lab, findings = (
-        VirtualLab(Scene(rig=Rig.parse(rig_text(app), "lab.toml"), seed=0, sensors=sensors[app])),
+        VirtualLab(Scene(rig=Rig.parse(rig_text(app), "lab.toml"), seed=0, ideal=True, sensors=sensors[app])),
         [],
     )
     assert Examination(lab, link_for(), None, findings.append).run().how == "completed"

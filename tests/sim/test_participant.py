@@ -27,7 +27,7 @@ def meg_eeg():
 @pytest.fixture(scope="module")
 def unread(meg_eeg):
     """Tests read from copies, which are much quicker to make."""
-    return Participant(meg_eeg, seed=1)
+    return Participant(meg_eeg, seed=1, ideal=True)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_chunking_changes_no_sample(unread, sizes):
 
 def test_the_seed_decides_the_noise():
     info = load_sensors("biosemi16")
-    first, again, other = (Participant(info, seed).read(100) for seed in (1, 1, 2))
+    first, again, other = (Participant(info, seed, ideal=True).read(100) for seed in (1, 1, 2))
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
@@ -171,7 +171,7 @@ def test_single_trials_are_as_noisy_as_real_ones(rest, meg_eeg, kind):
 def test_noise_is_correlated_like_a_real_recording(recordings):
     info = load_sensors(str(recordings / "vectorview-ave.fif.gz"))
     real = mne.read_cov(recordings / "vectorview-cov.fif")
-    epochs = Participant(info, seed=0).read(36_000).reshape(60, 600, -1)
+    epochs = Participant(info, seed=0, ideal=True).read(36_000).reshape(60, 600, -1)
     blink_free = np.abs(epochs[..., of_kind(info, "grad")]).max(axis=(1, 2)) < 500e-13
     raw = mne.io.RawArray(baselines(np.vstack(epochs[blink_free]), 60).T, info)
     raw.add_proj(real["projs"]).apply_proj()
@@ -197,14 +197,14 @@ def test_the_spectrum_falls_and_has_alpha_and_mains_peaks(rest, meg_eeg):
 
 
 def test_blinks_cost_a_few_per_cent_of_the_epochs():
-    epochs = Participant(load_sensors("biosemi32"), seed=0).read(660_000).reshape(600, 1100, -1)
+    epochs = Participant(load_sensors("biosemi32"), seed=0, ideal=True).read(660_000).reshape(600, 1100, -1)
     epochs -= epochs[:, :100].mean(axis=1, keepdims=True)
     assert 0.01 < np.mean(np.abs(epochs).max(axis=(1, 2)) > 100e-6) < 0.08
 
 
 def test_mne_finds_si_in_130_touches():
     info = load_sensors()
-    participant = Participant(info, seed=0)
+    participant = Participant(info, seed=0, ideal=True)
     for trial in range(130):
         participant.feel(Sensation(0.1 + 0.4 * trial, "left-index-2", "touch", 1))
     trials = participant.read(130 * 400).reshape(130, 400, -1)[:, :151].transpose(0, 2, 1)

@@ -22,12 +22,12 @@ def info():
 
 @pytest.fixture(scope="module")
 def average(info):
-    return Participant(info, seed=0)
+    return Participant(info, seed=0, ideal=True)
 
 
 @pytest.fixture(scope="module")
 def null(info):
-    return Participant(info, seed=0, effects=False)
+    return Participant(info, seed=0, effects=False, ideal=True)
 
 
 def touches(*sites, time=0.0):
@@ -164,7 +164,7 @@ def test_at_the_back_of_the_hand_si_is_alone_at_62_ms_and_sii_at_122(average):
 
 
 def test_tms_wakes_the_same_places_as_the_nerve_of_the_other_side(info):
-    nerve, coil = (Participant(info, seed, person="s1") for seed in (1, 2))
+    nerve, coil = (Participant(info, seed, person="s1", ideal=True) for seed in (1, 2))
     by_nerve = sources_after(nerve, [Sensation(0, "left-wrist", "electric", 0.01)])[:3]
     by_coil = sources_after(coil, [Sensation(0, "right-si", "tms", 50)])
     assert [(s["name"], s["position_mm"]) for s in by_coil] == [
@@ -237,7 +237,10 @@ def test_a_strong_current_of_either_sign_draws_every_report(average):
 
 def test_the_eeg_passes_through_the_given_skull(info):
     skull = 0.01
-    participant, touch = Participant(info, seed=0, skull_conductivity=skull), touches("left-index-1")
+    participant, touch = (
+        Participant(info, seed=0, skull_conductivity=skull, ideal=True),
+        touches("left-index-1"),
+    )
     [si, *_], sphere = sources_after(participant, touch), participant.truth()["sphere"]
     assert sphere["conductivities_S_per_m"] == [0.33, 1.0, skull, 0.33]
     shells = mne.make_sphere_model("auto", "auto", info, sigmas=(0.33, 1, skull, 0.33), verbose="error")
@@ -251,4 +254,4 @@ def test_the_eeg_passes_through_the_given_skull(info):
 @pytest.mark.parametrize("skull", [0, -0.004, 4, float("nan")])
 def test_an_impossible_skull_is_an_error(info, skull):
     with pytest.raises(ValueError, match="S/m"):
-        Participant(info, seed=0, skull_conductivity=skull)
+        Participant(info, seed=0, skull_conductivity=skull, ideal=True)

@@ -9,7 +9,7 @@ from rigctl.sim.participant import Participant, load_sensors
 
 
 def assert_is_seated_around_its_sphere(info):
-    participant = Participant(info, seed=0)
+    participant = Participant(info, seed=0, ideal=True)
     sphere = participant.truth()["sphere"]
     radius, centre, centre_in_device = mne.bem.fit_sphere_to_headshape(info, "extra", units="mm")
     assert sphere["origin_mm"] == pytest.approx(centre, abs=0.01)

@@ -39,6 +39,7 @@ def first_alarms(fault, seed, folder, *, sensors="neuromag306", trials_per_look=
         folder,
         operator=ScriptedOperator(acts=note),
         subject=f"s{seed}",
+        ideal=False,
         sensors=sensors,
         faults=[fault] if fault else [],
         look_every=trials_per_look * INTERVAL,

@@ -1,5 +1,7 @@
 """Sessions on the virtual clock, with a scripted operator."""
 
+from dataclasses import replace
+
 from rigctl.session.control.messages import Answer, Status
 from rigctl.session.control.operator_link import OperatorLink
 from rigctl.session.run.request import SessionRequest
@@ -41,10 +43,11 @@ def link_for(operator=None, yes=None):
     )
 
 
-def lab_for(order, sensors=FEW_SENSORS, faults=(), look_every=None):
-    return VirtualLab(Scene.of(order, sensors, faults), look_every=look_every)
+def lab_for(order, sensors=FEW_SENSORS, faults=(), look_every=None, ideal=True):
+    """The ideal participant is quicker to make, and serves unless a test is about the brain."""
+    return VirtualLab(replace(Scene.of(order, sensors, faults), ideal=ideal), look_every=look_every)
 
 
-def simulate(plan, out, *, operator=None, yes=None, subject="s1", **lab):
-    order = SessionRequest(plan=plan, subject=subject, out=out)
-    return run_session(order, lab_for(order, **lab), link_for(operator, yes))
+def simulate(plan, out, *, operator=None, yes=None, subject="s1", ideal=True, **lab):
+    order = SessionRequest(plan=plan, subject=subject, out=out, simulated_ideal=ideal)
+    return run_session(order, lab_for(order, ideal=ideal, **lab), link_for(operator, yes))

@@ -3,4 +3,4 @@
 from .atlas import Atlas
 from .frames import Frames, from_mni, target_rows, to_mni
 from .person import SLICE_AXIS, Anatomy, Mri, reading
-from .template import fiducials_of
+from .template import Template, fiducials_of, fit_template

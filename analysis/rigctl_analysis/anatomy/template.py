@@ -31,6 +31,16 @@ class Template:
     to_mni305: Array  # from the head frame; fsaverage lies in MNI305
     scales: Array  # of this head against fsaverage, along x, y and z
 
+    @classmethod
+    def scaled(cls, scales: Array) -> "Template":
+        """fsaverage in its own head frame, stretched along the axes."""
+        return cls(mne.read_trans(_shipped("trans"))["trans"] / np.append(scales, 1), scales)
+
+    @property
+    def fiducials(self) -> dict[str, Array]:
+        to_head = np.linalg.inv(self.to_mni305)
+        return {name: apply_trans(to_head, point) for name, point in _usual_fiducials().items()}
+
     @property
     def basis(self) -> str:
         return f"fsaverage scaled by {', '.join(f'{scale:.2f}' for scale in self.scales)}"
@@ -55,9 +65,7 @@ def fit_template(info: mne.Info) -> Template:
             "Take the sensors from a FIF file with the digitised head, or give the person's own anatomy."
         )
     points, scalp = np.vstack(list(found.values())), _surfaces()[0]
-    own = fiducials_of(info["dig"])
-    usual = fiducials_of(mne.io.read_fiducials(_shipped("fiducials"), verbose="error")[0])
-    start = mne.read_trans(_shipped("trans"))["trans"]
+    own, usual, start = fiducials_of(info["dig"]), _usual_fiducials(), Template.scaled(np.ones(3)).to_mni305
     weight = min(1.0, np.sqrt(INDEPENDENT_POINTS / len(points))) / POINT_ERROR
     spreads = np.repeat((SHIFT_SPREAD, TURN_SPREAD, SCALE_SPREAD), 3)
 
@@ -89,6 +97,10 @@ def fiducials_of(digitised: list[dict[str, Any]] | None) -> dict[str, Array]:
     names = {FIFF.FIFFV_POINT_LPA: "lpa", FIFF.FIFFV_POINT_NASION: "nasion", FIFF.FIFFV_POINT_RPA: "rpa"}
     cardinal = (point for point in digitised or () if point["kind"] == FIFF.FIFFV_POINT_CARDINAL)
     return {names[point["ident"]]: point["r"].astype(float) for point in cardinal if point["ident"] in names}
+
+
+def _usual_fiducials() -> dict[str, Array]:
+    return fiducials_of(mne.io.read_fiducials(_shipped("fiducials"), verbose="error")[0])
 
 
 @cache

@@ -58,7 +58,7 @@ class Averager:
         self._watch = ChannelWatch(types, sensors & ~self._marked & ~trusted)
         self.causes = CauseFinder(self.info, settings, self.layout, self._inspect)
         self.noise = NoiseSum(settings, self.layout, self._filter, np.flatnonzero(sensors))
-        self.responses = ResponseTracker(self.layout, self._filter, self.noise)
+        self.responses = ResponseTracker(self.layout, self._filter, self.noise, self._projectors)
         self._sub_averages = SubAverages(self.layout, self._filter)
         self._drift = Drift(self.layout)
         self._hindsight_trials = hindsight[0]

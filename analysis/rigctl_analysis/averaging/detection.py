@@ -1,15 +1,17 @@
 """Whether there is a response, and whether it has vanished: tests that may be read after every trial."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from ..arrays import Array
 from .epochs import EpochFilter
+from .expectation import expected_courses, expected_fields, favouring
 from .noise import NoiseSum
+from .referencing import Projectors
 from .settings import EpochWindows
 from .stream import Event
 
@@ -19,6 +21,7 @@ _BIN = 0.02
 _BINS = (*range(-5, 0), *range(1, 8))  # -100 to 0 ms, and 20 to 160 ms: SI and SII, clear of any artefact
 _FIRST_WHITENING = 8  # trials; it is renewed each time their number doubles
 _SHRINKAGE = 0.1
+_MOST_BORROWED = 40  # trials that the other conditions are worth in a template
 _MEMORY = 1.5  # seconds after which rhythms have lost their phase
 # A score's mean grows with the root of the trials in the template, at a rate that is not known beforehand.
 _GROWTHS = np.geomspace(0.002, 0.25, 8)
@@ -26,7 +29,7 @@ _LARGEST_STAKE = 1.5
 _FAINT = 3.0  # evidence below which nothing is in sight
 _STRETCHES = np.array([[12], [20], [30], [45], [70], [100], [150]])
 _FEWEST_BEFORE, _MOST_BEFORE = 15, 100
-_DROP = float(-ndtri(FALSE_ALARMS / (len(_STRETCHES) * 500)))  # Bonferroni's limit for 500 trials
+_DROP = 4.4  # standard errors; the benchmark `certainty` counts how often a steady response falls so far
 _BELOW_HALF = 2.5
 
 
@@ -61,6 +64,10 @@ class Response:
     @property
     def is_found(self) -> bool:
         return self._found > self._faint
+
+    @property
+    def was_found(self) -> bool:
+        return self._found > 0
 
     def is_absent(self, due: int) -> bool:
         """Whether nothing was in sight after `due` trials or more, and nothing has been found since."""
@@ -98,18 +105,22 @@ class ResponseTracker:
     """A trial's score is its projection on the sum of its condition's earlier trials.
 
     Both are whitened over channels and over time, and lose their straight line, so that drift scores nothing.
+    The other conditions lend to that sum, and SI and SII weigh most in it, so that it is of use soon.
     No trial is compared with itself, or with one so recent that they could share a rhythm's phase.
     """
 
-    def __init__(self, layout: EpochWindows, epoch_filter: EpochFilter, noise: NoiseSum) -> None:
-        self._noise, self._memory = noise, _MEMORY * layout.sfreq
+    def __init__(
+        self, layout: EpochWindows, epoch_filter: EpochFilter, noise: NoiseSum, projectors: Projectors
+    ) -> None:
+        self._noise, self._projectors, self._memory = noise, projectors, _MEMORY * layout.sfreq
         members = np.floor(layout.times / _BIN + 1e-6) == np.array(_BINS)[:, None]
         members = members[members.any(axis=1)]
         weights = members / members.sum(axis=1, keepdims=True)
         self._probe, self._times = epoch_filter.probe(weights), weights @ layout.times
         self._bends = np.linalg.svd(np.vander(self._times, 2))[0][:, 2:]  # all that is not a straight line
         self._products = np.zeros((len(weights), len(weights)))  # of the bins, summed over the channels
-        self._templates: dict[str, Array] = {}
+        self._sums: dict[str, Array] = {}
+        self._counts: Counter[str] = Counter()
         self._recent: deque[tuple[Event, Array]] = deque()
         self._precisions: tuple[Array, Array] | None = None  # over time, and over channels
         self._renew_at = _FIRST_WHITENING
@@ -119,18 +130,20 @@ class ResponseTracker:
     def add(self, event: Event, padded: Array, bad: NDArray[np.bool_]) -> None:
         if not (self._bends.size and (self._times > 0).any() and self._noise.trials):
             return
-        bad = bad[self._noise.picks]
+        removed, bad = self._projectors.patterns(bad)[self._noise.picks], bad[self._noise.picks]
         if self._noise.trials >= self._renew_at or (self._precisions and (bad != self._bad).any()):
-            self._renew(bad)
+            self._renew(bad, removed)
         while self._recent and self._recent[0][0].sample <= event.sample - self._memory:
             earlier, bins = self._recent.popleft()
-            self._templates[earlier.condition] = self._templates.get(earlier.condition, 0.0) + bins
+            self._sums[earlier.condition] = self._sums.get(earlier.condition, 0.0) + bins
+            self._counts[earlier.condition] += 1
         bins = self._bends @ (self._bends.T @ self._probe(padded).take(self._noise.picks, axis=1))
+        bins -= (bins @ removed) @ removed.T
         self._recent.append((event, bins))
-        scaled = bins * self._scales(bad)
+        scaled = bins * self._scales(self._noise.variances, bad)
         self._products += scaled @ scaled.T
 
-        response, template = self.conditions[event.condition], self._templates.get(event.condition)
+        response, template = self.conditions[event.condition], self._template(event.condition)
         if self._precisions and template is not None:
             weights = self._precisions[0] @ template @ self._precisions[1]
             if (norm := np.vdot(weights, template)) > 0:
@@ -138,18 +151,37 @@ class ResponseTracker:
                 return
         response.unscored += 1
 
-    def _scales(self, bad: NDArray[np.bool_]) -> Array:
-        deviations = np.sqrt(self._noise.variances)
+    def _template(self, condition: str) -> Array | None:
+        share = _MOST_BORROWED / max(self._counts.total() - self._counts[condition], _MOST_BORROWED)
+        parts = [total * (1 if name == condition else share) for name, total in self._sums.items()]
+        return np.asarray(sum(parts)) if parts else None
+
+    @cached_property
+    def _expected(self) -> Array | None:
+        fields = expected_fields(self._projectors.info)
+        return None if fields is None else fields[:, self._noise.picks]
+
+    @staticmethod
+    def _scales(variances: Array, bad: NDArray[np.bool_]) -> Array:
+        deviations = np.sqrt(variances.clip(0))
         return np.asarray(np.divide(~bad, deviations, out=np.zeros_like(deviations), where=deviations > 0))
 
-    def _renew(self, bad: NDArray[np.bool_]) -> None:
+    def _renew(self, bad: NDArray[np.bool_], removed: Array) -> None:
         self._renew_at, self._bad = 2 * self._noise.trials, bad
-        scales = np.outer(*[self._scales(bad)] * 2)
+        covariance = self._noise.covariance
+        covariance = covariance - removed @ (removed.T @ covariance)
+        covariance -= (covariance @ removed) @ removed.T
+        scales = self._scales(covariance.diagonal(), bad)
         share = max(_SHRINKAGE, len(bad) / (len(bad) + self._noise.independent_samples))
-        correlation = (1 - share) * self._noise.covariance * scales + share * np.eye(len(bad))
+        correlation = (1 - share) * covariance * np.outer(scales, scales) + share * np.eye(len(bad))
+        over_channels = np.linalg.inv(np.linalg.cholesky(correlation)) * scales
+
         products = self._bends.T @ self._products @ self._bends / self._noise.trials / len(bad)
         precision = self._bends @ np.linalg.pinv(products, hermitian=True) @ self._bends.T
         # The bins before the stimulus hold no response. They serve to predict the noise of those after it.
-        after = precision[self._times > 0]
-        over_time = after.T @ np.linalg.pinv(after[:, self._times > 0], rtol=1e-9, hermitian=True) @ after
-        self._precisions = over_time, np.linalg.inv(correlation) * scales
+        is_after = self._times > 0
+        sizes, turns = np.linalg.eigh(precision[np.ix_(is_after, is_after)])
+        kept = sizes > 1e-9 * sizes[-1]
+        over_time = (turns[:, kept] / np.sqrt(sizes[kept])).T @ precision[is_after]
+        courses = expected_courses(self._times)[is_after]
+        self._precisions = favouring(over_time, courses), favouring(over_channels, self._expected)

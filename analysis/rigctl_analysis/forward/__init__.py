@@ -1,7 +1,9 @@
 """What the sensors see of a current dipole: in a sphere, local spheres or a BEM. SI units, head frame."""
 
+from .bem import BemFields, BemHead
 from .channels import removed_patterns
 from .model import LeadFields, SphereForward
-from .sensors import SPHERE_SKULL_CONDUCTIVITY
-from .shaped import BemHead, LocalSpheres
-from .sphere import ADULT_ORIGIN, ADULT_RADIUS, Sphere, head_sphere, sphere_through
+from .sensors import MU0_OVER_4PI, SPHERE_SKULL_CONDUCTIVITY, coil_sensors
+from .shaped import LocalSpheres
+from .sphere import ADULT_ORIGIN, ADULT_RADIUS, Sphere, has_head_shape, head_sphere, sphere_through
+from .surface import Layers, Surface

@@ -16,6 +16,7 @@ ADULT_RADIUS = 0.09
 SMALLEST_RADIUS, LARGEST_RADIUS = 0.04, 0.13
 FARTHEST_ORIGIN = 0.1
 FEWEST_POINTS = 10
+_ROUND = 0.0015  # m off a sphere: more than a digitiser errs, and less than any head does
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,16 @@ def head_sphere(info: mne.Info, origin: Sequence[float] | None = None) -> Sphere
             return Sphere(tuple(centre.tolist()), radius, basis, approximate=False)
     reason = "the head shape is partial" if found else "no head shape"
     return Sphere(ADULT_ORIGIN, ADULT_RADIUS, f"adult default, {reason}", approximate=True)
+
+
+def has_head_shape(info: mne.Info) -> bool:
+    """Whether the digitised points outline a head. A phantom's lie on a sphere, and tell no more than it."""
+    if (points := outlines(info).get("head points")) is None:
+        return False
+    centre, radius = sphere_through(points)
+    return _surround(points, centre) and bool(
+        (np.linalg.norm(points - centre, axis=1) - radius).std() > _ROUND
+    )
 
 
 def outlines(info: mne.Info) -> dict[str, Array]:

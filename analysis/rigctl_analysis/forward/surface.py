@@ -1,7 +1,7 @@
-"""A head's boundaries as closed triangle meshes, and MNE's solution for the potential on them."""
+"""A head's boundaries as closed triangle meshes, and the solution for the potential on them."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from scipy.spatial import ConvexHull, KDTree
 
 from ..arrays import Array, unit
 from ..errors import AnalysisError
+from .collocation import solid_angles, solve
 
 Indices = NDArray[np.intp]
 CANDIDATES = 24  # triangles that are tried for each ray
@@ -146,13 +147,31 @@ class Layers:
 
     @cached_property
     def conductor(self) -> mne.bem.ConductorModel:
-        """Its MRI frame is the head frame. Solving takes from seconds to a minute."""
+        """Its MRI frame is the head frame. Solving takes from a second to a minute."""
         ids = _IDS[-len(self.surfaces) :]
         with mne.use_log_level("error"):
             surfaces = list(map(_as_mne, self.surfaces, self.conductivities, ids))
             if self.solved:  # turning and shifting a head leaves its solution as it is
                 return mne.bem.ConductorModel(self.solved, surfs=surfaces)
-            return mne.make_bem_solution(surfaces)
+        inside = np.array(self.conductivities)
+        outside = np.append(0.0, inside[:-1])
+        return mne.bem.ConductorModel(
+            is_sphere=False,
+            surfs=surfaces,
+            solution=(solution := solve(_angles_of(self.surfaces), self.conductivities)),
+            nsol=len(solution),
+            sigma=inside,
+            source_mult=2 / (inside + outside),
+            field_mult=inside - outside,
+            gamma=np.outer(1 / (inside + outside), inside - outside),
+            bem_method=FIFF.FIFFV_BEM_APPROX_LINEAR,
+            solver="mne",
+        )
+
+
+@lru_cache(maxsize=1)  # a skull is calibrated by trying many conductivities in one head
+def _angles_of(surfaces: tuple[Surface, ...]) -> list[list[Array]]:
+    return solid_angles([(surface.vertices, surface.triangles) for surface in surfaces])
 
 
 def _as_mne(surface: Surface, conductivity: float, key: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, unit
 from ..errors import AnalysisError
-from .areas import AREAS
+from ..forward.areas import AREAS
 from .source_model import Source
 from .whitened_forward import (
     DEPENDENT,

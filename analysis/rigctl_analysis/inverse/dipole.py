@@ -18,8 +18,8 @@ CHI2_95_3D = 7.8147  # three degrees of freedom
 CLEAR_DIPOLE = 5.5
 FEWEST_SUB_AVERAGES = 4  # for a scatter in three dimensions
 # How far a wrong head shape and coregistration move a dipole, as a standard deviation along each axis. By
-# modality, and whether the head's shape is unknown. The benchmark `certainty` measures them.
-_HEAD_ERRORS = {("meg", False): 0.0027, ("meg", True): 0.004, ("eeg", False): 0.004, ("eeg", True): 0.0075}
+# modality, and whether the shape is unknown. The benchmarks `certainty` and `realistic` check them.
+_HEAD_ERRORS = {("meg", False): 0.002, ("meg", True): 0.004, ("eeg", False): 0.0055, ("eeg", True): 0.0085}
 _STRAIGHT = 0.02  # metres over which a field changes about linearly with its source's position
 
 

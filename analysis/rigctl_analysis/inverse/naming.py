@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 
 from ..arrays import Array
-from .areas import AREAS
+from ..forward.areas import AREAS
 from .dipole import CHI2_95_3D, CLEAR_DIPOLE
 from .source_model import UNNAMED, StepResult, is_named
 from .whitened_forward import (

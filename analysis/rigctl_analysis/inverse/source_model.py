@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array, Window
 from ..errors import AnalysisError
+from ..forward.areas import AreaName
 from ..forward.sphere import Sphere
-from .areas import AreaName
 from .dipole import Dipole
 from .whitened_forward import SourceGeometry
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import unit
 from ..errors import AnalysisError
-from .areas import AREAS
+from ..forward.areas import AREAS
 from .descent import fit_together
 from .dipole import noise_variance
 from .source_model import (

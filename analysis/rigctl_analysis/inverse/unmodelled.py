@@ -34,7 +34,7 @@ from .windows import samples_in
 
 _LEAST_SHARE = 0.01  # of the power explained so far: less is the head model's error, however clear
 _WORTH_TRYING = 0.7
-_SAME_PLACE = 0.018  # m
+_SAME_PLACE, _FARTHEST_RETURN = 0.018, 0.025  # m
 
 
 def take_with_care(
@@ -134,9 +134,14 @@ def _undivided(
         ]
         found = {other: each for other, each in found.items() if other not in beside}
         if (beside or source.at == name) and not (source.mirror or name in leaders):
-            found = take_step(
-                space, average, replace(step, window=own.window, fit={name: source}, drop=()), found, side
-            )
+            again = replace(step, window=own.window, fit={name: source}, drop=())
+            found = take_step(space, average, again, found, side)
+            if source.at == name:  # it was kept from leaping to a field that another may explain by now
+                freed = take_step(
+                    space, average, replace(again, fit={name: replace(source, at=None)}), found, side
+                )
+                if _apart(own, freed[name]) < _FARTHEST_RETURN and not strays(space, freed[name]):
+                    found = freed
     return found
 
 

@@ -91,6 +91,7 @@ def interpolate(raw: mne.io.BaseRaw) -> list[str]:
 
 
 SLOWEST = 1.0  # Hz; drifts would take up the components
+ENOUGH_RATE = 250.0
 MOST_SAMPLES = 30_000
 LEAST_CORRELATION = 0.5
 LEAST_KURTOSIS = 3.0  # blinks and beats are rare and large; brain rhythms are not
@@ -105,39 +106,55 @@ def remove_components(
     components: int,
     eye_channel: str | None = None,
     heart_channel: str | None = None,
-) -> dict[str, dict[str, int]]:
+) -> tuple[dict[str, dict[str, int]], list[str]]:
     """Takes out blinks and heartbeat by ICA (Infomax, as in Papadelis et al.), in place, MEG and EEG apart.
 
-    Returns how many components went, by modality and artefact.
+    Returns how many components went, by modality and artefact, and the artefacts that no channel shows.
     """
     for name in (eye_channel, heart_channel):
         if name and name not in raw.ch_names:
             raise AnalysisError(f"The recording has no channel {name}. Name one that it has.")
-    if heartbeat and not (heart_channel or "ecg" in raw or "meg" in raw):
-        raise AnalysisError("Only an ECG or MEG channel shows the heartbeat. Give heart_channel.")
-    removed = {}
+    eyes = eye_channel or _eye_channels(raw)
+    shown = {"blinks": bool(eyes), "heartbeat": bool(heart_channel or "ecg" in raw or "meg" in raw)}
+    wanted = [kind for kind, is_wanted in (("blinks", blinks), ("heartbeat", heartbeat)) if is_wanted]
+    removed, sought = {}, [kind for kind in wanted if shown[kind]]
     with mne.use_log_level("error"):
-        eyes = (eye_channel or _eye_channels(raw)) if blinks else None
-        steady = raw.copy().filter(
+        steady = _thinned(raw).filter(
             SLOWEST, None, ["data", *{"eog", "ecg"} & {*raw.get_channel_types()}], method="iir"
         )
-        for modality in FIFF_KINDS:
+        for modality in FIFF_KINDS if sought else ():
             if len(picks := modality_channels(raw.info, modality)) < 3:
                 continue
             count = min(components, len(picks) - 1 - len(raw.info["projs"]))
             ica = mne.preprocessing.ICA(count, method="infomax", random_state=0)
-            ica.fit(steady, picks, decim=-(-raw.n_times // MOST_SAMPLES))
+            ica.fit(steady, picks, decim=-(-steady.n_times // MOST_SAMPLES))
             found = {}
-            if blinks:
+            if "blinks" in sought:
                 found["blinks"] = ica.find_bads_eog(steady, eyes, LEAST_CORRELATION, measure="correlation")[0]
-            if heartbeat:
+            if "heartbeat" in sought:
                 found["heartbeat"] = ica.find_bads_ecg(steady, heart_channel)[0]
             spiky = kurtosis(ica.get_sources(steady).get_data(), axis=1) > LEAST_KURTOSIS
             found = {kind: [i for i in indices if spiky[i]][:MOST_REMOVED] for kind, indices in found.items()}
-            if exclude := sorted({index for indices in found.values() for index in indices}):
-                ica.apply(raw, exclude=exclude)
+            exclude = sorted({index for indices in found.values() for index in indices})
+            for start in range(0, raw.n_times if exclude else 0, MOST_SAMPLES):  # in parts, to spare memory
+                ica.apply(raw, exclude=exclude, start=start, stop=min(start + MOST_SAMPLES, int(raw.n_times)))
             removed[modality] = {kind: len(indices) for kind, indices in found.items()}
-    return removed
+    return removed, [kind for kind in wanted if not shown[kind]]
+
+
+def _thinned(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
+    """A copy with the means of a few samples each, which show blinks and beats as well as all do."""
+    step = max(int(raw.info["sfreq"] // ENOUGH_RATE), 1)
+    count, rate = raw.n_times // step, raw.info["sfreq"] / step
+    rows = [
+        raw.get_data([i])[0, : count * step].reshape(count, step).mean(axis=1)
+        for i in range(raw.info["nchan"])
+    ]
+    info = mne.Info({**raw.info.copy(), "sfreq": rate, "lowpass": min(raw.info["lowpass"], rate / 2)})
+    spans = raw.annotations
+    return mne.io.RawArray(np.array(rows), info).set_annotations(
+        mne.Annotations(spans.onset - raw.first_time, spans.duration, spans.description)
+    )
 
 
 def _eye_channels(raw: mne.io.BaseRaw) -> list[str]:
@@ -151,6 +168,4 @@ def _eye_channels(raw: mne.io.BaseRaw) -> list[str]:
             positions = np.array([raw.info["chs"][index]["loc"][:3] for index in picks])
             eyes = [(side, positions[:, 1].max(), -0.03) for side in (-0.035, 0.035)]
             return sorted({raw.ch_names[picks[np.linalg.norm(positions - e, axis=1).argmin()]] for e in eyes})
-    raise AnalysisError(
-        "There is no EOG, and no sensor position shows which is near the eyes. Give eye_channel."
-    )
+    return []

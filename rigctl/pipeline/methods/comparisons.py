@@ -234,7 +234,7 @@ class Comparison:
             raise AnalysisError("No trial was accepted.")
         self._protocol = protocol
         self._analysis = analysis = protocol.analysis
-        heads = Heads(analysis.of(own_head) if own_head else analysis, noise, None)
+        heads = Heads(analysis.of(own_head) if own_head else analysis, noise, None, evokeds[0].info)
         self._data = data = ConditionData(
             heads, pooled_average(evokeds), [*evokeds, *(b.evoked for b in bins)]
         )

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any, get_args
 import mne
 import numpy as np
 
-from rigctl.protocol.analysis.methods import AnatomySection, FromMegSection, HeadKind, Methods, SubjectAnatomy
+from rigctl.protocol.analysis.methods import AnatomySection, FromMegSection, Methods, SubjectAnatomy
+from rigctl.protocol.analysis.sections import HeadKind
 from rigctl.protocol.reading.document import FORMAT
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.storage import names
@@ -26,6 +27,7 @@ from rigctl_analysis.forward import (
     LocalSpheres,
     Sphere,
     SphereForward,
+    has_head_shape,
     head_sphere,
 )
 from rigctl_analysis.inverse import MneScans, SourceGeometry, WhitenedForward, modalities
@@ -105,14 +107,30 @@ class Heads:
     """Keeps the head model from one condition to the next while their sensors are the same."""
 
     def __init__(
-        self, methods: Methods, noise: mne.Covariance | None, origin: Sequence[float] | None
+        self,
+        methods: Methods,
+        noise: mne.Covariance | None,
+        origin: Sequence[float] | None,
+        info: mne.Info | None = None,
     ) -> None:
-        self.noise, self.kind = noise, methods.chosen_head
+        """`info` shows whether there is a head shape."""
+        self.noise, self._shape = noise, info
         self.methods, self._files, self._origin = methods, methods.participant, origin
         self._anatomy: Anatomy | None = None
         self._space: WhitenedForward | None = None
         self._scans: MneScans | None = None
         self._calibrated: list[float] = []  # each condition's skull
+
+    @cached_property
+    def kind(self) -> HeadKind:
+        if chosen := self.methods.chosen_head:
+            return chosen
+        if self._origin or self._shape is None or not has_head_shape(self._shape):
+            return "sphere"
+        # A calibrated skull holds only in the kind of head in which it was found.
+        kinds: tuple[HeadKind, ...] = ("sphere", "bem")
+        calibrated = (kind for kind in kinds if self.meg_session and self.meg_session.skull(kind))
+        return next(calibrated, self.methods.head_for_a_shape or "sphere")
 
     def space(self, info: mne.Info) -> WhitenedForward:
         keys = ("ch_names", "bads", "dev_head_t")

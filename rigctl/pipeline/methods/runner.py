@@ -111,7 +111,10 @@ def apply_methods(
 
     `covariance` is that of a single trial, or None for ad hoc noise. `origin` is in metres.
     """
-    findings, heads = MethodResults(), Heads(methods, covariance, origin)
+    findings, heads = (
+        MethodResults(),
+        Heads(methods, covariance, origin, evokeds[0].info if evokeds else None),
+    )
     due = [method for method in METHODS if getattr(methods, method.key)]
     if methods.virtual_channel and methods.virtual_channel.before_refilter:
         due.sort(key=lambda method: method.key not in ("tms", "virtual_channel"))

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rigctl.protocol.analysis.methods import SourcesSection
+from rigctl.protocol.analysis.sources import SourcesSection
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.inverse import (

@@ -1,6 +1,6 @@
 """From a protocol's source model and sides to the core's."""
 
-from rigctl.protocol.analysis.methods import SourcesSection
+from rigctl.protocol.analysis.sources import SourcesSection
 from rigctl.protocol.protocol import Protocol, split_condition
 from rigctl.protocol.rig import side_of
 from rigctl_analysis.inverse import Side, Source, Step

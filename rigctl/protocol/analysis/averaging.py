@@ -11,7 +11,8 @@ from ..reading.spelling import folded
 from ..reading.units import Gradient, MagneticField, Voltage, parse, show_time
 from .cleaning import FilterSection
 from .comparisons import Comparisons
-from .methods import Methods, SourcesSection
+from .methods import Methods
+from .sources import SourcesSection
 
 _WINDOW_TYPES = (get_args(TimeWindow)[0], TimeWindow | None)  # as pydantic keeps them, required and optional
 

@@ -28,6 +28,8 @@ class SessionRequest:
     pain: Pain | None = None  # by default, what the plan's thresholds hold
     pain_files: tuple[Path, ...] = ()  # where to look for it again on resuming
     simulated_sensors: str | None = None
+    simulated_ideal: bool = False
+    simulated_noise: str | None = None
 
     def known_pain(self) -> Pain:
         return self.pain or Pain([self.plan.thresholds])

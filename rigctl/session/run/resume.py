@@ -89,6 +89,8 @@ def request_to_resume(path: Path, new_thresholds: Path | None = None) -> Session
         pain=Pain(known, manifest.pain_levels),
         pain_files=tuple(dict.fromkeys(files)),
         simulated_sensors=manifest.simulated_sensors,
+        simulated_ideal=manifest.simulated_ideal,
+        simulated_noise=manifest.simulated_noise,
     )
 
 

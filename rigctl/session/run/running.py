@@ -214,6 +214,8 @@ def _create_folder(request: SessionRequest, lab: Lab, empty: AveragingRun | None
         seed=plan.schedule.seed,
         simulated=lab.simulated,
         simulated_sensors=request.simulated_sensors,
+        simulated_ideal=request.simulated_ideal,
+        simulated_noise=request.simulated_noise,
         most_trials=request.most_trials,
         blocks=[planned.block.name for planned in plan.blocks],
         stream=empty.job.reading.stream if empty else None,

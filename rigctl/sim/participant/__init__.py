@@ -1,5 +1,6 @@
 """The virtual participant: what MEG and EEG sensors see of a person who feels stimuli."""
 
-from .head import load_sensors
 from .person import Person, Sensation
+from .recorded import read_noise
+from .sensors import load_sensors
 from .signals import Participant

@@ -26,6 +26,9 @@ BRAIN_STEM, UP_THE_BRAIN_STEM = (0.0, -0.05, -0.35), (0.25, 0.1, 1.0)
 CROWN = 1.07  # Buchner: the P22 lies 5 mm further out than the N20
 AREA_1_BEHIND = 5e-3  # metres
 AREA_1_TURN = np.radians(30)  # Papadelis: its field map against that of the N20
+PARIETAL = (0.33, -0.27, 0.6)  # Hoechstetter, 2.3.4: behind SI and medial to it
+# The radius of each region's active cortex, in metres, where a head has extended sources.
+EXTENTS = {"SI": 0.007, "area 1": 0.005, "P22": 0.005, "SII": 0.009, "PPC": 0.01, "brain stem": 0.003}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,13 @@ class Area:
 
 def areas_of(person: Person, hemisphere: str, head_radius: float) -> dict[str, Area]:
     """By region, and within SI by finger. "SI" itself is the index finger's."""
-    mirror = mirror_for(hemisphere)
+    mirror, traits = mirror_for(hemisphere), person.traits
 
     def placed(region: str) -> Area:
         place = region, hemisphere
         usual = np.array(POSITIONS[place])
-        # People differ along the skull and not in depth, which would make some too faint to fit.
         position = _unit(usual + person.shifts[place]) * np.linalg.norm(usual)
+        position *= traits.depths[place] if traits else 1
         direction = mirror * DIRECTIONS[region] + person.turns[place]
         return Area(region, hemisphere, position, _tangent(direction, position))
 
@@ -73,7 +76,17 @@ def areas_of(person: Person, hemisphere: str, head_radius: float) -> dict[str, A
         Area("P22", hemisphere, CROWN * si.position, outwards),
         Area("brain stem", hemisphere, np.array(BRAIN_STEM), _unit(mirror * UP_THE_BRAIN_STEM)),
     ]
+    if traits:
+        areas = {name: _tilted(area, traits.tilts[area.place]) for name, area in areas.items()}
+        position = mirror * _unit(PARIETAL + traits.parietal_shift) * np.linalg.norm(PARIETAL)
+        areas["PPC"] = Area(
+            "PPC", hemisphere, position, _tangent(mirror * traits.parietal_direction, position)
+        )
     return areas | {area.region: area for area in early}
+
+
+def _tilted(area: Area, angle: float) -> Area:
+    return replace(area, orientation=np.cos(angle) * area.orientation + np.sin(angle) * _unit(area.position))
 
 
 def _unit(vector: Array) -> Array:
@@ -94,12 +107,14 @@ TOUCH = {
     "SI": Waveform((15, 0), (21, -1.5), (27, 0), (43, 16), (54, 9), (62, 7), (100, 0)),
     "SIIc": Waveform((36, 0), (43, -0.8), (50, -3.5), (76, 13), (110, 4), (170, 0)),
     "SIIi": Waveform((42, 0), (49, -0.5), (56, -2), (83, 8), (117, 2.5), (177, 0)),
+    "PPC": Waveform((60, 0), (112, 6), (190, 0)),  # section 2.3.5: the weakest, at 105 to 127 ms
 }
 # The Aalto thesis, table 2, at 150 % of the motor threshold; latencies also from Papadelis and Buchner.
 NERVE = {
     "SI": Waveform((15, 0), (20, -8.1), (25, 0), (31, 7), (38, 4), (45, 6), (100, 0)),
     "SIIc": Waveform((55, 0), (96, 39.9), (135, 12), (200, 0)),
     "SIIi": Waveform((58, 0), (99, 35), (138, 10.5), (203, 0)),
+    "PPC": Waveform((50, 0), (92, 14), (170, 0)),
     "P22": Waveform((17, 0), (19, 1), (22, 5), (28, -1.5), (36, 0)),
     "brain stem": Waveform((11, 0), (14, 14), (18, -4), (26, 0)),
 }
@@ -109,6 +124,7 @@ DORSUM = {
     "SI": Waveform((18, 0), (24, -3), (34, 0), (70, 25), (122, 0), (165, -8), (260, 0)),
     "SIIc": Waveform((56, 0), (66, 2), (110, 30), (170, 0), (215, -8), (320, 0)),
     "SIIi": Waveform((63, 0), (73, 1.3), (117, 20), (177, 0), (222, -5), (327, 0)),
+    "PPC": Waveform((55, 0), (100, 10), (190, 0)),
 }
 # The Aalto thesis, table 2, which gives sizes and no signs. SIIc is the SII under the coil.
 TMS = {
@@ -135,24 +151,34 @@ class TrueSource:
     kind: str
     area: Area
     waveform: Waveform
+    jitter: float  # the standard deviation of its latency from trial to trial, in seconds
+
+
+LATENCY_JITTER = 0.05  # of the latency of the main peak
+SIZE_JITTER = 0.25  # of the logarithm
 
 
 class TrueSources:
     def __init__(self, person: Person, head_radius: float) -> None:
         self._person = person
         self._areas = {side: areas_of(person, side, head_radius) for side in BODY_SIDES}
-        self._own_waveforms: dict[Waveform, Waveform] = {}
+        self._own_waveforms: dict[tuple[Waveform, str], Waveform] = {}
         self.areas = [area for areas in self._areas.values() for area in areas.values()]
 
     def of(self, sensation: Sensation) -> list[TrueSource]:
         """SI first, then SIIc and SIIi."""
-        sources = []
+        sources, person = [], self._person
         for name, usual in waveforms_of(sensation).items():
+            if name == "PPC" and not person.traits:
+                continue
             area = self._area(name, sensation)
-            if usual not in self._own_waveforms:
-                size = self._person.sizes["SII" if area.region == "SII" else "SI"]
-                self._own_waveforms[usual] = usual.scaled(self._person.latency, size)
-            sources.append(TrueSource(name, sensation.kind, area, self._own_waveforms[usual]))
+            if (key := (usual, area.hemisphere)) not in self._own_waveforms:
+                size = person.sizes["SII" if area.region == "SII" else "SI"]
+                size *= person.traits.sizes.get(area.place, 1.0) if person.traits else 1.0
+                self._own_waveforms[key] = usual.scaled(person.latency, size)
+            waveform = self._own_waveforms[key]
+            jitter = LATENCY_JITTER * waveform.peak_ms / 1e3 if person.traits else 0.0
+            sources.append(TrueSource(name, sensation.kind, area, waveform, jitter))
         return sources
 
     def drive(self, sensation: Sensation) -> float:
@@ -186,6 +212,7 @@ class SourceResponse:
     sensation: Sensation
     source: TrueSource
     gain: float  # the factor on the source's waveform
+    lag: float = 0.0  # seconds by which it is later than usual
 
     @property
     def size(self) -> float:
@@ -202,9 +229,9 @@ class Percept:
 class Cortex:
     """How the response to a sensation depends on the task, on the past and on what else is felt."""
 
-    def __init__(self, sources: TrueSources, effects: Effects | None) -> None:
+    def __init__(self, sources: TrueSources, effects: Effects | None, rng: np.random.Generator) -> None:
         self.events: list[Percept] = []
-        self._sources, self._effects = sources, effects
+        self._sources, self._effects, self._rng = sources, effects, rng
         self._attending = False
         self._first_touch: float | None = None
 
@@ -220,7 +247,7 @@ class Cortex:
             sensations = (*earlier.sensations, sensation)
             taken_back = [replace(answer, gain=-answer.gain) for answer in earlier.answers]
         alone = [answer for each in sensations for answer in self._answer_alone(each)]
-        answers = [self._suppressed(answer, alone) for answer in alone]
+        answers = [self._jittered(self._suppressed(answer, alone)) for answer in alone]
         self.events.append(Percept(self._attending, sensations, tuple(answers)))
         return taken_back + answers
 
@@ -232,6 +259,12 @@ class Cortex:
             SourceResponse(sensation, source, drive * (habituation if source.area.region == "SII" else 1))
             for source in self._sources.of(sensation)
         ]
+
+    def _jittered(self, answer: SourceResponse) -> SourceResponse:
+        if not (jitter := answer.source.jitter):
+            return answer
+        size = self._rng.lognormal(-(SIZE_JITTER**2) / 2, SIZE_JITTER)
+        return replace(answer, gain=answer.gain * size, lag=self._rng.normal(0, jitter))
 
     def _habituation(self, sensation: Sensation) -> float:
         if not self._effects or sensation.kind != "touch":

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -129,6 +129,42 @@ PLACES = [(region, hemisphere) for region in ("SI", "SII") for hemisphere in BOD
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Traits:
+    """What a realistic person has and an ideal one lacks."""
+
+    head_size: Array  # against fsaverage, along x, y and z
+    head_shape: int  # the seed of the skull's shape
+    skull: float  # S/m
+    depths: dict[tuple[str, str], float]  # the factor on each place's distance from the centre
+    tilts: dict[tuple[str, str], float]  # radians by which its direction leaves the tangent plane
+    sizes: dict[tuple[str, str], float]  # a further factor on each place's moments
+    parietal_shift: Array
+    parietal_direction: Array
+    alpha_frequency: float
+    alpha: float  # the factor on the usual rhythm
+    mu: float
+    blinks: float  # a minute
+
+    @classmethod
+    def varied(cls, vary: Callable[[float, float], float], deviations: Callable[[int], Array]) -> Self:
+        return cls(
+            head_size=vary(0.96, 1.04) * 1.04 ** deviations(3),
+            head_shape=round(1e6 * vary(1, 10)),
+            skull=vary(0.008, 1.8),
+            depths={place: 1 + 0.06 * deviations(1)[0] for place in PLACES},
+            tilts={place: math.radians(30) * deviations(1)[0] for place in PLACES},
+            sizes={place: vary(1, 1.4) if place[0] == "SII" else 1.0 for place in PLACES}
+            | dict.fromkeys((("PPC", side) for side in BODY_SIDES), vary(1, 2.5)),
+            parietal_shift=0.12 * deviations(3),
+            parietal_direction=np.array([1.0, 0.0, 0.0]) + 2 * deviations(3),
+            alpha_frequency=vary(10, 1.15),
+            alpha=vary(1, 2.2),
+            mu=vary(1, 2.2),
+            blinks=vary(8, 1.7),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Person:
     name: str | None
     thresholds: dict[str, float]  # at every site: amperes, and motor_power in percent of a TMS unit's output
@@ -137,10 +173,11 @@ class Person:
     shifts: dict[tuple[str, str], Array]  # of each place, in the unit sphere
     turns: dict[tuple[str, str], Array]  # added to its direction
     effects: Effects | None
+    traits: Traits | None
 
     @classmethod
-    def called(cls, name: str | None, *, effects: bool = True) -> Self:
-        """None is the average person."""
+    def called(cls, name: str | None, *, effects: bool = True, ideal: bool = False) -> Self:
+        """None is the average person. Ideal people differ less than real ones, and have no `traits`."""
         rng = np.random.default_rng(list(hashlib.sha256((name or "").encode()).digest()))
 
         def deviations(count: int) -> Array:
@@ -150,15 +187,21 @@ class Person:
         def vary(mean: float, most: float) -> float:
             return mean * float(most ** deviations(1)[0])
 
-        return cls(
+        person = cls(
             name=name,
             thresholds={key: float(f"{vary(mean, 1.18):.2g}") for key, mean in MEAN_THRESHOLDS.items()},
-            latency=vary(1, 1.08),
-            sizes={"SI": vary(1, 1.2), "SII": vary(1, 1.5)},
-            shifts={place: 0.07 * deviations(3) for place in PLACES},
+            latency=vary(1, 1.08 if ideal else 1.14),
+            sizes={"SI": vary(1, 1.2 if ideal else 1.85), "SII": vary(1, 1.5 if ideal else 2.1)},
+            shifts={place: (0.07 if ideal else 0.09) * deviations(3) for place in PLACES},
             turns={place: 0.2 * deviations(3) for place in PLACES},
-            effects=Effects.varied(vary) if effects else None,
+            effects=Effects.varied(vary),
+            traits=None if ideal else Traits.varied(vary, deviations),
         )
+        return person if effects else replace(person, effects=None)
+
+    @property
+    def head_size(self) -> Array | None:
+        return self.traits.head_size if self.traits else None
 
     def reports(self, sensation: Sensation, chance: float) -> set[str]:
         """One `chance` from 0 to 1 serves all thresholds, so nobody reports pain and no sensation."""

@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from .cortex import Cortex, Percept, TrueSource, TrueSources
-from .head import HeadSphere, SampleArray, VirtualHead
-from .noise import BackgroundNoise, Body, StimulusArtefacts
+from rigctl_analysis.arrays import Array
+
+from .artefacts import Body, StimulusArtefacts
+from .cortex import EXTENTS, Area, Cortex, Percept, TrueSource, TrueSources
+from .head import RealisticHead, SampleArray, SphericalHead
+from .interference import Interference
+from .noise import BackgroundNoise
 from .person import Person, Sensation
+from .recorded import RecordedNoise
 from .transients import Transients
 
 # Everything random is drawn in blocks of this many samples, so the size of a read cannot change a value.
@@ -22,7 +27,9 @@ class Participant:
     """A person under the sensors of `info`, which comes from `load_sensors`. Not safe across threads.
 
     `seed` decides the noise and `person`, a subject ID, everything else. Without `effects` there is no
-    attention, habituation, suppression or somatotopy. `skull_conductivity` is in S/m.
+    attention, habituation, suppression or somatotopy. An `ideal` person is what a fit in a sphere assumes, in
+    a quiet lab. `noise` is a real recording by these sensors, which takes the place of all simulated noise.
+    `skull_conductivity` is in S/m. `self.info` is what the lab knows of its sensors.
     """
 
     def __init__(
@@ -32,22 +39,43 @@ class Participant:
         *,
         person: str | None = None,
         effects: bool = True,
+        ideal: bool = False,
+        noise: SampleArray | None = None,
+        mains: float = 50.0,
         skull_conductivity: float | None = None,
     ) -> None:
-        self._head = head = VirtualHead(info, skull_conductivity)
+        self.person = Person.called(person, effects=effects, ideal=ideal)
         self._sfreq: float = info["sfreq"]
-        noise_rng, body_rng, pickup_rng, coil_rng, self._report_rng = np.random.default_rng(seed).spawn(5)
-        self._noise = BackgroundNoise(head, noise_rng)
-        self._body = Body(head, body_rng)
+        traits, skull = self.person.traits, skull_conductivity
+        noise_rng, body_rng, pickup_rng, coil_rng, self._report_rng, placing_rng, lab_rng, jitter_rng = (
+            np.random.default_rng(seed).spawn(8)
+        )
+        self.head = head = (
+            RealisticHead(
+                info,
+                traits.skull if skull is None else skull,
+                np.random.default_rng(traits.head_shape),
+                placing_rng,
+            )
+            if traits
+            else SphericalHead(info, skull)
+        )
+        self._noise = (
+            BackgroundNoise(head, traits, noise_rng) if noise is None else RecordedNoise(noise, noise_rng)
+        )
+        self._body = Body(head, traits, body_rng) if noise is None else None
+        self._lab = Interference(head, mains, lab_rng) if traits and noise is None else None
         self._artefacts = StimulusArtefacts(head, pickup_rng, coil_rng)
+        self.info = self._lab.info if self._lab else info
 
-        self.person = Person.called(person, effects=effects)
         sources = TrueSources(self.person, head.sphere.radius)
-        self._cortex = Cortex(sources, self.person.effects)
-        fields = head.lead_fields([area.position for area in sources.areas])
-        self._patterns = {
-            area: fields[:, index] @ area.orientation * NANO for index, area in enumerate(sources.areas)
-        }
+        self._cortex = Cortex(sources, self.person.effects, jitter_rng)
+        columns = zip(
+            *((area.position, area.orientation, EXTENTS[area.region]) for area in sources.areas), strict=True
+        )
+        centres, patterns = head.patches(*map(np.array, columns))
+        self._centres = dict(zip(sources.areas, centres, strict=True))
+        self._patterns = dict(zip(sources.areas, patterns * NANO, strict=True))
 
         self._evoked = Transients(self._sfreq)
         self._spontaneous = Transients(self._sfreq)
@@ -67,7 +95,7 @@ class Participant:
         self._artefacts.add(sensation, self._evoked)
         for answer in self._cortex.respond(sensation):
             pattern = answer.gain * self._patterns[answer.source.area]
-            self._evoked.add(answer.sensation.time, answer.source.waveform, pattern)
+            self._evoked.add(answer.sensation.time + answer.lag, answer.source.waveform, pattern)
 
     def read(self, n: int) -> SampleArray:
         """The next `n` samples, as (sample, channel) in SI units."""
@@ -80,6 +108,8 @@ class Participant:
             samples[filled : filled + len(part)] = part
             filled += len(part)
         self._evoked.mix_into(samples, self._position)
+        if self._lab:
+            self._lab.silence_dead(samples)
         self._position += n
         return samples
 
@@ -87,8 +117,9 @@ class Participant:
         """The content of truth.json, for what has been felt so far."""
         person, effects = self.person, self.person.effects
         return {
-            "sources": describe_sources(self._cortex.events, self._head.sphere),
-            "sphere": self._head.describe(),
+            "sources": describe_sources(self._cortex.events, self._centres),
+            **self.head.describe(),
+            "channels": {"bad": list(self.info["bads"]), "poor": self._lab.poor if self._lab else []},
             "person": {
                 "id": person.name,
                 "thresholds": person.thresholds,
@@ -100,8 +131,11 @@ class Participant:
 
     def _resting_block(self, first: int) -> SampleArray:
         block = self._noise.draw(first, BLOCK)
-        self._body.live_until((first + BLOCK) / self._sfreq, self._spontaneous)
-        self._spontaneous.mix_into(block, first)
+        if self._body:
+            self._body.live_until((first + BLOCK) / self._sfreq, self._spontaneous)
+            self._spontaneous.mix_into(block, first)
+        if self._lab:
+            self._lab.add_to(block, first)
         return block
 
 
@@ -111,7 +145,7 @@ class _Condition(NamedTuple):
     strengths: tuple[float, ...]
 
 
-def describe_sources(events: list[Percept], sphere: HeadSphere) -> list[dict[str, Any]]:
+def describe_sources(events: list[Percept], centres: dict[Area, Array]) -> list[dict[str, Any]]:
     """The sources that have answered, those of the most often felt site first."""
     counts: Counter[_Condition] = Counter()
     gains: defaultdict[TrueSource, defaultdict[_Condition, float]] = defaultdict(lambda: defaultdict(float))
@@ -127,7 +161,7 @@ def describe_sources(events: list[Percept], sphere: HeadSphere) -> list[dict[str
     return [
         _describe(
             source,
-            sphere,
+            centres[source.area],
             [site for site in sites if source in answering[site]],
             [
                 condition._asdict() | {"count": count, "mean_gain": gains[source][condition] / count}
@@ -145,15 +179,15 @@ def _condition(event: Percept) -> _Condition:
 
 
 def _describe(
-    source: TrueSource, sphere: HeadSphere, sites: list[str], responses: list[dict[str, Any]]
+    source: TrueSource, centre: Array, sites: list[str], responses: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    area, waveform = source.area, source.waveform
+    area, waveform = source.area, source.waveform.blurred(source.jitter)
     sign = math.copysign(1, waveform.peak)
     times = np.arange(math.ceil(waveform.end * 1e3) + 1) / 1e3
     return {
         "name": source.name,
         "kind": source.kind,
-        "position_mm": (sphere.at(area.position) * 1e3).round(3).tolist(),
+        "position_mm": (centre * 1e3).round(3).tolist(),
         "orientation": (sign * area.orientation).round(6).tolist(),
         "hemisphere": area.hemisphere,
         "sites": sites,

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
 
 from rigctl_analysis.arrays import Array
 
@@ -22,6 +23,15 @@ class Waveform:
 
     def scaled(self, in_time: float, in_size: float) -> "Waveform":
         return Waveform(*((ms * in_time, value * in_size) for ms, value in self._knots))
+
+    def blurred(self, jitter: float) -> "Waveform":
+        """The mean over trials whose latency has this standard deviation, in seconds."""
+        if not jitter:
+            return self
+        step = 1e-4
+        times = np.arange(self.start - 4 * jitter, self.end + 4 * jitter, step)
+        values = gaussian_filter1d(self.curve(times.clip(self.start, self.end)), jitter / step)
+        return Waveform(*zip((times * 1e3).tolist(), values.tolist(), strict=True))
 
 
 class Transients:

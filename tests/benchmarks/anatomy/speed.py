@@ -7,8 +7,8 @@ import mne
 import numpy as np
 
 from rigctl_analysis.anatomy.person import Anatomy
+from rigctl_analysis.forward import BemHead
 from rigctl_analysis.forward.model import SphereForward
-from rigctl_analysis.forward.shaped import BemHead
 from rigctl_analysis.inverse.fitters import GeneralFitter
 from rigctl_analysis.inverse.whitened_forward import WhitenedForward
 from tests.analysis import known_heads as known

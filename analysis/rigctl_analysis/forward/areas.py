@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import Array
-from ..forward.sphere import Sphere
+from .sphere import Sphere
 
 AreaName = Literal["SI", "SII", "brain-stem"]
 
