@@ -11,7 +11,7 @@ from scipy.optimize import curve_fit
 from rigctl.sim.participant import Participant, Person, Sensation, load_sensors
 from rigctl.sim.participant.cortex import areas_of
 
-COHORT = [Person.called(f"s{number}") for number in range(200)]
+COHORT = [Person.called(f"s{number}", ideal=True) for number in range(200)]
 TWELVE_MINUTES = np.arange(699) * 1.03
 
 

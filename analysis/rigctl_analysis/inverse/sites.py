@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .descent import fit_together
+from .descent import explained, fit_together
 from .source_model import Source, SourceFit
 from .whitened_forward import (
     Average,
@@ -24,6 +24,7 @@ from .whitened_forward import (
 from .windows import samples_in
 
 FARTHEST = 0.03  # m from the pooled source: beyond it, a fit has found another area
+_SPACING = 0.0075
 # Powers, in units of the noise. They are lenient: a needless split costs some noise, a missed one a bias.
 _CLEAR = 12.0  # of a source at one site
 _DIFFERENT = 6.0  # what the sites' own places add, for each site but one
@@ -52,11 +53,12 @@ def fit_sites(space: WhitenedForward, fit: SourceFit, sites: Mapping[str, Averag
         maps = {site: course @ space.whiten(average.data[:, within]) for site, average in sites.items()}
         others = {other: placed for other, placed in pooled.items() if other != name}
         mean = np.average(list(maps.values()), axis=0, weights=trials)
-        shared = _refit(space, mean, source.placed, fields_of(space, others.values()))
+        nearby = _nearby(space, source.placed.position)
+        shared = _refit(space, mean, source.placed, nearby, fields_of(space, others.values()))
         clear, gain = {}, 0.0
         for site, field in maps.items():
             held = fields_of(space, (others | found[site].own).values())
-            moved = _refit(space, field, source.placed, held)
+            moved = _refit(space, field, source.placed, nearby, held)
             power, as_shared = (sites[site].nave * _power(space, field, at, held) for at in (moved, shared))
             is_near = np.linalg.norm(moved.position - source.placed.position) <= FARTHEST
             if is_near and power > _CLEAR:
@@ -87,10 +89,23 @@ def _distinct(sources: Iterable[SourceGeometry]) -> list[SourceGeometry]:
     return list({id(source): source for source in sources}.values())
 
 
-def _refit(space: WhitenedForward, field: Array, start: SourceGeometry, held: Array) -> SourceGeometry:
+def _nearby(space: WhitenedForward, position: Array) -> tuple[Array, Array]:
+    """The places from which a site's fit may start, and their `bases`."""
+    axis = np.arange(-FARTHEST, FARTHEST + 1e-9, _SPACING)
+    offsets = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
+    positions = space.confine(position + offsets[np.linalg.norm(offsets, axis=1) < FARTHEST - _SPACING / 2])
+    return positions, space.bases(positions)
+
+
+def _refit(
+    space: WhitenedForward, field: Array, start: SourceGeometry, nearby: tuple[Array, Array], held: Array
+) -> SourceGeometry:
     """A regional source keeps its axes, and a dipole its sign, so that the waveforms keep their meaning."""
     is_regional = len(start.axes) > 1
-    found = fit_together(space, field[None], {"": Source(regional=is_regional)}, held, {"": start})
+    # A descent from the pooled place can end on its far side, with the opposite sign, a finger's width away.
+    best = nearby[0][explained(nearby[1], field[None], held, regional=is_regional).argmax()]
+    wanted = {"": Source(regional=is_regional, start="best")}
+    found = fit_together(space, field[None], wanted, held, {"best": SourceGeometry(best, start.axes)})
     position, axes = found.sources[""]
     if is_regional:
         return SourceGeometry(position, start.axes)

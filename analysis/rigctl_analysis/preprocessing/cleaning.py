@@ -143,8 +143,8 @@ def remove_components(
 
 
 def _thinned(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
-    """A copy with the means of a few samples each, which show blinks and beats as well as all do."""
-    step = max(int(raw.info["sfreq"] // ENOUGH_RATE), 1)
+    """A copy. A long one has the means of a few samples each, which show blinks and beats as well."""
+    step = max(int(min(raw.info["sfreq"] // ENOUGH_RATE, raw.n_times // MOST_SAMPLES)), 1)
     count, rate = raw.n_times // step, raw.info["sfreq"] / step
     rows = [
         raw.get_data([i])[0, : count * step].reshape(count, step).mean(axis=1)

@@ -71,7 +71,7 @@ class Interference:
         for (size, period), start in zip(_WANDERING, self._phases, strict=True):
             phase += size * period * np.sin(2 * np.pi * times / period + start)
         waves = [wave(n * phase) for n in self._harmonics for wave in (np.cos, np.sin)]
-        activity = np.vstack([self._room.draw(len(block)), *waves, np.ones(len(block)), elapsed])
+        activity = np.column_stack([self._room.draw(len(block)), *waves, np.ones(len(block)), elapsed])
         block += mix(
             activity.astype(np.float32), np.vstack([self._modes, self._level, self._slope], dtype=np.float32)
         )

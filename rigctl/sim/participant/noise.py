@@ -1,5 +1,6 @@
 """The noise of the resting brain and of the sensors."""
 
+import numba
 import numpy as np
 from scipy import signal
 
@@ -72,9 +73,9 @@ class BackgroundNoise:
 
     def draw(self, first: int, count: int) -> SampleArray:
         """The next `count` samples, a multiple of four, of which the first has the number `first`."""
-        activity = np.vstack([each.draw(count) for each in self._activities])
+        activity = np.hstack([each.draw(count) for each in self._activities])
         samples = mix(activity, self._modes)
-        samples += self._sensors.draw(count).T * self._levels
+        samples += self._sensors.draw(count) * self._levels
         if self._mains is not None:
             phase = 2 * np.pi * MAINS_FREQUENCY * np.arange(first, first + count) / self._sfreq
             samples += np.outer(np.sin(phase).astype(np.float32), self._mains)
@@ -100,31 +101,44 @@ def _sensorimotor_rhythms(head: VirtualHead, traits: Traits) -> list[tuple[tuple
 
 
 class Coloured:
-    """Independent rows of filtered white noise, each with a standard deviation of one within a baseline."""
+    """Independent columns of filtered white noise, whose standard deviation within a baseline is one."""
 
-    def __init__(self, sections: Array, rows: int, sfreq: float, rng: np.random.Generator) -> None:
+    def __init__(self, sections: Array, columns: int, sfreq: float, rng: np.random.Generator) -> None:
         frequencies, response = signal.sosfreqz(sections, 8192, fs=sfreq)
         left_after_demeaning = 1 - np.sinc(frequencies * BASELINE) ** 2
         self._sections = sections.astype(np.float32)
         self._sections[0, :3] /= np.sqrt(np.mean(np.abs(response) ** 2 * left_after_demeaning))
-        self._state = np.zeros((len(sections), rows, 2), np.float32)
-        self._rows = rows
+        self._state = np.zeros((len(sections), 2, columns), np.float32)
+        self._columns = columns
         self._rng = rng
 
     def draw(self, count: int) -> SampleArray:
-        white = self._rng.standard_normal((self._rows, count), np.float32)
-        coloured: SampleArray
-        coloured, self._state = signal.sosfilt(self._sections, white, zi=self._state)
-        return coloured
+        """(sample, column)"""
+        samples = self._rng.standard_normal((self._columns, count), np.float32).T.copy()
+        _filter(samples, self._sections, self._state)
+        return samples
+
+
+@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+def _filter(samples: SampleArray, sections: SampleArray, state: SampleArray) -> None:
+    """SciPy's `sosfilt` in place, but across the columns, which is several times faster."""
+    for section in range(len(sections)):
+        b0, b1, b2, _, a1, a2 = sections[section]
+        first, second = state[section, 0], state[section, 1]
+        for row in samples:
+            for column in range(len(row)):
+                value = row[column]
+                row[column] = out = b0 * value + first[column]
+                first[column] = b1 * value - a1 * out + second[column]
+                second[column] = b2 * value - a2 * out
 
 
 def mix(activity: SampleArray, modes: SampleArray) -> SampleArray:
-    """`activity.T @ modes`, four samples at a time.
+    """`activity @ modes`, four samples at a time.
 
     A larger product wakes the threads of BLAS, which then spin on the cores that stimulation needs.
     """
-    batches = np.ascontiguousarray(activity.T).reshape(-1, 4, len(modes))
-    return (batches @ modes).reshape(activity.shape[1], -1)
+    return (activity.reshape(-1, 4, len(modes)) @ modes).reshape(len(activity), -1)
 
 
 def _pink(sfreq: float) -> Array:

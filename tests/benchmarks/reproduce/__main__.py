@@ -11,13 +11,13 @@ from rigctl.study.group.run import run_group
 from rigctl.study.parallel import open_workers
 from rigctl.views.report.group import write_group_report
 
-from .cohort import cohort
+from .cohort import SIZES, cohort
 from .measures import OF_STUDY
 
 
 def measure(study, effects, options, folder):
     started, name = time.perf_counter(), study if effects else f"{study}-null"
-    members = cohort(study, options.size, effects, options.trials, folder / "truth" / name)
+    members = cohort(study, options.size or SIZES[study], effects, options.trials, folder / "truth" / name)
     with open_workers(options.jobs, None) as workers:
         found = run_group(members, folder / name, workers)
     if found.left_out:
@@ -38,8 +38,7 @@ def main():
     parser.add_argument(
         "--size",
         type=int,
-        default=10,
-        help="participants in each cohort, at least 3; the tests are made for 10",
+        help="participants in each cohort, at least 3; the tests are made for each study's own number",
     )
     parser.add_argument("--trials", type=int, help="at most this many in a block; habituation needs 240")
     parser.add_argument("--only", nargs="+", choices=OF_STUDY, default=list(OF_STUDY))
@@ -47,7 +46,7 @@ def main():
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--out", type=Path, help="keep the averages, tables and reports here")
     options = parser.parse_args()
-    if options.size < 3 or ("oddball-spatial" in options.only and (options.trials or 240) < 240):
+    if (options.size or 3) < 3 or ("oddball-spatial" in options.only and (options.trials or 240) < 240):
         parser.error("the tests need --size 3, and the habituation fit --trials 240")
 
     started, lines, failures = time.perf_counter(), [], 0
@@ -71,7 +70,7 @@ def main():
     print("| Measure | Published | Simulated | Recovered | Recovered, null cohort | Holds |")
     print("|---|--:|--:|--:|--:|---|", *lines, sep="\n")
     minutes = (time.perf_counter() - started) / 60
-    print(f"\n`*` marks an effect that its test finds. Cohorts of {options.size}, in {minutes:.1f} min.")
+    print(f"\n`*` marks an effect that its test finds. It took {minutes:.1f} min.")
     sys.exit(bool(failures))
 
 

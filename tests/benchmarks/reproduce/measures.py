@@ -11,13 +11,13 @@ from rigctl.storage.writing import grouped
 _TABLE_5_2 = {
     "one-finger": {"SI": (12.8, 14.5, 16.1), "SIIc": (18.4, 20.0, 21.2), "SIIi": (8.4, 10.1, 11.2)},
     "two-fingers": {"SI": (7.4, 14.5, 11.4), "SIIc": (15.7, 20.0, 16.3), "SIIi": (6.6, 10.1, 8.5)},
-    "thumbs": {"SI-right": None, "SII-right": (10.7, 20.0, 12.3), "SII-left": (13.4, 10.1, 22.3)},
-    "thumb-and-little": {"SI-right": None, "SII-right": (9.0, 20.0, 9.2), "SII-left": (12.0, 10.1, 19.8)},
+    "with-thumb": {"SI-right": None, "SII-right": (10.7, 20.0, 12.3), "SII-left": (13.4, 10.1, 22.3)},
+    "with-little": {"SI-right": None, "SII-right": (9.0, 20.0, 9.2), "SII-left": (12.0, 10.1, 19.8)},
 }
 
 
 LEVEL = 0.002  # 5 % over the two dozen tests in which nothing should be found
-_ATTENTION = "attention-standard"
+_ATTENTION = "attention"
 
 
 class Measure(NamedTuple):
