@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rigctl_analysis.averaging import Response
+from rigctl_analysis.averaging import Averager, Event, EventChunk, Response
 from rigctl_analysis.forward import SphereForward
 from rigctl_analysis.inverse import Dipole, DipoleFitter
 from tests.analysis import known_heads as known
@@ -105,3 +105,12 @@ def test_the_plain_fit_is_that_of_the_gradiometers_and_ad_hoc_noise_states_no_re
     region = ("confidence_volume_mm3", "covariance_mm2", "radius_95_mm")
     assert all(json.loads(json.dumps(measured.as_json()))[key] for key in region)
     assert [ad_hoc.as_json()[key] for key in region] == [None] * 3
+
+
+def test_a_drift_between_a_conditions_blocks_is_not_taken_for_its_own():
+    averager = Averager(mne.create_info(2, 250, "eeg"), settings_for(None))
+    slopes = np.repeat([1e-5, -4e-5, 1e-5], 10_000)
+    events = [Event(sample=s, condition="aba"[s // 10_000]) for s in range(100, 29_900, 100) if s % 10_000]
+    averager.feed(EventChunk(np.outer(np.cumsum(slopes) / 250, [1, -1]), events))
+    drift, times = averager.drift("a"), averager.layout.times
+    assert np.polyfit(times, drift.T, 1)[0] == pytest.approx([1e-5, -1e-5], rel=0.01)

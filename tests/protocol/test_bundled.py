@@ -205,7 +205,7 @@ def test_the_polarity_alternates_on_the_back_of_the_hand():
         ("median-sii", (-300, 500), (1, 100)),
         ("tms-si", (-300, 500), (1, 100)),
         ("dorsum-alternating", (-100, 526), (None, 250)),
-        ("sep-somatotopy", (-100, 100), (None, 250)),
+        ("sep-somatotopy", (-100, 100), (0.3, 250)),
     ],
 )
 def test_its_epoch_and_band_are_the_studys(name, epoch_ms, band):

@@ -49,6 +49,9 @@ class SubAverages:
         return np.asarray(deviations * np.sqrt(sizes / (trials * (len(sums) - 1))))
 
 
+_LONGEST_ABSENCE = 30.0  # seconds without a condition, after which its block has ended
+
+
 class Drift:
     """Each channel's mean slope, from how its level before the stimulus moves from one trial to the next.
 
@@ -62,8 +65,8 @@ class Drift:
         # Summed over all conditions, so that the noise of each level cancels between one step and the next.
         self._rise: Array = np.zeros(1)
         self._samples = 0
-        self._at_first: dict[str, tuple[Array, int]] = {}  # those two sums, at a condition's first trial
-        self._at_latest: dict[str, tuple[Array, int]] = {}
+        self._at_latest: dict[str, tuple[Array, int]] = {}  # those two sums, at a condition's latest trial
+        self._own: dict[str, tuple[Array, int]] = {}  # and their share that fell within its blocks
 
     def expect(self, spans: Iterable[BadSpan]) -> None:
         for span in spans:
@@ -82,12 +85,16 @@ class Drift:
         if last and bisect.bisect(self._gaps, last[0]) == bisect.bisect(self._gaps, event.sample):
             self._rise = self._rise + level - last[1]
             self._samples += event.sample - last[0]
+        rise, samples = self._at_latest.get(event.condition, (self._rise, self._samples))
         self._at_latest[event.condition] = self._rise, self._samples
-        self._at_first.setdefault(event.condition, self._at_latest[event.condition])
+        # A slope wanders, so what it was between a condition's blocks is not in its average.
+        if 0 < self._samples - samples <= _LONGEST_ABSENCE * self._layout.sfreq:
+            own_rise, own_samples = self._own.get(event.condition, (np.zeros(1), 0))
+            self._own[event.condition] = own_rise + self._rise - rise, own_samples + self._samples - samples
 
     def slopes(self, condition: str) -> Array | None:
-        """Over the time that the condition spans, in each channel's unit a second, if they are known."""
-        if condition not in self._at_first:
+        """Over the condition's blocks, in each channel's unit a second, if they are known."""
+        if condition not in self._own:
             return None
-        (low, start), (high, stop) = self._at_first[condition], self._at_latest[condition]
-        return (high - low) * self._layout.sfreq / (stop - start) if stop > start else None
+        rise, samples = self._own[condition]
+        return rise * self._layout.sfreq / samples

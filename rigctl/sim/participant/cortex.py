@@ -77,7 +77,12 @@ def areas_of(person: Person, hemisphere: str, head_radius: float) -> dict[str, A
         Area("brain stem", hemisphere, np.array(BRAIN_STEM), _unit(mirror * UP_THE_BRAIN_STEM)),
     ]
     if traits:
-        areas = {name: _tilted(area, traits.tilts[area.place]) for name, area in areas.items()}
+        crowns = {  # Buchner: the P22 has a map of the hand too
+            f"P22 {name}": Area("P22", hemisphere, CROWN * area.position, _unit(area.position))
+            for name, area in areas.items()
+            if name in FINGERS
+        }
+        areas = {name: _tilted(area, traits.tilts[area.place]) for name, area in areas.items()} | crowns
         position = mirror * _unit(PARIETAL + traits.parietal_shift) * np.linalg.norm(PARIETAL)
         areas["PPC"] = Area(
             "PPC", hemisphere, position, _tangent(mirror * traits.parietal_direction, position)
@@ -197,6 +202,8 @@ class TrueSources:
         areas = self._areas[OTHER_SIDE[hemisphere] if name == "SIIi" else hemisphere]
         if name == "SI":
             return areas.get(sensation.part, areas["SI"])
+        if name == "P22":
+            return areas.get(f"P22 {sensation.part}", areas["P22"])
         return areas["SII" if name in ("SIIc", "SIIi") else name]
 
 

@@ -11,13 +11,19 @@ from rigctl.study.group.run import run_group
 from rigctl.study.parallel import open_workers
 from rigctl.views.report.group import write_group_report
 
-from .cohort import SIZES, cohort
+from .cohort import NULL_SIZE, SIZES, cohort
 from .measures import OF_STUDY
 
 
 def measure(study, effects, options, folder):
     started, name = time.perf_counter(), study if effects else f"{study}-null"
-    members = cohort(study, options.size or SIZES[study], effects, options.trials, folder / "truth" / name)
+    members = cohort(
+        study,
+        options.size or (SIZES[study] if effects else NULL_SIZE),
+        effects,
+        options.trials,
+        folder / "truth" / name,
+    )
     with open_workers(options.jobs, None) as workers:
         found = run_group(members, folder / name, workers)
     if found.left_out:

@@ -19,11 +19,14 @@ from rigctl.study.group.members import Member
 from tests.support.in_memory import AVERAGING, record, sensors_of
 
 SIZES = {
-    "oddball-spatial": 10,
+    "oddball-spatial": 20,
     "interaction-unilateral": 12,
     "interaction-bilateral": 12,
     "sep-somatotopy": 14,
 }
+
+
+NULL_SIZE = 8  # a cohort with no effect needs no power to find one
 
 
 def protocol_of(name, *, only_averages=False):
@@ -38,12 +41,19 @@ def protocol_of(name, *, only_averages=False):
         swing = analysis["components"]["P80m"]
         peak = {key: value for key, value in swing.items() if key != "swing_from"}
         analysis["components"] |= {"P80m": peak, "N50m-P80m": swing}
-        analysis["habituation"] = {"components": ["P40m", "P80m"]}
+        analysis["habituation"] = {"components": ["P80m", "N50m-P80m"]}
     elif name == "sep-somatotopy":
         tables["blocks"] = [block for block in tables["blocks"] if block["name"] != "median"]
         tables["block_order"] = [[block for block in tables["block_order"][0] if block != "median"]]
         averaging |= {"epoch": ["-50 ms", "60 ms"], "baseline": ["-50 ms", "0 ms"]}
         averaging["lowpass"]["cutoff"], analysis = "200 Hz", {}
+        if only_averages:  # here each finger's own dipole is the result
+            step = {
+                "window": ["16 ms", "36 ms"],
+                "highpass": "20 Hz",
+                "fit": {"SI": {"side": "contralateral"}},
+            }
+            averaging |= {"sources": {"steps": [step]}, "preferred_head": "bem"}
     else:
         for block in tables["blocks"]:
             del block["duration"]

@@ -101,7 +101,7 @@ def _ratio_of_own_dipoles(found, contrast):
 
 def somatotopy(found, truths):
     """Along x, since the studies' order is from lateral to medial; noise alone would lengthen a distance."""
-    fits = grouped(found.tables["dipoles"], "condition")
+    fits = grouped([row for row in found.tables["dipoles"] if row["source"] == "SI"], "condition")
     recovered = {
         name.partition("/")[0]: np.array([[row[f"{axis}_mm"] for axis in "xyz"] for row in rows])
         for (name,), rows in fits.items()
