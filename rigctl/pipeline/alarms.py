@@ -22,7 +22,7 @@ _TRIALS_FOR_A_SIDE = 20
 # The accepted trials by which even a weak response is in sight, in whole-head MEG and in other recordings.
 NO_RESPONSE_AFTER = (60, 300)
 # In MEG the wait is also over after this many trials of any kind, if so many of them are the accepted ones.
-_LONGEST_WAIT, _FEWEST_TO_JUDGE = 75, 40
+_LONGEST_WAIT, _FEWEST_TO_JUDGE = 75, 35
 _WHOLE_HEAD = 100  # MEG channels
 _RECENT = 40
 _MOST_REJECTED, _USUALLY_REJECTED, _BY_CHANCE = 0.35, 0.25, 0.001

@@ -19,9 +19,9 @@ from tests.support.in_memory import changed, job_of, record, sensors_of, watched
 from .pool import in_parallel
 from .tables import print_table
 
-FIRST_SEED = 5000  # tuning used those under 1000
+FIRST_SEED = 10_000  # tuning used lower ones
 COUNTS = (30, 120, 400)
-LIMITS, FAR = {"SI": 5, "SIIc": 8, "SIIi": 12}, 20  # mm
+LIMITS = {"SI": 5, "SIIc": 8, "SIIi": 12}  # mm
 
 
 def session(protocol, seed, sensors="neuromag306", **options):
@@ -121,60 +121,42 @@ def faults(people=20):
 
 
 def fitted_sources(seed):
-    """By head and source, for an attend block's standards: error, radius, and its waveform's correlation."""
+    """By source, for an attend block's standards: its error, its radius, and its waveform's correlation."""
     protocol = changed("oddball-spatial", lambda tables: tables["blocks"].pop())
     recorded = session(protocol, seed)
     results, truth = analyse(job_of(protocol, recorded)), {s["name"]: s for s in recorded.truth["sources"]}
-    sides, measured = dict.fromkeys(results.conditions, "left"), {}
-    for head in ("bem", "sphere"):
-        methods = Methods.model_validate({"sources": {"model": "si-sii"}, "head": head})
-        found = apply_methods(methods, results.evokeds(), results.covariance, sides)
-        fit = found.conditions["attend/standard"].fits["sources"]
-        span = (fit.times >= 0) & (fit.times <= 0.2)
-        for name in LIMITS.keys() & fit.sources.keys():
-            dipole, true = fit.sources[name].dipole, truth[name]["waveform_nAm"]
-            true = np.interp(fit.times[span] * 1e3, np.arange(len(true)), true)
-            likeness = np.corrcoef(fit.named_waveforms()[name][span], true)[0, 1]
-            measured[head, name] = (
-                error(dipole.position, truth[name]),
-                1e3 * (dipole.radius or np.inf),
-                likeness,
-            )
-    quick = results.conditions["attend/standard"].check.dipole
-    return measured | {
-        ("sphere", "quick dipole"): (error(quick.position, truth["SI"]), 1e3 * quick.radius, np.nan)
-    }
+    methods = Methods.model_validate({"sources": {"model": "si-sii"}})
+    found = apply_methods(
+        methods, results.evokeds(), results.covariance, dict.fromkeys(results.conditions, "left")
+    )
+    fit, quick = (
+        found.conditions["attend/standard"].fits["sources"],
+        results.conditions["attend/standard"].check.dipole,
+    )
+    span = (fit.times >= 0) & (fit.times <= 0.2)
+    measured = {"quick dipole": (error(quick.position, truth["SI"]), 1e3 * quick.radius, np.nan)}
+    for name in LIMITS.keys() & fit.sources.keys():
+        dipole, true = fit.sources[name].dipole, truth[name]["waveform_nAm"]
+        true = np.interp(fit.times[span] * 1e3, np.arange(len(true)), true)
+        likeness = np.corrcoef(fit.named_waveforms()[name][span], true)[0, 1]
+        measured[name] = error(dipole.position, truth[name]), 1e3 * (dipole.radius or np.nan), likeness
+    return measured
 
 
 def sources(people=20):
     found, rows = in_parallel(fitted_sources, [(FIRST_SEED + 3000 + n,) for n in range(people)]), []
-    for head, limits in (("bem", LIMITS), ("sphere", LIMITS | {"quick dipole": LIMITS["SI"]})):
-        for name, limit in limits.items():
-            errors, radii, likeness = np.transpose(
-                [each[head, name] for each in found if (head, name) in each]
-            )
-            spread = f"{np.median(errors):.1f}, {errors.max():.1f}"
-            near, held = (
-                f"{(errors < limit).sum()} ({limit} mm)",
-                f"{(errors < radii).sum()}, {np.median(radii):.1f}",
-            )
-            rows.append(
-                [
-                    head,
-                    name,
-                    len(errors),
-                    near,
-                    spread,
-                    held,
-                    f"{np.median(likeness):.2f}".replace("nan", "–"),
-                ]
-            )
-        whole = sum(
-            all(each.get((head, n), [np.inf])[0] < limit for n, limit in LIMITS.items()) for each in found
+    for name, limit in (LIMITS | {"quick dipole": LIMITS["SI"]}).items():
+        errors, radii, likeness = np.transpose([each[name] for each in found if name in each])
+        near, spread = (
+            f"{(errors < limit).sum()} within {limit} mm",
+            f"{np.median(errors):.1f}, {errors.max():.1f}",
         )
-        rows.append([head, "all three", "", whole, "", "", ""])
+        held = f"{(errors < radii).sum()} of {np.isfinite(radii).sum()}, {np.nanmedian(radii):.1f}"
+        rows.append([name, len(errors), near, spread, held, f"{np.median(likeness):.2f}".replace("nan", "–")])
     heading = ["Error in mm: median, most", "Radius: holds, median in mm", "Median correlation"]
-    print_table(["Head", "Source", f"Named, of {people}", "Within", *heading], rows)
+    print_table(["Source", f"Named, of {people}", "Found", *heading], rows)
+    whole = sum(all(each.get(n, [np.inf])[0] < limit for n, limit in LIMITS.items()) for each in found)
+    print(f"All three were found in {whole}.\n")
 
 
 if __name__ == "__main__":

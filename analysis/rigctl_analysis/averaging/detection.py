@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Array
 from .epochs import EpochFilter
-from .expectation import expected_courses, expected_fields, favouring
+from .expectation import Expected, expected_courses, expected_fields, favouring, typical_course
 from .noise import NoiseSum
 from .referencing import Projectors
 from .settings import EpochWindows
@@ -21,7 +21,8 @@ _BIN = 0.02
 _BINS = (*range(-5, 0), *range(1, 8))  # -100 to 0 ms, and 20 to 160 ms: SI and SII, clear of any artefact
 _FIRST_WHITENING = 8  # trials; it is renewed each time their number doubles
 _SHRINKAGE = 0.1
-_MOST_BORROWED = 40  # trials that the other conditions are worth in a template
+# The trials that the other conditions, and a typical SII, are worth in a template.
+_MOST_BORROWED, _TYPICAL = 40, 30
 _MEMORY = 1.5  # seconds after which rhythms have lost their phase
 # A score's mean grows with the root of the trials in the template, at a rate that is not known beforehand.
 _GROWTHS = np.geomspace(0.002, 0.25, 8)
@@ -105,7 +106,8 @@ class ResponseTracker:
     """A trial's score is its projection on the sum of its condition's earlier trials.
 
     Both are whitened over channels and over time, and lose their straight line, so that drift scores nothing.
-    The other conditions lend to that sum, and SI and SII weigh most in it, so that it is of use soon.
+    So that this sum is of use soon, the other conditions and a typical SII lend to it, and the fields of
+    SI and SII weigh most in it.
     No trial is compared with itself, or with one so recent that they could share a rhythm's phase.
     """
 
@@ -154,12 +156,15 @@ class ResponseTracker:
     def _template(self, condition: str) -> Array | None:
         share = _MOST_BORROWED / max(self._counts.total() - self._counts[condition], _MOST_BORROWED)
         parts = [total * (1 if name == condition else share) for name, total in self._sums.items()]
+        if self._expected:
+            course = self._bends @ self._bends.T @ typical_course(self._times)
+            parts.append(_TYPICAL * np.outer(course, self._expected.typical))
         return np.asarray(sum(parts)) if parts else None
 
     @cached_property
-    def _expected(self) -> Array | None:
-        fields = expected_fields(self._projectors.info)
-        return None if fields is None else fields[:, self._noise.picks]
+    def _expected(self) -> Expected | None:
+        expected = expected_fields(self._projectors.info)
+        return expected and Expected(*(each[..., self._noise.picks] for each in expected))
 
     @staticmethod
     def _scales(variances: Array, bad: NDArray[np.bool_]) -> Array:
@@ -184,4 +189,5 @@ class ResponseTracker:
         kept = sizes > 1e-9 * sizes[-1]
         over_time = (turns[:, kept] / np.sqrt(sizes[kept])).T @ precision[is_after]
         courses = expected_courses(self._times)[is_after]
-        self._precisions = favouring(over_time, courses), favouring(over_channels, self._expected)
+        fields = self._expected.fields if self._expected else None
+        self._precisions = favouring(over_time, courses), favouring(over_channels, fields)

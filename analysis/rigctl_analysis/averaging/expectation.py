@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from itertools import product
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -16,23 +17,39 @@ _AROUND = 0.08 * np.array(list(product((-1, 0, 1), repeat=3)))  # of the head's 
 _BEYOND_THE_HAND = 0.4  # the weight of the rest of SI
 # SI and SII are largest from 40 to 100 ms: the share of their power at these times.
 _POWER_AT = ((0.03, 0.05, 0.09, 0.15), (0.6, 1.0, 1.0, 0.2))
+_SII_MOMENT, _SII_COURSE = 20e-9, ((0.055, 0.08, 0.16), (0.0, 1.0, 0.0))  # Hoechstetter 2001, chapter 4
 _HALF_WEIGHT = 0.3  # of the strongest expected pattern's power
 _UNEXPECTED = 0.06  # the weight that any other pattern keeps
 
 
-def expected_fields(info: mne.Info) -> Array | None:
-    """(pattern, channel): of sources in SI and SII on both sides. None without sensor positions."""
-    (hand, *others), sii = AREAS["SI"].centres, AREAS["SII"].centres
-    centres = np.array([hand, *sii, *others])
-    places = np.vstack([centres, centres * (-1, 1, 1)])[:, None] + _AROUND
-    weights = np.tile(np.where(np.arange(len(centres)) <= len(sii), 1, _BEYOND_THE_HAND), 2)
-    fields = np.zeros((len(places), 3 * len(_AROUND), info["nchan"]))
+class Expected(NamedTuple):
+    """Over all channels of a recording."""
+
+    fields: Array  # (pattern, channel): of any sources in SI and SII, on both sides
+    typical: Array  # of both SII at their peak, which points upwards after touch and current alike
+
+
+def expected_fields(info: mne.Info) -> Expected | None:
+    """None without sensor positions."""
+    (hand, *others), (sii,) = AREAS["SI"].centres, AREAS["SII"].centres
+    centres = np.array([sii, hand, *others])
+    places = np.stack([centres, centres * (-1, 1, 1)])[:, :, None] + _AROUND
+    fields = np.zeros((*places.shape, info["nchan"]))  # (side, centre, place, axis, channel)
     for modality in FIFF_KINDS:
         with suppress(AnalysisError):
             head = SphereForward(info, None, modality)
             positions = head.confine(head.sphere.origin + head.sphere.radius * places.reshape(-1, 3))
-            fields[..., head.picks] = head.readings(positions).reshape(*fields.shape[:2], -1) @ head.mixing.T
-    return (weights[:, None, None] * fields).reshape(-1, info["nchan"]) if fields.any() else None
+            fields[..., head.picks] = head.readings(positions).reshape(*places.shape, -1) @ head.mixing.T
+    if not fields.any():
+        return None
+    fields[:, 2:] *= _BEYOND_THE_HAND
+    return Expected(
+        fields.reshape(-1, info["nchan"]), _SII_MOMENT * fields[:, 0, :, 2].mean(axis=1).sum(axis=0)
+    )
+
+
+def typical_course(times: Array) -> Array:
+    return np.asarray(np.interp(times, *_SII_COURSE))
 
 
 def expected_courses(times: Array) -> Array:
