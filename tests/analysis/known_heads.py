@@ -96,13 +96,6 @@ def averaged(participant, info, site, kind, strength, trials, artifact, length=0
     return evoked, shrink(noise, info, len(baselines) / 2)
 
 
-def median_nerve(skull, seed, trials, person=None):
-    info = sensors("neuromag306+biosemi32")
-    participant = Participant(info, seed, person=person, effects=False, ideal=True, skull_conductivity=skull)
-    current = 1.5 * participant.person.thresholds["motor"]
-    return averaged(participant, info, "left-wrist", "electric", current, trials, (-0.002, 0.006), 0.3)
-
-
 def tms(seed, trials, person=None):
     """The average, its noise, and the sources of truth.json."""
     info = sensors("biosemi64")

@@ -1,6 +1,6 @@
 """Counts how often the quick dipole's regions hold the truth, and how often noise passes for a response.
 
-Arguments choose among heads, regions, shams and alarms.
+Arguments choose among heads, regions, shams, alarms and steady.
 """
 
 import copy
@@ -14,9 +14,11 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from rigctl.pipeline.alarms import NO_RESPONSE_AFTER
+from rigctl.sim.participant.head import HEAD_SHIFT, HEAD_TURN
 from rigctl.sim.participant.person import Sensation
 from rigctl.sim.participant.signals import Participant
 from rigctl_analysis.arrays import unit
+from rigctl_analysis.averaging import Response
 from rigctl_analysis.forward import SphereForward
 from rigctl_analysis.forward.sphere import head_sphere
 from rigctl_analysis.inverse import DipoleFitter
@@ -29,7 +31,6 @@ from .tables import print_table
 
 FIRST_SEED = 2000
 SI, SII = np.array([0.48, 0.06, 0.58]), np.array([0.455, 0.065, 0.32])  # in a head of unit radius
-SHIFT, TURN = 0.0015, np.radians(1)  # the error of coregistration, as a standard deviation on each axis
 COUNTS = (30, 120, 400)
 
 
@@ -49,7 +50,7 @@ def lab(modality):
     """Sensors around the real head, and noise: simulated for MEG, and real for the nearest 30 electrodes."""
     info = sensors(modality)
     if modality == "meg":
-        return info, Participant(info, FIRST_SEED).read(75_000).astype(float)
+        return (person := Participant(info, FIRST_SEED)).info, person.read(75_000).astype(float)
     resting, noise = resting_eeg(RECORDINGS)
     ways = [
         unit([channel["loc"][:3] for channel in i["chs"]] - np.array(head_sphere(i).origin))
@@ -65,9 +66,8 @@ def sources(info, area, direction, count):
     places = sphere.origin + sphere.radius * area * sides + rng.uniform(-0.004, 0.004, (count, 3))
     ways = np.array([tangential(info, place, direction) for place in places]) + rng.normal(0, 0.2, (count, 3))
     gains = gain(info, places), bem_gain(info, places, real_head(), RECORDINGS / "head" / "sample-trans.fif")
-    misplaced = Rotation.from_rotvec(rng.normal(0, TURN, (count, 3))).apply(places) + rng.normal(
-        0, SHIFT, (count, 3)
-    )
+    turned = Rotation.from_rotvec(rng.normal(0, HEAD_TURN, (count, 3))).apply(places - sphere.origin)
+    misplaced = sphere.origin + turned + rng.normal(0, HEAD_SHIFT, (count, 3))
     return places, misplaced, *(np.einsum("pcx,px->pc", each, unit(ways)) for each in gains)
 
 
@@ -178,38 +178,40 @@ def response_to(info, sensation):
     return response
 
 
-def alarms(count=12):
-    rows = []
-    for modality, kind, site, strength, courses in (
-        ("meg", "touch", "left-index-2", 1, ([0] * 80, [0.5] * 80, [1] * 100 + [0] * 80)),
-        ("eeg", "electric", "left-thumb", 0.006, ([0] * 320, [0.5] * 320)),
-    ):
-        (info, noise), due = lab(modality), NO_RESPONSE_AFTER[modality == "eeg"]
-        response = response_to(info, Sensation(0.0, site, kind, strength))
-        for name, sizes in zip(("none", "half", "lost after 100"), courses, strict=False):
-            first = {"no-response": [], "slipped-clip": []}
-            for seed in FIRST_SEED + np.arange(count):
-                seen = {}
-                for averager, fitter in session(
-                    info, noise, settings_for(EARLY, 0.3), seed, len(sizes), response=response, sizes=sizes
+def alarms(count=12, trials=320):
+    """`no-response` in real EEG, after a current at a finger."""
+    (info, noise), rows = lab("eeg"), []
+    response = response_to(info, Sensation(0.0, "left-thumb", "electric", 0.006))
+    for name, size in (("none", 0), ("half the usual", 0.5)):
+        first = []
+        for seed in FIRST_SEED + np.arange(count):
+            for averager, fitter in session(
+                info, noise, settings_for(EARLY, 0.3), seed, trials, response=size * response
+            ):
+                if (
+                    averager.responses.conditions["a"].is_absent(NO_RESPONSE_AFTER[1])
+                    and look(averager, fitter).is_faint
                 ):
-                    scores, now = averager.responses.conditions["a"], averager.accepted["a"]
-                    if scores.vanished_at():
-                        seen.setdefault("slipped-clip", now)
-                        break
-                    if scores.is_absent(due) and look(averager, fitter).is_faint:
-                        seen.setdefault("no-response", now)
-                        break
-                for alarm, trial in seen.items():
-                    first[alarm].append(trial)
-            cells = [f"{len(at)}: {np.median(at):.0f}, {max(at)}" if at else "0" for at in first.values()]
-            rows.append([f"{modality.upper()}, {kind}", name, len(sizes), *cells])
-    print(f"Of {count} sessions, those with the alarm, and its median and latest trial.\n")
-    print_table(["", "Response", "Trials", "`no-response`", "`slipped-clip`"], rows)
+                    first.append(averager.accepted["a"])
+                    break
+        rows.append([name, f"{len(first)} of {count}", max(first, default="–")])
+    print_table(["Response", f"`no-response` in {trials} trials", "The latest"], rows)
+
+
+def steady(count=1000):
+    """How often scores that are steady, or habituate as to ignored touches, are said to have vanished."""
+    rng, trials, rows = np.random.default_rng(FIRST_SEED), np.arange(500), []
+    for name, course in (("steady", np.ones(500)), ("habituating", 0.45 + 0.75 * np.exp(-trials / 110))):
+        hits = 0
+        for size in rng.uniform(0.5, 1.6, count):
+            scores = (size * course + rng.normal(size=500)).tolist()
+            hits += any(Response(scores=scores[:n], _found=1).vanished_at() for n in range(50, 501, 25))
+        rows.append([name, f"{hits} of {count}"])
+    print_table(["500 scores", "Vanished"], rows)
 
 
 if __name__ == "__main__":
     with mne.use_log_level("error"):
-        for part in (heads, regions, shams, alarms):
+        for part in (heads, regions, shams, alarms, steady):
             if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 part()

@@ -27,6 +27,7 @@ PLACEHOLDERS = {"PROTOCOL", "SESSION", "DIR", "FILE", "NAME", "ID"}
 TOO_DEAR = {
     "--bem": "needs a person's MRI",
     "--freesurfer": "needs a person's MRI",
+    "--real-noise": "needs a recording",
     "median-sii": "simulates minutes",
     "tms-si": "simulates minutes",
     "--meg-session": "needs those two sessions",

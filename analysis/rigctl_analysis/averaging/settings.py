@@ -108,13 +108,7 @@ class Settings:
         if len(eeg) == 1 and list(named) in ([], eeg):
             raise AnalysisError(f"{eeg[0]} is the only EEG channel, and would be zero. Remove reference.")
         for name in named:
-            if name not in types:
-                raise AnalysisError(f"The recording has no channel {name}. Correct reference.")
-            if types[name] not in VOLTAGE_TYPES:
-                raise AnalysisError(
-                    f"{name} is of type {types[name]}, so it cannot be the reference. "
-                    "Choose an electrode, or set its type under [channels]."
-                )
+            _require_electrode(name, types, "reference")
             if name in {*info["bads"], *self.bad_channels} - set(self.good_channels):
                 raise AnalysisError(f"{name} cannot be both bad and the reference. Choose another reference.")
 
@@ -124,13 +118,16 @@ class Settings:
             if name in types:
                 raise AnalysisError(f"The recording has a channel {name} already. Rename that derivation.")
             for part in pair:
-                if part not in types:
-                    raise AnalysisError(f"The recording has no channel {part}. Correct derivations.{name}.")
-                if types[part] not in VOLTAGE_TYPES:
-                    raise AnalysisError(
-                        f"derivations.{name}: {part} is of type {types[part]}. "
-                        "Choose an electrode, or set its type under [channels]."
-                    )
+                _require_electrode(part, types, f"derivations.{name}")
+
+
+def _require_electrode(name: str, types: Mapping[str, str], key: str) -> None:
+    if name not in types:
+        raise AnalysisError(f"The recording has no channel {name}. Correct {key}.")
+    if types[name] not in VOLTAGE_TYPES:
+        raise AnalysisError(
+            f"{key}: {name} is of type {types[name]}. Choose an electrode, or set its type under [channels]."
+        )
 
 
 def stop_band(frequency: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""How well the skull's conductivity is recovered, in four shells and in a BEM."""
+"""How well the skull's conductivity is recovered, in people's own heads and in the template."""
 
 import itertools
 
@@ -6,19 +6,28 @@ import mne
 import numpy as np
 
 from rigctl.pipeline.methods.runner import apply_methods
+from rigctl.pipeline.offline import analyse
 from rigctl.protocol.analysis.methods import Methods
 from rigctl.protocol.bundled import find_protocol
 from rigctl_analysis.anatomy.person import Anatomy
 from tests.analysis import known_heads as known
+from tests.support.in_memory import changed, job_of, record, sensors_of
 
 from ..pool import in_parallel
 from ..tables import print_table
 
 
-def _in_shells(true, seed, person, trials):
-    bundled = find_protocol("median-sii").analysis
-    evoked, noise = known.median_nerve(true / 1e3, seed, trials, person)
-    return _cell(Methods(sources=bundled.sources, skull=bundled.skull), evoked, noise, true)
+def _quickly(tables):
+    tables["blocks"][0]["interval"] = ["550 ms", "650 ms"]
+    tables["analysis"] |= {"epoch": ["-200 ms", "200 ms"], "baseline": ["-200 ms", "-3 ms"]}
+
+
+def _in_person(true, seed, person):
+    bundled, protocol = find_protocol("median-sii").analysis, changed("median-sii", _quickly)
+    info = sensors_of(person, "neuromag306+biosemi32", 500)
+    results = analyse(job_of(protocol, record(protocol, info, person, seed, skull_conductivity=true / 1e3)))
+    methods = Methods(sources=bundled.sources, skull=bundled.skull)
+    return _cell(methods, results.evokeds()[0], results.covariance, true)
 
 
 def _in_bem(true):
@@ -42,10 +51,10 @@ def _cell(methods, evoked, noise, true):
     return f"{value:.1f} ({100 * (value / true - 1):+.0f} %, {skull.curve})"
 
 
-def main(in_shells=(3, 5, 8, 11, 15), people=("P1", "P2", "P3"), trials=300, in_bem=(3, 15)):
-    cases = enumerate(itertools.product(in_shells, people), 100)
-    cells = iter(in_parallel(_in_shells, [(true, seed, person, trials) for seed, (true, person) in cases]))
-    print_table(["True (mS/m)", *people], [[true, *(next(cells) for _ in people)] for true in in_shells])
+def main(skulls=(4, 8, 15), people=("P1", "P2", "P3"), in_bem=(3, 15)):
+    cases = enumerate(itertools.product(skulls, people), 100)
+    cells = iter(in_parallel(_in_person, [(true, seed, person) for seed, (true, person) in cases]))
+    print_table(["True (mS/m)", *people], [[true, *(next(cells) for _ in people)] for true in skulls])
     cells = in_parallel(_in_bem, [(true,) for true in in_bem])
     print_table(["True (mS/m)", "Calibrated in the BEM"], zip(in_bem, cells, strict=True))
 

@@ -4,12 +4,20 @@ import mne
 import numpy as np
 
 from rigctl.sim.participant import load_sensors
+from rigctl_analysis.inverse import Average, fit_steps
 from rigctl_analysis.inverse.uncertainty import cloud_of
-from tests.analysis.simulated import attend_block
+from rigctl_analysis.inverse.whitened_forward import space_of
+from tests.analysis.simulated import attend_block, shipped
 
 from ..dipole import timed
 from ..tables import print_table
-from .accuracy import REFITS, three_sources
+
+REFITS = 500
+
+
+def three_sources(block):
+    space = space_of(block.evoked.info, block.noise)
+    return space, fit_steps(space, Average.of(block.evoked), shipped("si-sii"), "left")
 
 
 def main(trials=200, rounds=5):
@@ -20,7 +28,7 @@ def main(trials=200, rounds=5):
     jobs = {
         "`mne.fit_dipole`, one sample": (mne.fit_dipole, sample, block.noise, conductor),
         f"{REFITS} Monte-Carlo refits": (cloud_of, space, fit.sources["SI"], REFITS),
-        "`si-sii`": (three_sources, block),
+        "`si-sii`, in a sphere": (three_sources, block),
     }
     mne.fit_dipole(sample, block.noise, conductor)  # MNE compiles too
     # In turns, so that a change in the machine's load meets all three alike.
