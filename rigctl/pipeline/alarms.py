@@ -23,6 +23,7 @@ _TRIALS_FOR_A_SIDE = 20
 NO_RESPONSE_AFTER = (60, 300)
 # In MEG the wait is also over after this many trials of any kind, if so many of them are the accepted ones.
 _LONGEST_WAIT, _FEWEST_TO_JUDGE = 75, 35
+_AFTER_SII = 0.15  # seconds; in a shorter epoch only the weak early response shows
 _WHOLE_HEAD = 100  # MEG channels
 _RECENT = 40
 _MOST_REJECTED, _USUALLY_REJECTED, _BY_CHANCE = 0.35, 0.25, 0.001
@@ -112,7 +113,8 @@ def _due(name: str, stimulus: Stimulus, averager: Averager) -> int:
     in_meg, otherwise = NO_RESPONSE_AFTER
     if stimulus.no_response_after:
         return stimulus.no_response_after
-    if averager.types.count("grad") + averager.types.count("mag") < _WHOLE_HEAD:
+    is_whole_head = averager.types.count("grad") + averager.types.count("mag") >= _WHOLE_HEAD
+    if not is_whole_head or averager.settings.epoch[1] < _AFTER_SII:
         return otherwise
     first = list(islice(dropwhile(lambda o: o.event.condition != name, averager.outcomes), _LONGEST_WAIT))
     accepted = sum(o.event.condition == name and not o.reason for o in first)

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
+from rigctl.pipeline.offline import analyse
 from rigctl.sim.faults import Fault
 from rigctl.sim.participant import Person
 from rigctl.storage.alarms import ANALYSIS, Alarm
 from tests.support.alarms import first_alarms
 from tests.support.files import json_of
-from tests.support.in_memory import changed, record, sensors_of, watched
+from tests.support.in_memory import changed, job_of, record, sensors_of, watched
 from tests.support.sessions import link_for
 
 NEEDS_MEG = (Fault.SWAPPED_HANDS, Fault.NO_RESPONSE, Fault.SLIPPED_CLIP)
@@ -77,3 +78,9 @@ def test_a_clip_that_slips_between_blocks_is_named_as_such():
     found = alarms_in_oddball("s1", ["attend", "ignore"], most_trials=90, felt=90)
     assert list(found) == ["slipped-clip"]
     assert "the response that attend/standard had is gone" in found["slipped-clip"][1]
+
+
+def test_an_epoch_that_ends_before_sii_is_given_more_trials():
+    protocol = changed("median-early", lambda tables: tables.update(block_order=[["left", "right"]]))
+    recorded = record(protocol, sensors_of("P2", "ctf151", 600), "P2", 3, most_trials=80)
+    assert not analyse(job_of(protocol, recorded)).overview.alarms
