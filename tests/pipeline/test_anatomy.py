@@ -230,3 +230,11 @@ def test_a_bundled_model_takes_the_template_where_there_is_a_head_shape(keys, ha
     info = load_sensors("ctf151", np.ones(3) if has_shape else None)
     methods = Methods.model_validate({"sources": {"model": "si-sii"}, **keys})
     assert Heads(methods, None, origin, info).kind == kind
+
+
+def test_a_skull_that_was_calibrated_in_the_template_serves_a_cap_without_a_head_shape(tmp_path):
+    skull = {"conductivity_mS_per_m": 12.0, "head": "bem"}
+    (tmp_path / "results.json").write_text(json.dumps({"conditions": {"median": {"skull": skull}}}))
+    methods = find_protocol("tms-si").analysis.of(SubjectAnatomy(meg_session=tmp_path))
+    heads = Heads(methods, None, None, known.sensors("biosemi32"))
+    assert (heads.kind, heads.skull) == ("bem", 0.012)

@@ -266,3 +266,14 @@ def test_ica_says_which_artefact_no_channel_shows():
     assert np.array_equal(after.get_data("eeg"), data)
     assert "give eye_channel" in note
     assert "give heart_channel" in note
+
+
+def test_the_megs_projectors_cost_the_eeg_no_ica_component():
+    info = load_sensors("neuromag306+biosemi16")
+    info = mne.pick_info(info, [*range(2, 60, 3), *range(306, 312)])
+    raw = recording(
+        info, np.random.default_rng(0).laplace(size=(26, 3000)) * np.repeat([1e-13, 1e-5], [20, 6])[:, None]
+    )
+    raw.add_proj(mne.compute_proj_raw(raw, n_mag=6, n_eeg=0, verbose="error"), verbose="error")
+    [note] = clean(raw, methods("clean.ica = { blinks = true, components = 3 }"), quietly)[1]
+    assert "in EEG 0 of blinks" in note

@@ -6,7 +6,7 @@ from scipy.stats import kurtosis
 
 from ..averaging.settings import VOLTAGE_TYPES
 from ..errors import AnalysisError
-from ..forward.channels import FIFF_KINDS, has_position, modality_channels
+from ..forward.channels import FIFF_KINDS, has_position, modality_channels, removed_patterns
 from ..forward.sphere import head_sphere
 
 NOTCH_WIDTH = 2.0  # Hz
@@ -123,9 +123,10 @@ def remove_components(
             SLOWEST, None, ["data", *{"eog", "ecg"} & {*raw.get_channel_types()}], method="iir"
         )
         for modality in FIFF_KINDS if sought else ():
-            if len(picks := modality_channels(raw.info, modality)) < 3:
+            picks = modality_channels(raw.info, modality)
+            projected = removed_patterns(raw.info, picks, reference=False).shape[1] if picks else 0
+            if (count := min(components, len(picks) - 1 - projected)) < 2:
                 continue
-            count = min(components, len(picks) - 1 - len(raw.info["projs"]))
             ica = mne.preprocessing.ICA(count, method="infomax", random_state=0)
             ica.fit(steady, picks, decim=-(-steady.n_times // MOST_SAMPLES))
             found = {}

@@ -22,6 +22,11 @@ def run(section: FromMegSection, data: ConditionData) -> SourceModel:
             data.notes.append(
                 f"{name} of the MEG lies outside the EEG's brain, and was moved {moved * 1e3:.0f} mm in."
             )
+    if heads.calibrated_kind and not heads.skull:
+        data.notes.append(
+            f'the skull that was calibrated with head = "{heads.calibrated_kind}" does not hold in this head, '
+            "so the default one is used."
+        )
     fit = seeded_fit(space, data.average, seeds, section.window, turn=section.refit_orientation)
     withheld = {name: "the MEG does not place it" for name in section.sources if name not in seeds}
     data.notes += [*withheld_notes(withheld), *fit.notes]

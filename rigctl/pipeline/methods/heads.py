@@ -125,12 +125,16 @@ class Heads:
     def kind(self) -> HeadKind:
         if chosen := self.methods.chosen_head:
             return chosen
-        if self._origin or self._shape is None or not has_head_shape(self._shape):
+        if self._origin or self._shape is None:
             return "sphere"
-        # A calibrated skull holds only in the kind of head in which it was found.
+        preferred = self.methods.head_for_a_shape if has_head_shape(self._shape) else None
+        return self.calibrated_kind or preferred or "sphere"
+
+    @property
+    def calibrated_kind(self) -> HeadKind | None:
+        """The skull that the MEG session calibrated holds only in this kind of head."""
         kinds: tuple[HeadKind, ...] = ("sphere", "bem")
-        calibrated = (kind for kind in kinds if self.meg_session and self.meg_session.skull(kind))
-        return next(calibrated, self.methods.head_for_a_shape or "sphere")
+        return next((kind for kind in kinds if self.meg_session and self.meg_session.skull(kind)), None)
 
     def space(self, info: mne.Info) -> WhitenedForward:
         keys = ("ch_names", "bads", "dev_head_t")
