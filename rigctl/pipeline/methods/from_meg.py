@@ -24,8 +24,8 @@ def run(section: FromMegSection, data: ConditionData) -> SourceModel:
             )
     if heads.calibrated_kind and not heads.skull:
         data.notes.append(
-            f'the skull that was calibrated with head = "{heads.calibrated_kind}" does not hold in this head, '
-            "so the default one is used."
+            f'the skull that was calibrated with head = "{heads.calibrated_kind}" does not hold in this '
+            "head, so the default one is used."
         )
     fit = seeded_fit(space, data.average, seeds, section.window, turn=section.refit_orientation)
     withheld = {name: "the MEG does not place it" for name in section.sources if name not in seeds}
