@@ -45,8 +45,9 @@ def oddball(found, truths):
         simulated = 100 * (attended / ignored - 1)
         recovered = 100 * (test["first"] / test["second"] - 1)
         tolerance = _tolerance(test, test["second"]) * attended / ignored
+        is_put_in = _has_effects(truths) and source != "SI"
         name = f"Attention: growth of {component} in {source} (%)"
-        yield Measure(name, published, simulated, recovered, tolerance, abs(simulated) > 1, test["p"] < LEVEL)
+        yield Measure(name, published, simulated, recovered, tolerance, is_put_in, test["p"] < LEVEL)
 
     row = _row(found, "habituation_contrasts", _ATTENTION, component="P80m", waveform="SIIc & SIIi")
     ratio = 1.0
@@ -86,7 +87,7 @@ def interaction(found, truths):
                 simulated,
                 100 * _row(found, "interaction_means", title, component=component, waveform=source)["ratio"],
                 _tolerance(test, test["first"]),
-                abs(simulated) > 1,
+                _has_effects(truths) and tabled is not None,
                 test["p"] < LEVEL,
             )
             if (title, source) == ("two-fingers", "SI"):
@@ -133,6 +134,11 @@ OF_STUDY = {
     "interaction-bilateral": interaction,
     "sep-somatotopy": somatotopy,
 }
+
+
+def _has_effects(truths):
+    """By design. Trials vary in size, so even without an effect a cohort's true mean is not quite zero."""
+    return all(truth["effects"] for truth in truths)
 
 
 def _tolerance(test, base):
