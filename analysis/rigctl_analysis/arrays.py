@@ -11,3 +11,11 @@ Window = tuple[float, float]  # from and to, in seconds
 
 def unit(vectors: Array) -> Array:
     return np.asarray(vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300))
+
+
+def spread_directions(count: int) -> Array:
+    """Unit vectors that cover the sphere evenly, on a golden-angle spiral."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    ring = np.sqrt(1 - z**2)
+    return np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), z])

@@ -11,6 +11,7 @@ from rigctl.errors import Refusal
 
 FORMATS = {"int8": "<i1", "int16": "<i2", "int32": "<i4", "int64": "<i8", "float32": "<f4", "double64": "<f8"}
 MOST_CHANNELS = 10_000
+POSITION_LABELS = [*(f"R{row}{column}" for row in "123" for column in "123"), "Tx", "Ty", "Tz"]
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -34,7 +35,24 @@ class Header:
     def is_signal(self) -> bool:
         """Some amplifiers declare no rate."""
         is_sampled = self.sfreq > 0 or self.type.casefold() in ("eeg", "meg", "mag", "exg")
-        return is_sampled and self.format != "string" and not self.is_markers
+        return is_sampled and self.format != "string" and not (self.is_markers or self.is_companion)
+
+    @property
+    def is_head_position(self) -> bool:
+        """As MEGIN's LSL interface sends it."""
+        labels = [
+            (channel.findtext("label") or "").strip() for channel in self.desc.findall("channels/channel")
+        ]
+        return labels == POSITION_LABELS and self.channels == len(labels) and self.format != "string"
+
+    @property
+    def is_impedances(self) -> bool:
+        return self.type.casefold().startswith("impedance") and self.format != "string"
+
+    @property
+    def is_companion(self) -> bool:
+        """It tells of another stream's sensors, and is neither a signal nor markers."""
+        return self.is_impedances or self.is_head_position
 
     @property
     def stated_delay(self) -> float:

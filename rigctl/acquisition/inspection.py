@@ -36,7 +36,7 @@ class StreamFacts:
     """The fields are the keys of `inspect --json`."""
 
     name: str  # as --stream or --markers takes it
-    role: Literal["signal", "markers"]
+    role: Literal["signal", "markers", "head position", "impedances"]
     type: str = ""
     source_id: str = ""
     channels: list[dict[str, str]] = field(default_factory=list)  # name, type and unit
@@ -73,7 +73,19 @@ def inspect_file(path: Path, reading: ReadOptions) -> Inspection:
     streams = streams_in(path)
     signals = streams.signals()
     found = Inspection(source=path.name, streams=[_signal(path, streams, own, reading) for own in signals])
-    found.streams += _marker_streams(path, streams, [own for own in streams.headers if own not in signals])
+    others = [own for own in streams.headers if own not in signals]
+    found.streams += _marker_streams(
+        path, streams, [own for own in others if not streams.headers[own].is_companion]
+    )
+    found.streams += [
+        StreamFacts(
+            name=streams.name_of(own),
+            role="impedances" if header.is_impedances else "head position",
+            type=header.type,
+        )
+        for own in others
+        if (header := streams.headers[own]).is_companion
+    ]
     try:
         found.signal = streams.name_of(streams.choose_signal(reading)[0])
     except Refusal as refusal:

@@ -19,7 +19,17 @@ from .labels import PINS, banks_of, match_labels
 
 _SENSOR_TYPES = ("mag", "grad", "eeg")
 _ELECTRODE_TYPES = ("eeg", "seeg", "ecog", "dbs")
-_FROM_THE_FILE = ("dev_head_t", "dev_ctf_t", "ctf_head_t", "dig", "comps", "projs", "proc_history")
+_FROM_THE_FILE = (
+    "dev_head_t",
+    "dev_ctf_t",
+    "ctf_head_t",
+    "dig",
+    "comps",
+    "projs",
+    "proc_history",
+    "hpi_meas",
+    "hpi_results",
+)
 _WIRED_IN_ORDER = ("biosemi16", "biosemi32", "biosemi64")  # these caps name sites, and their app names pins
 
 

@@ -9,6 +9,7 @@ import typer
 
 from rigctl import system
 from rigctl.errors import Refusal
+from rigctl.pipeline.head import earlier_position
 from rigctl.protocol.bundled import find_protocol, find_rig
 from rigctl.protocol.pain import Pain, found_earlier, pain_files
 from rigctl.protocol.plan import make_plan
@@ -74,10 +75,16 @@ def launch(
     yes: bool,
     window: bool,
     listens: bool = True,
+    earlier_head: Path | None = None,
 ) -> None:
     """Runs the session in the lab that `opening` gives, once the operator can see it."""
     protocol = request.plan.protocol
-    status = Status(title=protocol.title or protocol.file, subject=request.subject, simulated=sim)
+    status = Status(
+        title=protocol.title or protocol.file,
+        subject=request.subject,
+        simulated=sim,
+        earlier_head=earlier_position(earlier_head) if earlier_head else None,
+    )
     with open_link(status, yes=yes, window=window, listens=listens) as link, opening as lab:
         finished = run_session(request, lab, link)
         finish_report(finished, link)

@@ -51,6 +51,10 @@ RealNoise = Annotated[
 Sim = Annotated[bool, Option("--sim", help="Rehearse on simulated hardware. No real port is opened.")]
 NoWindow = Annotated[bool, Option("--no-window", help="Keep to the terminal.")]
 Yes = Annotated[bool, Option("--yes", help="Answer the prompts. It never arms a real stimulator.")]
+EarlierHead = Annotated[
+    Path | None,
+    Option(metavar="PATH", help="Show the head against its position in this session, .pos or FIF file."),
+]
 VendorFiles = Annotated[
     list[Path] | None, Option(metavar="FILE...", help="The vendor's files of a session that only stimulated.")
 ]

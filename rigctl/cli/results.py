@@ -8,7 +8,7 @@ from rigctl.errors import Failure
 from rigctl.pipeline.methods.runner import MethodResults
 from rigctl.pipeline.results import Results, write_findings
 from rigctl.storage import names
-from rigctl.views.words import condition_words, dipole_words, region_words
+from rigctl.views.words import condition_words, dipole_words, measure_words, region_words, verdict_words
 from rigctl_analysis.inverse import Dipole
 
 from .output import complain, say
@@ -17,8 +17,13 @@ from .output import complain, say
 def print_results(results: Results) -> None:
     for condition in results.conditions.values():
         say(condition_words(condition))
-    for warning in results.warnings():
+        for measure in condition.components:
+            say(f"  {measure_words(measure)}")
+    for remark in results.remarks():
+        say(f"Note: {remark}")
+    for warning in results.of_the_recording():
         say(f"Warning: {warning}")
+    say(f"Verdict: {verdict_words(results.verdict, whole=True)}")
 
 
 def print_dipoles(fits: list[tuple[str, Dipole, dict[str, Any]]], as_json: bool) -> None:

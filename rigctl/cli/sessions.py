@@ -8,7 +8,19 @@ from typer import Argument, Option
 
 from rigctl.errors import Refusal
 
-from .options import Faults, Ideal, NewFolder, NoWindow, Out, Seed, SessionOptions, SessionSensors, Sim, Yes
+from .options import (
+    EarlierHead,
+    Faults,
+    Ideal,
+    NewFolder,
+    NoWindow,
+    Out,
+    Seed,
+    SessionOptions,
+    SessionSensors,
+    Sim,
+    Yes,
+)
 
 _DEMO_SEED = 1
 _STOP_RULE_LOOK = 5.0  # virtual seconds
@@ -38,6 +50,7 @@ def run(
     out: NewFolder = None,
     yes: Yes = False,
     no_window: NoWindow = False,
+    earlier_head: EarlierHead = None,
 ) -> None:
     """Run a session."""
     if not (options.rig or sim):
@@ -49,7 +62,8 @@ def run(
 
     with nothing_delivered():
         request = make_request(options, sim, out)
-        launch(request, real_time_lab(request, sim, options.fault), sim=sim, yes=yes, window=not no_window)
+        lab = real_time_lab(request, sim, options.fault)
+        launch(request, lab, sim=sim, yes=yes, window=not no_window, earlier_head=earlier_head)
 
 
 def resume(

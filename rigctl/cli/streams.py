@@ -10,6 +10,7 @@ from typer import Argument, Option
 from rigctl.errors import Refusal
 
 from .options import (
+    EarlierHead,
     MaybeSubject,
     NewFolder,
     NoWindow,
@@ -37,8 +38,10 @@ def watch(
     signal: SignalOptions,
     subject: MaybeSubject = None,
     no_window: NoWindow = False,
+    earlier_head: EarlierHead = None,
 ) -> None:
     """Record and average while other software stimulates."""
+    from rigctl.pipeline.head import earlier_position
     from rigctl.pipeline.request import AnalysisRequest, reading_of
     from rigctl.protocol.bundled import find_protocol, find_rig
     from rigctl.session.control.lab import Lab
@@ -56,7 +59,12 @@ def watch(
     delay = given.pop("delay", None)
     reading = replace(reading_of(wiring, next(iter(wiring.streams.values()))), **given)
     job = AnalysisRequest(protocol=loaded, recordings=(), reading=reading, delay=delay)
-    status = Status(title=loaded.title or loaded.file, subject=subject, stimulates=False)
+    status = Status(
+        title=loaded.title or loaded.file,
+        subject=subject,
+        stimulates=False,
+        earlier_head=earlier_position(earlier_head) if earlier_head else None,
+    )
     with open_link(status, yes=True, window=not no_window) as link:
         finished = watch_session(
             job, Lab(wiring), link, out or default_path(subject or stream, loaded.file), seconds

@@ -14,6 +14,7 @@ from rigctl.storage.alarms import Alarm
 from rigctl_analysis.averaging import REASONS, Averager, Cause
 
 from .averaging import AveragingRun
+from .head import HeadMovement, way_back
 from .results import Condition
 
 _STRENGTH_FOR_A_SIDE = 5.5  # a dipole that has only just left the noise may still be far off
@@ -26,6 +27,7 @@ _LONGEST_WAIT, _FEWEST_TO_JUDGE = 75, 35
 _AFTER_SII = 0.15  # seconds; in a shorter epoch only the weak early response shows
 _WHOLE_HEAD = 100  # MEG channels
 _RECENT = 40
+_FEW_TRIALS = 0.05
 _MOST_REJECTED, _USUALLY_REJECTED, _BY_CHANCE = 0.35, 0.25, 0.001
 _KEEP_STILL = "Ask the participant to keep still and blink less, and look for metal or a loose electrode."
 
@@ -39,6 +41,23 @@ def find_alarms(current: AveragingRun, conditions: dict[str, Condition]) -> Iter
             yield from _response(condition, stimulus, current.averager)
     yield from _channels(current)
     yield from rejection_alarms(current)
+
+
+def head_alarms(head: HeadMovement | None, *, final: bool) -> Iterator[Alarm]:
+    """Live while the head is away, and in the end if it was so for more than a few trials."""
+    if head and final and head.share_away > _FEW_TRIALS:
+        yield Alarm(
+            "head-moved",
+            f"The head moved by up to {head.largest * 1e3:.0f} mm, and was over {head.limit * 1e3:g} mm from "
+            f"its start in {head.share_away * 100:.0f} % of the trials. The analysis allows for that, but "
+            "pad the head before another run.",
+        )
+    elif head and not final and head.is_away:
+        yield Alarm(
+            "head-moved",
+            f"The head is {head.distance * 1e3:.0f} mm from where it was at the first trial. "
+            f"Ask the participant to move it {way_back(head.now, head.start)}.",
+        )
 
 
 def _rate(current: AveragingRun) -> Iterator[Alarm]:

@@ -1,14 +1,18 @@
 """Feeds a recording to the core, and feeds it again when a later insight changes an earlier decision."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+
+import mne
 
 from rigctl.acquisition.aligned.labeller import Labeller
 from rigctl.storage.manifest import Edits
-from rigctl_analysis.averaging import Averager, EventChunk
+from rigctl_analysis.averaging import Averager, EpochWindows, EventChunk, HeadTracker, Settings
 from rigctl_analysis.inverse import QuickFitter
+from rigctl_analysis.movement import HeadPath
 
+from .components import scatter_rows
 from .request import AnalysisRequest
 
 _REBUILD_SLICE = 0.02
@@ -16,6 +20,8 @@ _REBUILD_SLICE = 0.02
 
 class AveragingRun:
     """One reading of the recording, from its start."""
+
+    cleaning: Sequence[str] = ()  # what was done to the samples before, stage by stage
 
     def __init__(
         self, job: AnalysisRequest, after: "AveragingRun | None" = None, *, live: bool = False
@@ -26,8 +32,12 @@ class AveragingRun:
         self.labeller: Labeller = after.labeller.again() if after else job.open_labelled()
         after = after if after and after.job is job and not after.labeller.outdated else None
         self.recording = self.labeller.recording
+        settings.check(self.recording.info)
+        self.head = HeadTracker(self.recording.info, settings)
         self.averager: Averager = (
-            after.averager.successor() if after else Averager(self.recording.info, settings, live=live)
+            after.averager.successor(self.head.path)
+            if after
+            else self._new_averager(self.recording.info, settings, self.head.path, live=live)
         )
         self.check = QuickFitter(self.averager)
         # Waiting until the trials have doubled keeps all passes together within twice the cost of one.
@@ -35,13 +45,24 @@ class AveragingRun:
 
     def steps(self, *, final: bool) -> Iterator[None]:
         for chunk in self.labeller.chunks(final=final):
-            self.averager.feed(chunk)
+            self.averager.feed(self.head.feed(chunk))
             yield
         if final:
+            self.averager.feed(self.head.finish())
             self.averager.finish()
 
     def chunks_again(self) -> Iterator[EventChunk]:
-        return self.labeller.again().chunks(final=True)
+        """Without the head coils' signals."""
+        head = HeadTracker(self.recording.info, self.averager.settings, follows=False)
+        yield from map(head.feed, self.labeller.again().chunks(final=True))
+        yield head.finish()
+
+    def _new_averager(
+        self, info: mne.Info, settings: Settings, path: HeadPath | None, *, live: bool = False
+    ) -> Averager:
+        assert self.job.protocol.analysis
+        measures = scatter_rows(self.job.protocol.analysis, EpochWindows(settings, info["sfreq"]))
+        return Averager(info, settings, live=live, path=path, measures=measures)
 
     @property
     def outdated(self) -> bool:

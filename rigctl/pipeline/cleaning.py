@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -12,10 +13,12 @@ from rigctl.errors import Refusal
 from rigctl.protocol.analysis.cleaning import DirectedFilter, FiltersSection, Ica, Sss
 from rigctl.protocol.analysis.methods import Methods
 from rigctl_analysis import preprocessing
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import Artifacts, Averager, BadSpan, Event, EventChunk
 from rigctl_analysis.inverse import QuickFitter
 
 from .averaging import AveragingRun
+from .head import earlier_position
 from .methods.interface import Progress
 from .methods.refilter import apply_filters
 
@@ -25,6 +28,7 @@ class CleanedRun(AveragingRun):
 
     def __init__(self, plain: AveragingRun, progress: Progress) -> None:
         self.job, self.recording, self.labeller = plain.job, plain.recording, plain.labeller
+        self.head, path = plain.head, plain.head.path
         assert self.job.protocol.analysis
         samples = np.empty((plain.averager.epocher.samples_seen, plain.recording.info["nchan"]))
         events: list[Event] = []
@@ -56,12 +60,16 @@ class CleanedRun(AveragingRun):
                 chunk = EventChunk(filtered.get_data().T, events, bad_spans)
                 filtered.info["bads"] += list(_fed(Averager(filtered.info, settings), chunk).found_bad())
 
-        raw, notes = clean(raw, self.job.protocol.analysis, progress, judge_again)
-        self.recording.notes += notes
+        head_pos = None
+        plain.averager.head.renew(exactly=True)
+        if (mean := plain.averager.head.position) is not None and self.job.protocol.analysis.clean.sss:
+            raw.info["dev_head_t"], head_pos = mne.Transform("meg", "head", mean), path.steps(sfreq)
+        raw, self.cleaning = clean(raw, self.job.protocol.analysis, progress, judge_again, head_pos)
+        is_still = bool(self.job.protocol.analysis.clean.sss)
         self._chunk = EventChunk(raw.get_data().T, events, bad_spans)
-        self.averager = _fed(Averager(raw.info, settings), self._chunk)
+        self.averager = _fed(self._new_averager(raw.info, settings, None if is_still else path), self._chunk)
         if self.averager.stale:
-            self.averager = _fed(self.averager.successor(), self._chunk)
+            self.averager = _fed(self.averager.successor(None if is_still else path), self._chunk)
         self.check = QuickFitter(self.averager)
 
     def chunks_again(self) -> Iterator[EventChunk]:
@@ -79,10 +87,12 @@ def clean(
     methods: Methods,
     progress: Progress,
     after_filters: Callable[[mne.io.BaseRaw], None] = lambda _: None,
+    head_pos: Array | None = None,
 ) -> tuple[mne.io.BaseRaw, list[str]]:
     """The cleaned recording, for which `raw` is given up, and a note on each stage.
 
     The bad channels are those of `raw.info`, which `after_filters` may change for the stages that follow.
+    SSS brings the head from `head_pos` to the position in `raw.info`.
     """
     if not (stages := [key for key in _STAGES if getattr(methods.clean, key)]):
         return raw, []
@@ -97,7 +107,8 @@ def clean(
     for done, key in enumerate(stages):
         progress(f"Cleaning: {key}", done / len(stages))
         try:
-            raw, note = _STAGES[key](getattr(methods.clean, key), raw)
+            stage = partial(_sss, head_pos=head_pos) if key == "sss" else _STAGES[key]
+            raw, note = stage(getattr(methods.clean, key), raw)
         except (ValueError, RuntimeError, OSError) as error:
             cause = str(error).rstrip(".")
             raise Refusal(f"analysis.clean.{key}: {cause}. Correct or remove this step.") from error
@@ -108,10 +119,23 @@ def clean(
     return raw, notes
 
 
-def _sss(table: Sss, raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:
-    raw, rebuilt = preprocessing.sss(raw, **dict(table))
+def _sss(table: Sss, raw: mne.io.BaseRaw, head_pos: Array | None = None) -> tuple[mne.io.BaseRaw, str]:
+    destination, place = None, "its mean position"
+    if isinstance(table.destination, str):
+        destination, place = (
+            earlier_position(Path(table.destination)),
+            f"the position of {Path(table.destination).name}",
+        )
+    elif table.destination:
+        destination, place = np.eye(4), "the protocol's position"
+        destination[:3, 3] = table.destination
+    options: dict[str, Any] = {**dict(table), "destination": destination, "head_pos": head_pos}
+    raw, rebuilt = preprocessing.sss(raw, **options)
     also = f", and rebuilt {', '.join(rebuilt)}" if rebuilt else ""
-    return raw, f"{'Temporal ' if table.temporal else ''}SSS removed fields from outside the helmet{also}."
+    note = f"{'Temporal ' if table.temporal else ''}SSS removed fields from outside the helmet{also}."
+    if head_pos is not None:
+        return raw, f"{note} It compensated the head's movement, and brought it to {place}."
+    return raw, f"{note} It brought the head to {place}." if table.destination else note
 
 
 def _notch(frequencies: tuple[float, ...], raw: mne.io.BaseRaw) -> tuple[mne.io.BaseRaw, str]:

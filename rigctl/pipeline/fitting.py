@@ -173,7 +173,9 @@ def fit_by_protocol(
         covariance = _read_noise(noise or "adhoc", filtered)
         one = apply_methods(protocol.analysis, batch, covariance, sides, origin=origin, progress=progress)
         found.conditions.update(one.conditions)
-        found.warnings.extend(one.warnings)
+        found.warnings += one.warnings
+        found.of_conditions += one.of_conditions
+        found.remarks |= one.remarks
     return found
 
 

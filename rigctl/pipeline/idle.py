@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from rigctl.protocol.reading.spelling import nearest
 
 from .averaging import AveragingRun
+from .figures.channels import unit_of
 
 
 def idle_options(current: AveragingRun) -> list[str]:
@@ -37,7 +38,12 @@ def idle_settings(current: AveragingRun) -> Iterator[str]:
 def idle_measures(current: AveragingRun) -> Iterator[str]:
     analysis, names = current.job.protocol.analysis, current.averager.info.ch_names
     assert analysis
-    bad = current.averager.bad_channels()
+    bad, kinds = current.averager.bad_channels(), dict(zip(names, current.averager.types, strict=True))
+    for block in current.job.protocol.blocks:
+        if (rule := block.stop_at) and rule.component and (goal := rule.standard_error):
+            watched = [rule.of] if rule.of else analysis.components[rule.component].of
+            if other := [n for n in watched if n in kinds and unit_of(kinds[n]).name != goal.unit]:
+                yield f"stop_at will not end block {block.name}: {other[0]} is not measured in {goal.unit}."
     for name, key in analysis.measured_channels().items():
         if name not in names:
             choices = nearest(name, [*analysis.waveforms(), *names])

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 
-import mne
 import numpy as np
 
 from rigctl.acquisition.scales import PLAUSIBLE
@@ -15,6 +14,7 @@ from .averaging import AveragingRun
 from .idle import idle_measures, idle_settings
 
 _NOTABLY_REJECTED = 0.1
+_WINDOWS_TO_TRACK, _NOTABLY_LOOSE = 20, 0.05
 _TRIALS_FOR_DRIFT = 30
 _NOTABLE_DRIFT = 2.0  # at the end of the epoch, in standard deviations of the average's noise
 
@@ -45,8 +45,8 @@ def find_notes(current: AveragingRun, *, final: bool) -> Iterator[str]:
             "With no baseline or highpass, each channel's offset stays in the average and enters the dipole."
         )
     yield from _drift_notes(current)
-    yield from _scanner_notes(averager.info, band.cutoff if (band := averager.settings.lowpass) else np.inf)
-    yield from _unit_notes(current)
+    yield from _scanner_notes(current)
+    yield from unit_notes(current)
 
 
 def _drift_notes(current: AveragingRun) -> Iterator[str]:
@@ -64,19 +64,19 @@ def _drift_notes(current: AveragingRun) -> Iterator[str]:
         )
 
 
-def _scanner_notes(info: mne.Info, lowpass: float) -> Iterator[str]:
-    coils = [
-        coil["coil_freq"]
-        for meas in info["hpi_meas"][-1:]
-        for coil in meas["hpi_coils"]
-        if "coil_freq" in coil
-    ]
-    if info["hpi_subsystem"] and coils and min(coils) < min(lowpass, info["sfreq"] / 2):
-        listed = ", ".join(f"{frequency:g}" for frequency in coils)
+def _scanner_notes(current: AveragingRun) -> Iterator[str]:
+    info, head = current.recording.info, current.head
+    if head.windows_with_coils > _WINDOWS_TO_TRACK and not head.fits and head.follows:
         yield (
-            f"If the head-position coils were on, their signals at {listed} Hz are in the data. "
-            "A lower lowpass removes them."
+            "The head coils run, and their signals are taken out, but they give no position. That needs "
+            "three coils in the helmet, sensor positions, and the digitised coils or a header's position."
         )
+    for coil, fits in sorted(head.left_out.items()):
+        if fits > _NOTABLY_LOOSE * head.fits:
+            yield (
+                f"The head coil at {head.coil_name(coil)} has come loose or is not seen. "
+                f"It is left out of {100 * fits / head.fits:.0f} % of the positions."
+            )
     if info.get("maxshield"):
         yield (
             "This was recorded with active shielding, which distorts the fields. "
@@ -84,7 +84,7 @@ def _scanner_notes(info: mne.Info, lowpass: float) -> Iterator[str]:
         )
 
 
-def _unit_notes(current: AveragingRun) -> Iterator[str]:
+def unit_notes(current: AveragingRun) -> Iterator[str]:
     noise = current.averager.noise
     if noise.trials < 3:
         return

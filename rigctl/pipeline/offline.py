@@ -7,26 +7,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import mne
+import numpy as np
 
 from rigctl.acquisition.sensor_positions import recording_age_note
 from rigctl.errors import Refusal
 from rigctl.storage import names
 from rigctl.storage.trial_log import TrialRow, complete, stored_trials, write_trials
+from rigctl.storage.writing import grouped
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import REASONS, Event
 from rigctl_analysis.errors import AnalysisError
 
 from .averaging import AveragingRun, Pipeline
 from .cleaning import CleanedRun
+from .components import Measure, standard_error
 from .inputs import AnalysisInputs
 from .methods.habituation import average_bins, times_in_block
 from .methods.interface import Progress, cause_of
+from .methods.peaks import ComponentPeak
 from .methods.refilter import noise_file, refiltered_noise
 from .methods.runner import apply_methods
 from .methods.steps import side_of_condition
 from .request import AnalysisRequest
 from .results import RESULT_PATTERNS, Results, evoked_picks, write_results
-from .summary import contrast_conditions, results_of
+from .summary import contrast_conditions, judged, results_of
 
 if TYPE_CHECKING:
     from .methods.comparisons import ComparisonResults
@@ -64,8 +68,14 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
             )
         results = replace(results, findings=findings)
     if analysis.contrasts or analysis.components or analysis.habituation:
-        results = replace(results, comparisons=_compare(finished, results, noise, progress))
-    return results
+        compared = _compare(finished, results, noise, progress)
+        rows = grouped(compared.components if analysis.components or analysis.peaks else [], "condition")
+        conditions = {
+            name: replace(own, components=tuple(map(Measure.of, rows[name,]))) if (name,) in rows else own
+            for name, own in results.conditions.items()
+        }
+        results = replace(results, comparisons=compared, conditions=conditions)
+    return replace(results, overview=judged(results.overview, finished, results.conditions, final=True))
 
 
 def _refiltered_noise(
@@ -93,13 +103,21 @@ def _compare(
 
     protocol, evokeds, bins = finished.job.protocol, results.evokeds(), []
     own_head = results.findings.own_head if results.findings else None
+    picks = evoked_picks(finished.averager.info, finished.averager.settings)
+
+    def errors(condition: str, title: str, peak: ComponentPeak, weights: Array) -> float | None:
+        assert protocol.analysis
+        channels = np.zeros(len(finished.averager.types))
+        channels[picks] = weights
+        return standard_error(finished.averager, protocol.analysis, condition, title, peak, channels)
+
     try:
         if evokeds and protocol.analysis and (habituation := protocol.analysis.habituation):
             events = (outcome.event for outcome in results.outcomes)
             elapsed = dict(times_in_block(events, protocol, results.info["sfreq"], _rows_of(finished.job)))
             epochs = _epochs(finished, partial(progress, "Averaging by minute"))
             bins = average_bins(epochs, elapsed, evokeds[0], habituation.bin)
-        found = Comparison(protocol, evokeds, noise, own_head, bins=bins).measure()
+        found = Comparison(protocol, evokeds, noise, own_head, bins=bins, errors=errors).measure()
     except Exception as error:  # MNE has no one error for data that do not suit it
         found = ComparisonResults(warnings=[f"The conditions were not compared. {cause_of(error)}"])
     found.minute_averages = bins
@@ -138,9 +156,11 @@ def analyse(job: AnalysisRequest, progress: Progress = lambda *_: None) -> Resul
     return complete_analysis(Pipeline(job), progress)
 
 
-def _old_sensors(stored: AnalysisInputs, info: mne.Info) -> Iterator[str]:
+def _old_sensors(stored: AnalysisInputs, results: Results) -> Iterator[str]:
     """Of its own sensors a session has warned already."""
-    sensors = stored.job.reading.sensors
+    if (head := results.overview.head) and head.origin:  # a measured position has replaced theirs
+        return
+    sensors, info = stored.job.reading.sensors, results.info
     is_given = sensors != (stored.folder and stored.folder.sensors())
     if sensors and is_given and (note := recording_age_note(sensors, stored.job.recordings[0], info)):
         yield note
@@ -154,7 +174,9 @@ def analyse_stored(stored: AnalysisInputs, out: Path, progress: Progress) -> Ite
     if (out / names.MANIFEST).exists() and not (stored.folder and out.samefile(stored.folder.path)):
         raise Refusal(f"{out} is the folder of another session. Choose another --out.")
     results = analyse(stored.job, progress)
-    results = results.with_session(stored.alarms, [*stored.warnings, *_old_sensors(stored, results.info)])
+    results = results.with_session(
+        stored.alarms, [*stored.warnings, *_old_sensors(stored, results)], stored.folder
+    )
     if not stored.folder:
         require_events(results, stored.job)
     _store(results, out)
@@ -174,7 +196,7 @@ def analyse_others(
     """Each further signal, into the folder that is named after its key."""
     found = {}
     for key, job in stored.others.items():
-        found[key] = analyse(job, progress).with_session(stored.alarms, stored.warnings)
+        found[key] = analyse(job, progress).with_session(stored.alarms, stored.warnings, stored.folder)
         _store(found[key], out / key)
     return found
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
-import mne
 import numpy as np
 
-from rigctl.protocol.analysis.methods import Methods
+from rigctl.protocol.analysis.averaging import Analysis
 from rigctl_analysis.arrays import Array
+from rigctl_analysis.averaging import EpochWindows
 from rigctl_analysis.errors import AnalysisError
 from rigctl_analysis.forward import SphereForward
 from rigctl_analysis.inverse import Average, DipoleFitter, WhitenedForward, fit_steps, is_named, modalities
 
 from .averaging import AveragingRun, Pipeline
-from .methods.refilter import filter_matrix
+from .components import refiltered
+from .head import HeadMovement, head_movement
 from .methods.steps import STIMULATED_SIDES, side_of_condition, steps_of
 from .request import AnalysisRequest
 from .results import Condition, Overview
@@ -21,6 +23,7 @@ from .summary import condition_names, contrast_conditions, overview_of, summaris
 
 _FEWEST_TRIALS = 10
 _GROWTH = 1.25
+_HEAD_PERIOD = 0.25  # seconds
 
 
 class OnlineAnalysis:
@@ -32,8 +35,11 @@ class OnlineAnalysis:
         self._conditions: dict[str, Condition] = {}
         self._waveforms: dict[str, dict[str, Array]] = {}
         self._sources = self._new_sources()
+        self._head: HeadMovement | None = None  # as the last overview had it
+        self._head_told = 0
 
     def warm_up(self) -> None:
+        self.pipeline.current.head.warm_up()
         self.pipeline.current.averager.warm_up()
         self.pipeline.current.check.warm_up()
 
@@ -43,7 +49,7 @@ class OnlineAnalysis:
         done = current.averager.epocher.samples_seen / current.averager.layout.sfreq
         return done * (1 / current.recording.progress - 1)
 
-    def news(self) -> Iterator[Condition | Overview]:
+    def news(self) -> Iterator[Condition | Overview | HeadMovement]:
         """The average and its dipole come first. What is slower follows, and shows with the next trial."""
         self.pipeline.follow()
         current, known = self.pipeline.current, self._conditions
@@ -56,11 +62,13 @@ class OnlineAnalysis:
             n for n in condition_names(current) if n not in known or known[n].presented != presented[n]
         ]
         for name in changed:
-            known[name] = replace(summarise_condition(current, name), sources=self._waveforms.get(name, {}))
+            condition = summarise_condition(current, name, self._sources.weights(name))
+            known[name] = replace(condition, sources=self._waveforms.get(name, {}))
             yield known[name]
         if not changed:
+            yield from self._head_news(current)
             return
-        yield overview_of(current, known)
+        yield self._overview(current)
         for title, contrast in contrast_conditions(self._analysis, known).items():
             if set(changed) & set(self._analysis.contrasts[title].weights(known) or ()):
                 yield contrast
@@ -72,15 +80,28 @@ class OnlineAnalysis:
                     name, side, average, trials, current.check.fitter
                 )
 
+    def _overview(self, current: AveragingRun) -> Overview:
+        overview = overview_of(current, self._conditions)
+        self._head, self._head_told = overview.head, current.head.samples
+        return overview
+
+    def _head_news(self, current: AveragingRun) -> Iterator[Overview | HeadMovement]:
+        """Also between trials. A whole overview goes out only when an alarm or the verdict would change."""
+        if abs(current.head.samples - self._head_told) < _HEAD_PERIOD * current.averager.layout.sfreq:
+            return
+        before, self._head_told = self._head, current.head.samples
+        if head := head_movement(current):
+            is_alike = before and (before.is_away, before.is_unseen) == (head.is_away, head.is_unseen)
+            yield head if is_alike else self._overview(current)
+
     def _new_sources(self) -> "LiveSources":
-        averager = self.pipeline.current.averager
-        return LiveSources(self._analysis, averager.info, averager.layout.times)
+        return LiveSources(self._analysis, self.pipeline.current.averager.layout)
 
 
 @dataclass(frozen=True)
 class _Fitted:
     nave: int
-    head: SphereForward  # a new one means other bad channels
+    head: SphereForward  # a new one means other bad channels, or a moved head
     labels: list[str]
     weights: Array  # (waveforms, all channels)
     axes: dict[str, Array]
@@ -89,13 +110,19 @@ class _Fitted:
 class LiveSources:
     """Follows the sources of a growing average. Between fits the waveforms are one matrix product."""
 
-    def __init__(self, methods: Methods, info: mne.Info, times: Array) -> None:
-        self._methods, self._times = methods, times
+    def __init__(self, methods: Analysis, layout: EpochWindows) -> None:
+        self._methods, self._times = methods, layout.times
+        self._filtered = partial(refiltered, analysis=methods, layout=layout)
         steps = steps_of(methods.sources) if methods.sources else []
         self._steps = [replace(step, unnamed=0) for step in steps]  # that search would delay the next trial
         self._fitted: dict[str, _Fitted] = {}
         self._space: tuple[DipoleFitter, WhitenedForward] | None = None
-        self._filter = _filter_matrix(methods, info["sfreq"], times) if self._steps else None
+
+    def weights(self, condition: str) -> dict[str, Array]:
+        """On the channels, of each named waveform of the last fit."""
+        last = self._fitted.get(condition)
+        rows = zip(last.labels, last.weights, strict=True) if last else ()
+        return {label: row for label, row in rows if is_named(label)}
 
     def update(
         self, condition: str, side: str | None, average: Array, nave: int, fitter: DipoleFitter | None
@@ -138,16 +165,3 @@ class LiveSources:
             ]
             self._space = fitter, WhitenedForward(heads, fitter.noise)
         return self._space[1]
-
-    def _filtered(self, rows: Array) -> Array:
-        return rows if self._filter is None else rows @ self._filter
-
-
-def _filter_matrix(methods: Methods, sfreq: float, times: Array) -> Array | None:
-    """`refilter` as a matrix, which is quick to apply to a few waveforms."""
-    if not (methods.refilter.highpass or methods.refilter.lowpass):
-        return None
-    try:
-        return filter_matrix(methods.refilter, sfreq, len(times))
-    except AnalysisError:
-        return None

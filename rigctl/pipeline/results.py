@@ -11,15 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.acquisition.description import is_simulated
+from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.reading.document import FORMAT
 from rigctl.storage import names
 from rigctl.storage.alarms import Alarm, AlarmLog, AlarmRecord
+from rigctl.storage.folder import SessionFolder
 from rigctl.storage.writing import write_json
 from rigctl_analysis.averaging import Outcome, Settings
 from rigctl_analysis.forward import Sphere
 from rigctl_analysis.inverse import QuickFit
 
+from .components import Measure
+from .head import HeadMovement
 from .methods.runner import MethodResults
+from .verdict import Reason, Verdict, reasons_of_ending
 
 if TYPE_CHECKING:
     from .methods.comparisons import ComparisonResults
@@ -31,6 +36,7 @@ RESULT_PATTERNS = (
     names.CONTRAST_AVERAGES,
     names.TIME_BIN_AVERAGES,
     names.NOISE_COVARIANCE,
+    names.HEAD_PATH,
     names.RESULTS,
     names.REPORT,
     f"{names.SOURCES}/[!.]*",
@@ -48,6 +54,7 @@ class Condition:
     best_channel: str | None = None
     check: QuickFit = field(default_factory=QuickFit)
     sources: dict[str, NDArray[Any]] = field(default_factory=dict)  # waveforms of the source model, in Am
+    components: tuple[Measure, ...] = ()
     is_contrast: bool = False  # it is made of other conditions, and has no trials of its own
 
 
@@ -63,10 +70,15 @@ class Overview:
     alarms: tuple[Alarm, ...]
     notes: tuple[str, ...]
     samples: int
+    dipole_modality: str | None = None
+    head: HeadMovement | None = None
+    goals: dict[str, float | None] = field(default_factory=dict)  # by block, the seconds until it is reached
+    reasons: tuple[Reason, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
+    protocol: Protocol
     info: mne.Info
     overview: Overview
     conditions: dict[str, Condition]
@@ -77,21 +89,42 @@ class Results:
     findings: MethodResults | None = None
     comparisons: "ComparisonResults | None" = None
     session_warnings: tuple[str, ...] = ()
+    cleaning: tuple[str, ...] = ()  # what was done to the recording, stage by stage
+    head_path: NDArray[Any] | None = None  # the rows of head.pos
+    coils: tuple[float, ...] = ()  # the frequencies that were taken out
+    moved: dict[str, float] = field(
+        default_factory=dict
+    )  # how far, for each average that was brought to the mean position
 
-    def with_session(self, alarms: Iterable[AlarmRecord], warnings: Iterable[str]) -> "Results":
-        """With what was raised and noted while the recording was made."""
-        overview = replace(self.overview, alarms=AlarmLog(alarms).with_final_analysis(self.overview.alarms))
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self.overview.reasons)
+
+    def with_session(
+        self, alarms: Iterable[AlarmRecord], warnings: Iterable[str], folder: SessionFolder | None = None
+    ) -> "Results":
+        """With what was raised and noted while the recording was made, and how that ended."""
+        overview = replace(
+            self.overview,
+            alarms=AlarmLog(alarms).with_final_analysis(self.overview.alarms),
+            reasons=(*self.overview.reasons, *(reasons_of_ending(folder.manifest) if folder else ())),
+        )
         return replace(self, overview=overview, session_warnings=tuple(warnings))
 
     def warnings(self) -> list[str]:
+        return [*self.of_the_recording(), *self.remarks()]
+
+    def of_the_recording(self) -> list[str]:
+        return [*(alarm.text for alarm in self.overview.alarms), *self.session_warnings, *self.overview.notes]
+
+    def remarks(self) -> list[str]:
+        """On the cleaning and on single fits. They say nothing against the session."""
         reasons: dict[str, list[str]] = {}
         for name, condition in self.conditions.items():
-            if condition.check.dipole is None:
+            if condition.check.dipole is None and self.overview.settings.dipole:
                 reasons.setdefault(condition.check.no_dipole or "no trial was accepted.", []).append(name)
         return [
-            *(alarm.text for alarm in self.overview.alarms),
-            *self.session_warnings,
-            *self.overview.notes,
+            *self.cleaning,
             *(text for found in (self.findings, self.comparisons) if found for text in found.warnings),
             *(
                 f"No dipole for {', '.join(names)}: {why[0].lower()}{why[1:]}"
@@ -132,8 +165,11 @@ def write_results(results: Results, folder: Path) -> None:
         mne.write_evokeds(folder / names.CONTRAST_AVERAGES, contrasts, overwrite=True, verbose="error")
     if results.comparisons:
         results.comparisons.write(folder)
-    sphere = results.overview.sphere
+    if results.head_path is not None:
+        mne.chpi.write_head_pos(folder / names.HEAD_PATH, results.head_path)
+    sphere, head = results.overview.sphere, results.overview.head
     content = {
+        "verdict": results.verdict.as_json(),
         "conditions": {name: _condition(results, name) for name in results.conditions},
         "bad_channels": list(results.overview.bad_channels),
         **_referencing(results),
@@ -143,6 +179,7 @@ def write_results(results: Results, folder: Path) -> None:
             "basis": sphere.basis,
             "approximate": sphere.approximate,
         },
+        **({"head_movement": head.as_json()} if head else {}),
         **(results.comparisons.as_json() if results.comparisons else {}),
         "alarms": sorted({alarm.kind for alarm in results.overview.alarms}),
         "warnings": results.warnings(),
@@ -174,6 +211,10 @@ def _condition(results: Results, name: str) -> dict[str, Any]:
     rejected: Counter[str] = Counter()
     for (owner, reason, _), count in results.overview.rejections.items():
         rejected[reason] += count if owner == name else 0
+    components: dict[str, dict[str, Any]] = {}
+    for measure in condition.components:
+        values = {key: getattr(measure, key) for key in ("amplitude", "latency_ms", "standard_error", "unit")}
+        components.setdefault(measure.component, {})[measure.waveform] = values
     return {
         "presented": condition.presented,
         "accepted": condition.accepted,
@@ -182,4 +223,6 @@ def _condition(results: Results, name: str) -> dict[str, Any]:
         "dipole": condition.check.dipole and condition.check.dipole.as_json(),
         "dipole_above_noise": bool(condition.check.is_clear),
         "response_found": bool(condition.check.has_response),
+        **({"components": components} if components else {}),
+        **({"moved_mm": round(results.moved[name] * 1e3, 2)} if name in results.moved else {}),
     }

@@ -1,15 +1,22 @@
 """Reads the results off an averaging run, while it grows and at its end."""
 
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
 
 import mne
 import numpy as np
 
 from rigctl.protocol.analysis.comparisons import Comparisons
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.measures import effective_trials, weighted_sum
 
-from .alarms import find_alarms
+from .alarms import find_alarms, head_alarms
 from .averaging import AveragingRun
+from .components import measure_components
+from .goals import time_to_goals
+from .head import head_movement
+from .judging import find_reasons
 from .notes import find_notes
 from .results import Condition, Overview, Results
 
@@ -18,8 +25,12 @@ def condition_names(current: AveragingRun) -> list[str]:
     return list(dict.fromkeys([*current.labeller.conditions(), *current.averager.presented]))
 
 
-def summarise_condition(current: AveragingRun, name: str) -> Condition:
-    averager = current.averager
+def summarise_condition(
+    current: AveragingRun, name: str, sources: Mapping[str, Array] | None = None
+) -> Condition:
+    """`sources` has the weights on the channels of each waveform of the source model."""
+    averager, analysis = current.averager, current.job.protocol.analysis
+    assert analysis
     presented, accepted = averager.presented[name], averager.accepted[name]
     if not accepted:
         return Condition(name=name, presented=presented)
@@ -33,6 +44,7 @@ def summarise_condition(current: AveragingRun, name: str) -> Condition:
         halves=averager.halves(name, best) if accepted > 1 else None,
         best_channel=averager.info["ch_names"][best],
         check=current.check(name, average),
+        components=tuple(measure_components(averager, analysis, name, average, sources or {})),
     )
 
 
@@ -60,17 +72,28 @@ def contrast_conditions(comparisons: Comparisons, conditions: dict[str, Conditio
 
 
 def overview_of(current: AveragingRun, conditions: dict[str, Condition], *, final: bool = False) -> Overview:
-    averager = current.averager
-    return Overview(
+    averager, head = current.averager, head_movement(current)
+    overview = Overview(
         settings=averager.settings,
         times=averager.layout.times,
         bad_channels=tuple(averager.bad_channels()),
         sphere=current.check.model.sphere if current.check.model else None,
         rejections=Counter((o.event.condition, o.reason, o.channel) for o in averager.outcomes if o.reason),
-        alarms=tuple(find_alarms(current, conditions)),
+        alarms=(*find_alarms(current, conditions), *head_alarms(head, final=final)),
         notes=tuple(find_notes(current, final=final)),
         samples=averager.epocher.samples_seen,
+        dipole_modality=current.check.model.modality if current.check.model else None,
+        head=head,
     )
+    return judged(overview, current, conditions, final=final)
+
+
+def judged(
+    overview: Overview, current: AveragingRun, conditions: dict[str, Condition], *, final: bool
+) -> Overview:
+    goals = time_to_goals(current, conditions)
+    reasons = find_reasons(current, conditions, overview.alarms, overview.head, goals, final=final)
+    return replace(overview, goals=goals, reasons=tuple(reasons))
 
 
 def results_of(finished: AveragingRun) -> Results:
@@ -82,8 +105,16 @@ def results_of(finished: AveragingRun) -> Results:
         "lowpass": min(info["lowpass"] or np.inf, settings.lowpass.cutoff) if settings.lowpass else None,
     }
     changed = {key: cutoff for key, cutoff in band.items() if cutoff}
-    reconciler = finished.labeller.reconciler
+    reconciler, head = finished.labeller.reconciler, finished.head
+    moved = {name: far for name in conditions if (far := finished.averager.head.distance(name))}
     return Results(
+        protocol=finished.job.protocol,
+        cleaning=tuple(finished.cleaning),
+        head_path=head.path.table(info["sfreq"], finished.recording.first_time)
+        if head.path.is_informative
+        else None,
+        coils=tuple(head.signals.frequencies) if head.signals and head.windows_with_coils else (),
+        moved=moved,
         info=mne.Info({**info, **changed}) if changed else info,
         overview=overview_of(finished, conditions, final=True),
         conditions=conditions,

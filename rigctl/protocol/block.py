@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
 
 from rigctl.errors import Refusal
 
@@ -18,7 +18,16 @@ from .reading.document import Section
 from .reading.fields import Count, Flag, Name
 from .reading.spelling import nearest, spelt_as
 from .reading.tables import Row, Sheet, read_table
-from .reading.units import Duration, Volume, factor, parse_time, scale_of, split_quantity
+from .reading.units import (
+    Amplitude,
+    Duration,
+    Volume,
+    factor,
+    parse_amplitude,
+    parse_time,
+    scale_of,
+    split_quantity,
+)
 
 
 class Columns(Section):
@@ -139,20 +148,21 @@ class StopRule(Section):
 
     snr: Annotated[float, Field(strict=True, gt=1)] | None = None
     confidence_volume: Volume | None = None
+    component: str | None = None  # then `snr` is its amplitude over its standard error
+    of: str | None = None  # by default, all of its waveforms
+    standard_error: Annotated[Amplitude | None, PlainValidator(parse_amplitude)] = None
     stimulus: str | None = None  # by default, all of the block's
     min_trials: Count = 30  # since a few trials can look good by chance
 
     @model_validator(mode="after")
     def _has_a_goal(self) -> Self:
-        if self.snr is None and self.confidence_volume is None:
-            raise ValueError('give snr, as in snr = 2.5, or confidence_volume, as in "100 mm3"')
+        if self.component is None and (self.standard_error or self.of):
+            raise ValueError('standard_error and of belong to a component. Name it, as in component = "N20"')
+        if self.component is not None and not (self.snr or self.standard_error):
+            raise ValueError('give the component a standard_error, as in "0.2 uV", or an snr, as in snr = 5')
+        if not (self.snr or self.confidence_volume or self.component):
+            raise ValueError('give snr, as in snr = 2.5, confidence_volume, as in "100 mm3", or a component')
         return self
-
-    def is_met(self, snr: float | None, volume: float | None) -> bool:
-        clear = self.snr is None or (snr is not None and snr >= self.snr)
-        return clear and (
-            self.confidence_volume is None or (volume is not None and volume <= self.confidence_volume)
-        )
 
 
 class Block(Section):

@@ -234,6 +234,13 @@ class Protocol(Document):
             raise self.refusal(
                 f"{key}.stop_at", "this needs [analysis], and a confidence volume needs its dipole window."
             )
+        if block.stop_at and self.analysis and block.stop_at.component is not None:
+            try:
+                self.analysis.check_goal(
+                    block.stop_at.component, block.stop_at.of, block.stop_at.standard_error
+                )
+            except ValueError as error:
+                raise self.refusal(f"{key}.stop_at", str(error)) from None
         watched = block.stop_at.stimulus if block.stop_at else None
         for part, names in (
             ("min_gap", list(block.min_gap)),

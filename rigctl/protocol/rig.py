@@ -261,6 +261,8 @@ class Stream(Section):
     unit: str | None = None
     delay: Time | None = None  # how much later its stamps are than those of the markers, for the same moment
     app: Literal["brain-products", "biosemi", "fieldline"] | None = None  # which the simulator speaks as
+    head_position: str | None = None  # the names of the streams that tell of its sensors
+    impedances: str | None = None
 
 
 class Buttons(Section):

@@ -13,4 +13,5 @@ class Fault(StrEnum):
     FLAT_CHANNEL = "flat-channel"
     NOISY_CHANNEL = "noisy-channel"
     MANY_REJECTED = "many-rejected"
+    HEAD_MOVED = "head-moved"
     DISK_FULL = "disk-full"

@@ -191,7 +191,8 @@ class _Analysis:
     def news(self) -> list[News]:
         if self._next_look is None:
             self._next_look = self._clock.now() + (self._look_every or np.inf)
-            return [Ready(self._online.pipeline.current.recording.info)]
+            current = self._online.pipeline.current
+            return [Ready(current.recording.info, current.averager.info)]
         if self._clock.now() < self._next_look:
             return []
         self._next_look += self._look_every or np.inf

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.acquisition.options import ReadOptions
+from rigctl.errors import Refusal
 from rigctl.protocol.block import Block
 from rigctl.protocol.channels import Channels
 from rigctl.protocol.cues import Dose
@@ -175,6 +176,8 @@ class World:
 
     def _feel(self, sensation: Sensation) -> None:
         faults = self._scene.faults
+        if Fault.HEAD_MOVED in faults and self._has_struck:
+            self.participant.slip(after=sensation.time)
         if Fault.SWAPPED_HANDS in faults:
             side, _, part = sensation.site.partition("-")
             sensation = replace(sensation, site=f"{OTHER_SIDE[side]}-{part}")
@@ -191,9 +194,23 @@ def _participant_of(scene: Scene) -> Participant:
         info, noise = read_noise(scene.noise, reading, head_size)
     else:
         info, noise = load_sensors(scene.sensors or _default_sensors(rig), head_size), None
-    return Participant(
-        info, scene.seed, person=scene.person, ideal=scene.ideal, noise=noise, mains=rig.mains or 50.0
+    slips = Fault.HEAD_MOVED in scene.faults
+    # Sensors that are worn move with the head, and need no coils.
+    is_worn = any(stream.app == "fieldline" for stream in rig.streams.values())
+    participant = Participant(
+        info,
+        scene.seed,
+        person=scene.person,
+        ideal=scene.ideal,
+        noise=noise,
+        mains=rig.mains or 50.0,
+        head_coils=False if is_worn else slips or None,
     )
+    if slips and not participant.moving:
+        raise Refusal(
+            "--fault head-moved needs a MEG helmet that samples at 500 Hz or more. Choose other --sensors."
+        )
+    return participant
 
 
 def _sensors_for(protocol: Protocol, rig: Rig) -> str:

@@ -19,6 +19,7 @@ AVERAGES = "average-ave.fif"
 CONTRAST_AVERAGES = "contrasts-ave.fif"
 TIME_BIN_AVERAGES = "minutes-ave.fif"
 NOISE_COVARIANCE = "noise-cov.fif"
+HEAD_PATH = "head.pos"
 RESULTS = "results.json"
 REPORT = "report.html"
 SOURCES = "sources"  # a folder, in which each method names its own files

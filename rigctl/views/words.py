@@ -1,11 +1,15 @@
 """Wording that the terminal, the window and the report share."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from rigctl.pipeline.components import Measure
+from rigctl.pipeline.head import HeadMovement
 from rigctl.pipeline.results import Condition
-from rigctl.protocol.reading.units import show_time
+from rigctl.pipeline.verdict import Verdict
+from rigctl.protocol.reading.units import show_minutes, show_time
 from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
 from rigctl_analysis.inverse import Dipole, QuickFit
@@ -49,6 +53,51 @@ def snr_words(check: QuickFit) -> str:
 def condition_words(condition: Condition) -> str:
     counts = f"{condition.accepted} of {condition.presented} accepted"
     return f"{condition.name}: {counts}, SNR {snr_words(condition.check)}, {check_words(condition.check)}"
+
+
+def amplitude_words(measure: Measure) -> str:
+    """To the second digit of its standard error."""
+    size = measure.standard_error or abs(measure.amplitude) / 10 or 1.0
+    digits = max(1 - math.floor(math.log10(size)), 0) if math.isfinite(size) else 0
+    error = f" ± {measure.standard_error:.{digits}f}" if measure.standard_error else ""
+    return f"{measure.amplitude:z.{digits}f}{error} {measure.unit}"
+
+
+def measure_words(measure: Measure) -> str:
+    return (
+        f"{measure.component} at {measure.waveform}: {amplitude_words(measure)}, {measure.latency_ms:.1f} ms"
+    )
+
+
+def verdict_words(verdict: Verdict, *, whole: bool = False) -> str:
+    """Unless `whole`, only the gravest reason against a session is told."""
+    first, *rest = verdict.decisive
+    more = " ".join(rest) if whole or not verdict.grade else f"And {len(rest)} more." * bool(rest)
+    return plain(f"{verdict.grade}. {first} {more}".rstrip())
+
+
+def goal_words(status: Status) -> str:
+    """Of the running block's `stop_at`."""
+    goals = status.overview.goals if status.overview else {}
+    block = status.progress.block if status.progress else next(reversed(goals), None)
+    if block not in goals:
+        return ""
+    if (seconds := goals[block]) is None:
+        return "the goal is not yet in sight"
+    return f"about {show_minutes(seconds)} more to the goal" if seconds else "the goal is reached"
+
+
+def head_words(head: HeadMovement) -> str:
+    if head.is_unseen:
+        return "the head cannot be tracked now"
+    loose = f", without the coil at {' and '.join(head.loose)}" if head.loose else ""
+    return f"the head is {head.distance * 1e3:.1f} mm from its start{loose}"
+
+
+def reference_words(reference: str | tuple[str, ...] | None) -> str:
+    if isinstance(reference, tuple):
+        return f"the mean of {', '.join(reference)}" if len(reference) > 1 else reference[0]
+    return "the average of the good EEG channels" if reference else "as recorded"
 
 
 def title_words(status: Status) -> str:

@@ -57,6 +57,7 @@ class Recorded:
     start: int = 0
     trigger_channel = None
     outdated = False
+    first_time = 0.0
     progress = 1.0
 
     def __post_init__(self):

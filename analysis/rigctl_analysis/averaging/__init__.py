@@ -3,6 +3,8 @@
 from .averager import Averager
 from .causes import Cause
 from .detection import Response
+from .iir import Pass, Sections
 from .rejection import REASONS
-from .settings import VOLTAGE_TYPES, Filter, Settings
+from .settings import VOLTAGE_TYPES, EpochWindows, Filter, Settings, harmonics
 from .stream import Artifacts, BadSpan, Event, EventChunk, Outcome
+from .tracking import HeadTracker

@@ -2,20 +2,22 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import mne
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Array
+from ..movement import HeadPath
 from .causes import CauseFinder
 from .detection import ResponseTracker
 from .epochs import Epocher, EpochFilter
+from .head_position import CommonPosition
 from .noise import NoiseSum
 from .referencing import Projectors, Reference
 from .rejection import REASONS, ChannelWatch, Inspection, Inspector
-from .scatter import Drift, SubAverages
+from .scatter import Drift, SubAverages, response_bins
 from .settings import EpochWindows, Settings
 from .stream import Event, EventChunk, Outcome
 
@@ -28,7 +30,8 @@ class Averager:
     When that knowledge changes an earlier decision, `stale` is true. The caller then feeds the
     recording again to `successor()`, which judges those trials with what is known now.
 
-    `info` describes the averages: the recording's channels, and then the derivations.
+    `info` describes the averages: the recording's channels, and then the derivations. Along `path` the head
+    moves. Each of `measures` is rows of weights over the epoch's samples, whose scatter is to be known.
     """
 
     def __init__(
@@ -38,6 +41,8 @@ class Averager:
         *,
         live: bool = False,
         hindsight: tuple[int, Iterable[int]] = (0, ()),
+        path: HeadPath | None = None,
+        measures: Mapping[str, Array] | None = None,
     ) -> None:
         settings.check(info)
         self._recorded_info, self.settings, self._live = info, settings, live
@@ -59,7 +64,14 @@ class Averager:
         self.causes = CauseFinder(self.info, settings, self.layout, self._inspect)
         self.noise = NoiseSum(settings, self.layout, self._filter, np.flatnonzero(sensors))
         self.responses = ResponseTracker(self.layout, self._filter, self.noise, self._projectors)
-        self._sub_averages = SubAverages(self.layout, self._filter)
+        self._bins = response_bins(self.layout)
+        self._sub_averages = SubAverages(self._filter.probe(self._bins))
+        self._measures = measures or {}
+        self._scatters = {
+            name: SubAverages.as_many_as_fit(self._filter.probe(rows), len(types))
+            for name, rows in self._measures.items()
+        }
+        self.head = CommonPosition(self.info, path)
         self._drift = Drift(self.layout)
         self._hindsight_trials = hindsight[0]
         self._hindsight_bad = self._marked | np.isin(np.arange(len(types)), list(hindsight[1]))
@@ -101,9 +113,16 @@ class Averager:
         """Whether an averager that is not live, and so can wait for its filters, would do better."""
         return self._live and self.epocher.filter is not None
 
-    def successor(self) -> "Averager":
+    def successor(self, path: HeadPath | None = None) -> "Averager":
         hindsight = self._inspected, np.flatnonzero(self._watch.bad)
-        return Averager(self._recorded_info, self.settings, live=self._live, hindsight=hindsight)
+        return Averager(
+            self._recorded_info,
+            self.settings,
+            live=self._live,
+            hindsight=hindsight,
+            path=path,
+            measures=self._measures,
+        )
 
     def found_bad(self) -> dict[str, str]:
         """The channels that the data show to be bad, and why."""
@@ -117,13 +136,15 @@ class Averager:
     def average(self, condition: str) -> NDArray[np.float64]:
         """The average as (channel, time). The condition must have an accepted trial."""
         odd, even = self._sums[condition]
-        return self._projected(self._filter((odd + even) / self.accepted[condition])).T
+        return self._as_averaged(condition, self._filter((odd + even) / self.accepted[condition])).T
 
     def halves(self, condition: str, channel: int | slice = slice(None)) -> NDArray[np.float64]:
         """The averages of the odd and of the even accepted trials, as (half, [channel,] time)."""
         count = self.accepted[condition]
         sums = zip(
-            self._projected(self._sums[condition])[:, :, channel], ((count + 1) // 2, count // 2), strict=True
+            self._as_averaged(condition, self._sums[condition])[:, :, channel],
+            ((count + 1) // 2, count // 2),
+            strict=True,
         )
         return np.array([self._filter(half.reshape(len(half), -1) / n).T.squeeze() for half, n in sums])
 
@@ -132,14 +153,27 @@ class Averager:
 
         `scatter.T @ scatter` estimates its covariance. The condition must have two accepted trials.
         """
-        return self._projected(self._sub_averages.scatter(condition, waveform))
+        weights = (self._bins[:, self.layout.response] > 0) @ waveform
+        return self._as_averaged(condition, self._sub_averages.scatter(condition, weights))
+
+    def standard_error(self, condition: str, measure: str, rows: Array, channels: Array) -> float:
+        """Of the sum over a measure's rows and the average's channels, with these weights on each.
+
+        It is the trials' standard deviation over the root of their number, as MNE's `compute_sme` has it.
+        """
+        bad = self._bad_now()
+        channels = self.head.weights_before(condition, channels, bad)
+        if (patterns := self._projectors.patterns(bad)).size:
+            channels = channels - patterns @ (channels @ self.reference.as_derivations_see(patterns))
+        scatter = self._scatters[measure].scatter(condition, rows, channels)
+        return float(np.linalg.norm(scatter) * np.sqrt(1 - 1 / self.accepted[condition]))
 
     def drift(self, condition: str) -> NDArray[np.float64] | None:
         """What steady drift has added to the average, as (channel, time). A high-pass leaves none."""
         if (slopes := self._drift.slopes(condition)) is None:
             return None
         times = self.layout.times
-        return np.outer(self._projected(slopes), times - times[self.layout.noise].mean())
+        return np.outer(self._as_averaged(condition, slopes), times - times[self.layout.noise].mean())
 
     def noise_variances(self) -> NDArray[np.float64]:
         """Of one trial at `noise.picks`, after the projectors. There must be a trial with a baseline."""
@@ -168,7 +202,8 @@ class Averager:
             if event in accepted and not isinstance(epoch, str):
                 padded = np.nan_to_num(self.reference.with_derivations(epoch), posinf=0, neginf=0)
                 self.reference.apply(padded, self._bad_now())
-                yield event, self._projected(self._filter(padded)).T
+                projected = self._projected(self._filter(padded))
+                yield event, np.asarray(self.head.of_trial(event.sample, projected, self._bad_now()), float).T
 
     def covariance(self) -> mne.Covariance | None:
         """One trial's noise covariance, not yet shrunk. None without an accepted trial or a baseline."""
@@ -197,7 +232,9 @@ class Averager:
             self.accepted[event.condition] += 1
             self.noise.add(epoch)
             self.responses.add(event, epoch, self._bad())
-            self._sub_averages.add(event.condition, epoch)
+            for sub_averages in (self._sub_averages, *self._scatters.values()):
+                sub_averages.add(event.condition, epoch)
+            self.head.add(event.condition, event.sample)
             if not self.settings.highpass:
                 self._drift.add(event, epoch)
         else:
@@ -219,6 +256,9 @@ class Averager:
         self._references.add(self.reference.channels(self._bad()))
         self.reference.apply(epoch, self._bad())
         return self._inspect.again(epoch, inspection)
+
+    def _as_averaged(self, condition: str, data: Array) -> NDArray[np.float64]:
+        return np.asarray(self.head.of_average(condition, self._projected(data), self._bad_now()))
 
     def _projected(self, data: Array) -> NDArray[np.float64]:
         """Of data whose last axis is the channels."""

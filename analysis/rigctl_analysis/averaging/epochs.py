@@ -149,9 +149,9 @@ class EpochFilter:
         epoch = self._filter(padded)[self._layout.epoch]
         return epoch - epoch[self._layout.baseline].mean(axis=0) if self._layout.baseline else epoch.copy()
 
-    def probe(self, weights: NDArray[np.float64]) -> "Probe":
+    def probe(self, weights: NDArray[np.floating[Any]]) -> "Probe":
         """Gives `weights @ self(padded)`, which is cheap for few rows."""
-        weights = weights.copy()
+        weights = weights.astype(np.float64)
         if baseline := self._layout.baseline:
             weights[:, baseline] -= weights.sum(axis=1, keepdims=True) / (baseline.stop - baseline.start)
         padded = np.zeros((self._layout.length, len(weights)))

@@ -1,4 +1,4 @@
-"""The high-pass and the notch as second-order sections, and one pass of them over samples."""
+"""Butterworth filters and the notch as second-order sections, and one pass of them over samples."""
 
 import math
 from collections.abc import Sequence
@@ -45,10 +45,13 @@ class Pass:
 
 
 class Sections:
-    def __init__(self, highpass: Filter | None, notches: Sequence[float], sfreq: float) -> None:
+    def __init__(
+        self, highpass: Filter | None, notches: Sequence[float], sfreq: float, lowpass: Filter | None = None
+    ) -> None:
         self.highpass, self.notches, self.sfreq = highpass, notches, sfreq
         bands = [(2, stop_band(frequency), "bandstop") for frequency in notches]
         designs = [*([(highpass.order, highpass.cutoff, "highpass")] if highpass else []), *bands]
+        designs += [(lowpass.order, lowpass.cutoff, "lowpass")] if lowpass else []
         self.sos = np.vstack([signal.butter(*design, fs=sfreq, output="sos") for design in designs])
         slowest = max(np.abs(np.roots(section[3:])).max() for section in self.sos)
         self.settling = math.ceil(max(math.log(_FORGOTTEN) / math.log(slowest), sfreq))  # samples

@@ -1,50 +1,69 @@
 """What else than the response is in an average: noise, which shows in the trials' scatter, and drift."""
 
 import bisect
+import sys
 from collections import Counter
 from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 
 from ..arrays import Array
-from .epochs import EpochFilter
+from .epochs import Probe
 from .settings import EpochWindows
 from .stream import BadSpan, Event
 
 # With 32, not knowing the noise exactly widens a confidence region by a tenth along each axis.
 _SUB_AVERAGES = 32
 _MOST_BINS = 16
+_MOST_VALUES = 500_000  # in the sums of one condition
+
+
+def response_bins(layout: EpochWindows) -> Array:
+    """Rows of weights, each of which takes the mean over a part of the response's window."""
+    length = layout.response.stop - layout.response.start
+    count = min(length, _MOST_BINS)
+    members = np.arange(length) * count // length == np.arange(count)[:, None]
+    weights = np.zeros((count, len(layout.times)))
+    weights[:, layout.response] = members / members.sum(axis=1, keepdims=True)
+    return weights
 
 
 class SubAverages:
-    """Each condition's trials, dealt in turn to a fixed number of sums over the response's window."""
+    """Each condition's trials, as `probe` sees them, dealt in turn to at most `most` sums."""
 
-    def __init__(self, layout: EpochWindows, epoch_filter: EpochFilter) -> None:
-        length = layout.response.stop - layout.response.start
-        count = min(length, _MOST_BINS)
-        self._members = np.arange(length) * count // length == np.arange(count)[:, None]
-        weights = np.zeros((count, len(layout.times)))
-        weights[:, layout.response] = self._members / self._members.sum(axis=1, keepdims=True)
-        self._probe = epoch_filter.probe(weights)
-        self._sums: dict[str, list[Array]] = {}  # each is (bin, channel)
+    def __init__(self, probe: Probe, most: int = _SUB_AVERAGES) -> None:
+        self._probe, self._most = probe, most
+        self._sums: dict[str, Array] = {}  # each is (sum, row, channel)
         self._trials: Counter[str] = Counter()
 
+    @classmethod
+    def as_many_as_fit(cls, probe: Probe, channels: int) -> Self:
+        """Of a single row every trial is kept, which makes its scatter exact."""
+        most = sys.maxsize if probe.count <= 1 else _MOST_VALUES // (probe.count * channels)
+        return cls(probe, max(most, _SUB_AVERAGES))
+
     def add(self, condition: str, padded: Array) -> None:
-        sums, binned = self._sums.setdefault(condition, []), self._probe(padded)
-        if len(sums) < _SUB_AVERAGES:
-            sums.append(binned)
-        else:
-            sums[self._trials[condition] % _SUB_AVERAGES] += binned
+        rows, place = self._probe(padded), self._trials[condition] % self._most
+        sums = self._sums.get(condition, np.empty((0, *rows.shape)))
+        if place == len(sums):
+            room = np.zeros((min(max(place, _SUB_AVERAGES), self._most - place), *rows.shape))
+            self._sums[condition] = sums = np.concatenate([sums, room])
+        sums[place] += rows
         self._trials[condition] += 1
 
-    def scatter(self, condition: str, waveform: Array) -> Array:
-        """The noise of the average's window summed along `waveform`, as (sub-average, channel).
+    def scatter(self, condition: str, rows: Array, channels: Array | None = None) -> Array:
+        """The noise of the average, summed with these weights, as (sub-average, channel).
 
         `scatter.T @ scatter` estimates its covariance. There must be two trials.
         """
-        weights, trials = self._members @ waveform, self._trials[condition]
-        sums = np.array([weights @ part for part in self._sums[condition]])
-        sizes = ((trials - 1 - np.arange(len(sums))) // _SUB_AVERAGES + 1)[:, None]
+        trials = self._trials[condition]
+        sums = self._sums[condition][:trials]
+        if channels is not None:
+            used = np.flatnonzero(channels)  # a bad channel may hold anything
+            sums = sums[..., used] @ channels[used, None]
+        sums = rows @ sums
+        sizes = ((trials - 1 - np.arange(len(sums))) // self._most + 1)[:, None]
         deviations = sums / sizes - sums.sum(axis=0) / trials
         return np.asarray(deviations * np.sqrt(sizes / (trials * (len(sums) - 1))))
 

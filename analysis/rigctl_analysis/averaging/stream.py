@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..movement import StatedPosition
+
 LATE_EVENTS = 15.0  # seconds for which samples are kept for them
 TOO_LATE = "marker came too late"
 
@@ -42,6 +44,7 @@ class EventChunk(NamedTuple):
     samples: NDArray[Any]
     events: Sequence[Event] = ()
     bad_spans: Sequence[BadSpan] = ()
+    positions: Sequence[StatedPosition] = ()
 
 
 class Outcome(NamedTuple):

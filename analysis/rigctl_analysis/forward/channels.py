@@ -27,6 +27,11 @@ def has_position(info: mne.Info, index: int) -> bool:
     return bool(np.isfinite(vectors).all() and vectors[0].any() and vectors[-1].any())
 
 
+def typical_noise(info: mne.Info, picks: Sequence[int]) -> Array:
+    """MNE's ad hoc values for MEG, which weigh gradiometers against magnetometers."""
+    return np.array([5e-13 if info["chs"][pick]["unit"] == FIFF.FIFF_UNIT_T_M else 2e-14 for pick in picks])
+
+
 def removed_patterns(info: mne.Info, picks: Sequence[int], *, reference: bool = True) -> Array:
     """Orthonormal columns that span the projectors, applied yet or not, and for EEG the `reference`."""
     names = [info["ch_names"][index] for index in picks]

@@ -53,9 +53,22 @@ def coil_sensors(info: mne.Info, picks: Sequence[int], sphere: Sphere) -> tuple[
     """The coils behind these channels, references included, and the matrix from coils to channels."""
     to_sphere = _head_position(info, sphere)
     to_sphere[:3, 3] -= sphere.origin
+    return placed_sensors(info, picks, to_sphere)
+
+
+def placed_sensors(info: mne.Info, picks: Sequence[int], from_device: Array) -> tuple[PackedSensors, Array]:
+    """The same in any frame."""
     references, weights = _compensation(info, picks)
-    coils = [_integration_points(info, index, to_sphere) for index in (*picks, *references)]
+    coils = [_integration_points(info, index, from_device) for index in (*picks, *references)]
     return pack(coils, np.hstack([np.eye(len(picks)), -weights]), magnetic=True)
+
+
+def moved_sensors(sensors: PackedSensors, change: Array, origin: Sequence[float]) -> PackedSensors:
+    """Coils whose points count from `origin`, after the transform `change` of the frame that it lies in."""
+    turn, points = change[:3, :3], np.empty_like(sensors.points)
+    points[:, :3] = turn @ sensors.points[:, :3] + ((turn - np.eye(3)) @ origin + change[:3, 3])[:, None]
+    points[:, 3], points[:, 4:] = np.linalg.norm(points[:, :3], axis=1), turn @ sensors.points[:, 4:]
+    return sensors._replace(points=points)
 
 
 def _head_position(info: mne.Info, sphere: Sphere) -> Array:

@@ -69,7 +69,10 @@ class QuickFitter:
             DipoleFitter(self.model, None).fit_window(noise, [0.0, 1.0], 1)
 
     def renew(self, *, exactly: bool = False) -> bool:
-        """Follows the bad channels and the noise. Returns whether anything changed."""
+        """Follows the bad channels, the head and the noise. Returns whether anything changed."""
+        if self._averager.head.renew(exactly=exactly):
+            self.info["dev_head_t"] = mne.Transform("meg", "head", self._averager.head.position)
+            self._bads = None
         bads, trials = self._averager.bad_channels(), self._averager.noise.trials
         is_due = trials >= _FEWEST_TRIALS and trials > self._noise_trials * (1 if exactly else _RENEWAL)
         if bads == self._bads and not is_due:

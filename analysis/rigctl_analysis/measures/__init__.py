@@ -1,7 +1,15 @@
 """Numbers read off waveforms and trials."""
 
-from .channels import VirtualChannel, global_field_power, noisy_channels, virtual_channel
+from .channels import (
+    VirtualChannel,
+    field_power_channels,
+    field_power_weights,
+    global_field_power,
+    noisy_channels,
+    virtual_channel,
+)
 from .contrasts import effective_trials, weighted_sum
 from .habituation import FEWEST_BINS, Decay, DecayScores, decay_scores, fit_decay
 from .peaks import Peak, skewed_gaussian_peak, spline_peak
+from .sensors import NOISE_BAND, SensorCheck, check_sensors
 from .trials import Spectrogram, spectrogram, synchronisation, trial_snr

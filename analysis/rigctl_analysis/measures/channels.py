@@ -1,5 +1,6 @@
 """Choices among the channels of an average."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import mne
@@ -43,10 +44,25 @@ def virtual_channel(
 
 def global_field_power(evoked: mne.Evoked, modality: str | None = None) -> tuple[str, Array]:
     """The standard deviation over the good channels of one type (Aalto thesis, 3.6), and that type."""
+    good = ~np.isin(evoked.ch_names, evoked.info["bads"])
+    if (found := field_power_channels(evoked.get_channel_types(), good, modality)) is None:
+        raise AnalysisError("The field power needs two good channels of a type. Check the channel types.")
+    return found[0], evoked.data[found[1]].std(axis=0)
+
+
+def field_power_channels(
+    types: Sequence[str], good: NDArray[np.bool_], modality: str | None
+) -> tuple[str, NDArray[np.intp]] | None:
     for kind in ("eeg",) if modality == "eeg" else ("grad", "mag", "eeg"):
-        if len(picks := _good(evoked, kind)) > 1:
-            return kind, evoked.data[picks].std(axis=0)
-    raise AnalysisError("The field power needs two good channels of a type. Check the channel types.")
+        if len(picks := np.flatnonzero((np.array(types) == kind) & good)) > 1:
+            return kind, picks
+    return None
+
+
+def field_power_weights(field: Array, samples: slice) -> Array:
+    """By how much a small change in each channel of `field` changes its mean power over these samples."""
+    centred = field[:, samples] - field[:, samples].mean(axis=0)
+    return np.asarray((centred / (centred.std(axis=0) + 1e-300)).mean(axis=1) / len(field))
 
 
 def noisy_channels(evoked: mne.Evoked, window: Window) -> list[str]:

@@ -4,6 +4,7 @@ import mne
 import numpy as np
 from scipy.stats import kurtosis
 
+from ..arrays import Array
 from ..averaging.settings import VOLTAGE_TYPES
 from ..errors import AnalysisError
 from ..forward.channels import FIFF_KINDS, has_position, modality_channels, removed_patterns
@@ -56,13 +57,20 @@ def sss(
     calibration: str | None = None,
     cross_talk: str | None = None,
     find_bad: bool = True,
+    head_pos: Array | None = None,
+    destination: Array | None = None,
 ) -> tuple[mne.io.BaseRaw, list[str]]:
-    """Signal-space separation: the new recording, and the bad MEG channels that it rebuilt."""
+    """Signal-space separation: the new recording, and the bad MEG channels that it rebuilt.
+
+    The head is brought from `head_pos`, a table as in MaxFilter's files, to `destination` or the header's.
+    """
     if "meg" not in raw:
         raise AnalysisError("SSS needs MEG channels, and this recording has none. Remove the key.")
     if temporal and temporal > (length := raw.n_times / raw.info["sfreq"]):
         raise AnalysisError(f"The recording lasts {length:.3g} s, so temporal must be shorter than that.")
     placed = raw.info["dev_head_t"] is not None
+    if destination is not None and not placed:
+        raise AnalysisError("The recording has no head position, so it cannot be brought to another.")
     shared = {
         "origin": head_sphere(raw.info).origin if placed else (0.0, 0.0, 0.0),
         "coord_frame": "head" if placed else "meg",
@@ -73,7 +81,13 @@ def sss(
     if find_bad:  # SSS would spread one bad channel over all
         noisy, flat = mne.preprocessing.find_bad_channels_maxwell(raw, **shared)
         raw.info["bads"] = sorted({*raw.info["bads"], *noisy, *flat})
-    cleaned = mne.preprocessing.maxwell_filter(raw, st_duration=temporal, **shared)
+    target = None if destination is None else mne.Transform("meg", "head", destination)
+    cleaned = mne.preprocessing.maxwell_filter(
+        raw, st_duration=temporal, head_pos=head_pos, destination=target, **shared
+    )
+    cleaned.drop_channels(
+        [name for name in cleaned.ch_names if name not in raw.ch_names]
+    )  # MNE adds the path
     return cleaned, [name for name in raw.info["bads"] if name not in cleaned.info["bads"]]
 
 

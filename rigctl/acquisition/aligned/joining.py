@@ -34,7 +34,7 @@ class Joined:
     def __init__(self, recording: Recording, sent: Sequence[SentTrial]) -> None:
         runs, self.notes = _runs(recording), list(recording.notes)
         self._recording = recording = recording.again()
-        self.info = recording.info
+        self.info, self.first_time = recording.info, recording.first_time
         self.trigger_channel = recording.trigger_channel
         if not recording.trigger_channel:
             raise Refusal(

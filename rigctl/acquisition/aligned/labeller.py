@@ -106,7 +106,7 @@ class Labeller:
             until = min(until, self.reconciler.undecided_from(until))
         elif self._removes_artifacts and (self._legend or self._foreign.needs_markers):
             until -= round(_MARKER_LATENCY * self._sfreq)
-        return EventChunk(self._backlog.release(until), events, chunk.bad_spans)
+        return EventChunk(self._backlog.release(until), events, chunk.bad_spans, chunk.positions)
 
     def finish(self) -> EventChunk:
         sent = self.reconciler.finish() if self.reconciler else []

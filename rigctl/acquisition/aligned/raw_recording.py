@@ -29,6 +29,7 @@ class RawRecording:
 
     def __init__(self, raw: mne.io.BaseRaw, reading: ReadOptions) -> None:
         self._raw, self._delay = raw, reading.stream_delay or 0.0
+        self.first_time: float = raw.first_time
         first = raw.get_data(stop=min(round(5 * raw.info["sfreq"]), raw.n_times)) if reading.unit else None
         self.info, scale, notes = file_signal(raw.info, reading, first)
         self.notes = [*findings_of(raw.info).notes, *notes]

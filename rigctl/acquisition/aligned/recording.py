@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigctl_analysis.averaging import BadSpan
+from rigctl_analysis.movement import StatedPosition
 
 from ..markers import Legend
 from .triggers.convention import Convention
@@ -48,6 +49,7 @@ class RawChunk(NamedTuple):
     triggers: Sequence[RecordedTrigger] = ()
     markers: Sequence[Marker] = ()
     bad_spans: Sequence[BadSpan] = ()
+    positions: Sequence[StatedPosition] = ()
 
 
 class Recording(Protocol):
@@ -55,6 +57,7 @@ class Recording(Protocol):
     notes: list[str]
     legend: Legend | None  # of rigctl's own markers, if the recording has them
     trigger_channel: str | None
+    first_time: float  # of its first sample, as MNE counts
 
     @property
     def progress(self) -> float: ...

@@ -8,6 +8,7 @@ import numpy as np
 
 from rigctl.errors import Refusal
 from rigctl_analysis.averaging import BadSpan
+from rigctl_analysis.movement import Origin, StatedPosition
 
 from ..options import ReadOptions
 from ..vendor_files import open_raw
@@ -15,8 +16,6 @@ from .raw_recording import RawRecording
 from .recording import EventCensus, RawChunk, Recording
 from .survey import XdfSurvey
 from .xdf_recording import XdfRecording
-
-_HEAD_MOVED = 0.002
 
 
 def open_recordings(paths: Sequence[Path], reading: ReadOptions) -> Recording:
@@ -47,6 +46,7 @@ class Chain:
             note for part, name in zip(parts, names, strict=True) for note in _compare(first, part, name)
         ]
         self.info["bads"] = sorted({name for part in parts for name in part.info["bads"]})
+        self.first_time = first.first_time
         self._index = self._start = self._stop = 0
 
     @property
@@ -66,20 +66,24 @@ class Chain:
     def read(self, *, final: bool) -> Iterator[RawChunk]:
         while True:
             part, is_last, start = self._parts[self._index], self._index == len(self._parts) - 1, self._start
-            for samples, triggers, markers, bad_spans in part.read(final=final or not is_last):
+            for samples, triggers, markers, bad_spans, positions in part.read(final=final or not is_last):
                 self._stop += len(samples)
                 yield RawChunk(
                     samples,
                     [trigger._replace(sample=trigger.sample + start) for trigger in triggers],
                     [marker._replace(sample=marker.sample + start) for marker in markers],
                     [span._replace(start=span.start + start, stop=span.stop + start) for span in bad_spans],
+                    [stated._replace(sample=stated.sample + start) for stated in positions],
                 )
             self.notes += [note for note in part.notes if note not in self.notes]
             if is_last:
                 return
             self._index, self._start = self._index + 1, self._stop
+            header = self._parts[self._index].info["dev_head_t"]
             yield RawChunk(
-                np.empty((0, self.info["nchan"])), bad_spans=[BadSpan(self._stop, self._stop, "gap")]
+                np.empty((0, self.info["nchan"])),
+                bad_spans=[BadSpan(self._stop, self._stop, "gap")],
+                positions=[StatedPosition(self._stop, header and header["trans"], Origin.HEADER)],
             )
 
 
@@ -99,12 +103,5 @@ def _compare(first: Recording, other: Recording, name: str) -> Iterator[str]:
     ):
         if differs:
             raise Refusal(f"{name} differs from the first recording in its {what}, so they cannot be pooled.")
-    if ours["dev_head_t"] and theirs["dev_head_t"]:
-        moved = np.linalg.norm(ours["dev_head_t"]["trans"][:3, 3] - theirs["dev_head_t"]["trans"][:3, 3])
-        if moved > _HEAD_MOVED:
-            yield (
-                f"In {name} the head is {moved * 1e3:.0f} mm from where it first was. "
-                "Dipoles use the first position."
-            )
     if other is not first and (theirs["proc_history"] or len(ours["projs"]) != len(theirs["projs"])):
         yield f"{name} was cleaned on its own (SSS or projectors), so the pooled noise may have another rank."

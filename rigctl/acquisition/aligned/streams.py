@@ -30,7 +30,9 @@ class XdfStreams(NamedTuple):
         return [stream for stream, header in self.headers.items() if header.is_signal] or [
             stream
             for stream, header in self.headers.items()
-            if header.format != "string" and not header.is_markers and self.counts[stream] >= _MANY
+            if header.format != "string"
+            and not (header.is_markers or header.is_companion)
+            and self.counts[stream] >= _MANY
         ]
 
     def name_of(self, stream: int) -> str:

@@ -9,13 +9,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from rigctl.errors import Refusal
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.protocol.reading.units import show_count, show_rate
+from rigctl_analysis.arrays import Array
+from rigctl_analysis.movement import is_position
 
+from ..companions import Impedances, head_position
 from ..description import channel_labels, channel_types, read_signal
 from ..markers import Legend
 from ..options import ReadOptions
@@ -33,6 +37,14 @@ _BATCH = 4096  # samples that are surveyed at a time
 _NEAR = 30.0  # seconds from a signal, within which a marker is taken to be on its clock
 _ARRIVAL = 2.0  # seconds by which a marker and its samples may arrive apart
 _SMEARING = 0.002  # seconds of jitter
+_POSITION_PERIOD = 0.09  # seconds; head positions that come faster are thinned
+
+
+class SentPosition(NamedTuple):
+    stream: int
+    stamp: float
+    row: int  # in its stream
+    position: Array
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,9 @@ class XdfSurvey:
         legends = {stream: legend for stream, h in self.streams.headers.items() if (legend := Legend.read(h))}
         self.own = next(iter(legends), None)
         self.markers: dict[int, MarkerStream] = {}
+        self.impedances = Impedances(header)
+        self.positions: list[SentPosition] = []
+        self._positions_sent = self._odd_positions = 0
         for stream in self.streams.headers:
             self._open(stream)
         self._require_markers()
@@ -102,6 +117,8 @@ class XdfSurvey:
                     self.clocks[stream].add(time, value)
                 case Samples(stream, stamps, values) if stream in self.timelines:
                     self.clocks[stream].note_stamps(stamps)
+                    if stream == self.signal and len(values):
+                        self.impedances.take(stream, self.header, values[-1])
                     lines = self.lines.columns if self.lines and stream == self.trigger_stream else []
                     batches[stream].append(Samples(stream, stamps, values[:, lines]))
                     sizes[stream] += len(stamps)
@@ -112,6 +129,11 @@ class XdfSurvey:
                     self.clocks[stream].note_stamps(stamps)
                     self.markers[stream].add(stamps, values)
                     self._note_lead(stream, stamps[-1])
+                case Samples(stream, stamps, values) if (
+                    len(values) and self.streams.headers[stream].is_companion
+                ):
+                    self.clocks[stream].note_stamps(stamps)
+                    self._take_companion(chunk)
         for batch in batches.values():
             self._take(batch)
         if final and not self.is_final:
@@ -208,6 +230,11 @@ class XdfSurvey:
                 f"The stamps of {names} are not on LSL's clock, so their offsets say nothing. Latencies are "
                 "right only if markers and samples were stamped by one clock."
             )
+        if self._odd_positions:
+            yield (
+                f"{show_count(self._odd_positions, 'row')} of the stream of head positions held no "
+                "rotation and shift in metres, and were ignored."
+            )
         if self.reader.unstamped:
             unstamped = show_count(self.reader.unstamped, "sample")
             yield f"{unstamped} had no valid stamp. Markers among them are lost."
@@ -231,7 +258,7 @@ class XdfSurvey:
         is_chosen = not chosen or any(
             stream in self.streams.called(n) for n in (chosen, chosen.rpartition(":")[0]) if n
         )
-        if is_chosen and not header.is_signal and stream != self.signal:
+        if is_chosen and not (header.is_signal or header.is_companion) and stream != self.signal:
             self.markers[stream] = MarkerStream(header, self.streams.name_of(stream))
 
     def _require_markers(self) -> None:
@@ -277,6 +304,17 @@ class XdfSurvey:
                 values = chunk.values[:, columns]
                 low, high = np.minimum(low, values.min(axis=0)), np.maximum(high, values.max(axis=0))
         return [bool(differs) for differs in high > low]
+
+    def _take_companion(self, chunk: Samples) -> None:
+        if (header := self.streams.headers[chunk.stream]).is_impedances:
+            self.impedances.take(chunk.stream, header, chunk.values[-1])
+            return
+        for stamp, row in zip(chunk.stamps.tolist(), chunk.values, strict=True):
+            if not is_position(position := head_position(row)):
+                self._odd_positions += 1
+            elif not (self.positions and 0 <= stamp - self.positions[-1].stamp < _POSITION_PERIOD):
+                self.positions.append(SentPosition(chunk.stream, stamp, self._positions_sent, position))
+            self._positions_sent += 1
 
     def _note_lead(self, stream: int, stamp: float) -> None:
         if not math.isnan(lead := stamp - self.clocks[self.signal].last):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import mne
 
+from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import BadSpan
+from rigctl_analysis.movement import Origin, StatedPosition
 
 from ..xdf import Samples, XdfReader
 from .marker_streams import StreamMarker, code_in
@@ -35,6 +37,8 @@ _Place = tuple[float, str | None]  # a sample, and why that is no true one
 
 
 class XdfRecording:
+    first_time = 0.0
+
     def __init__(self, survey: XdfSurvey) -> None:
         self._survey, self._habits = survey, survey.habits
         info, scale, notes = survey.described
@@ -55,12 +59,17 @@ class XdfRecording:
         self._due: list[tuple[float, int, Marker | RecordedTrigger]] = []
         self._order = itertools.count()
         self._placed_early: list[tuple[_Event, _Place]] = []
-        self._gaps_given = self._surveyed = 0
+        self._gaps_given = self._positions_given = self._surveyed = 0
         self._has_begun = self._has_ended = False
 
     @property
     def progress(self) -> float:
         return self._reader.progress
+
+    @property
+    def impedances(self) -> Array:
+        """The latest of each channel, in ohms. NaN where none is known."""
+        return self._survey.impedances.ohms.copy()
 
     @property
     def outdated(self) -> bool:
@@ -216,7 +225,20 @@ class XdfRecording:
                 self._backlog.released if goes_on else min(stop, self._backlog.released),
             )
             spans += [BadSpan(low, high, OTHER_RATE)] if low < high else []
-        return RawChunk(samples, triggers, markers, spans)
+        return RawChunk(samples, triggers, markers, spans, list(self._positions()))
+
+    def _positions(self) -> Iterator[StatedPosition]:
+        """Those that have their sample by now. One from a gap, or from before the start, has the next."""
+        survey = self._survey
+        for stream, stamp, row, position in survey.positions[self._positions_given :]:
+            if not (survey.is_final or (survey.clocks[stream].known and survey.clocks[survey.signal].known)):
+                return
+            if (sample := survey.sample_of(stream, stamp, row)) is None:
+                sample = survey.sample_after(stream, stamp, row)
+            if sample is None and not survey.is_final:
+                return
+            self._positions_given += 1
+            yield from () if sample is None else [StatedPosition(round(sample), position, Origin.STREAM)]
 
 
 def _at_rate(info: mne.Info, sfreq: float) -> mne.Info:

@@ -18,7 +18,7 @@ from rigctl.errors import Refusal
 from rigctl.protocol.reading.units import show_count
 from rigctl.protocol.rig import Stream
 
-from ..header import FORMATS, Header
+from ..header import FORMATS, POSITION_LABELS, Header
 from ..markers import SUFFIX
 
 # With these, streams are sought and announced on 127.0.0.1 alone. That hides a stream and does not lock it:
@@ -209,18 +209,57 @@ def find_inlets(
     """`companions` adds the marker streams named after the first, or the only one if one is needed."""
     if not streams:
         return []
-    seen = look(lambda seen: all(matching(seen, s.name, s.source_id) for s in streams), STREAM_PATIENCE)
+    wanted = [(s.name, s.source_id) for s in streams]
+    wanted += [(name, None) for s in streams for name in (s.head_position, s.impedances) if name]
+    seen = look(lambda seen: all(matching(seen, *each) for each in wanted), STREAM_PATIENCE)
     if companions:
         seen = list({stream.uid(): stream for stream in seen + look()}.values())
     found = [the_one(seen, stream.name, stream.source_id) for stream in streams]
+    of_sensors = [
+        each for stream, own in zip(streams, found, strict=True) for each in _of_sensors(stream, own, seen)
+    ]
+    of_sensors = list({each.uid(): each for each in of_sensors if each not in found}.values())
+    seen = [each for each in seen if each not in of_sensors]
     if companions and not any(map(_is_markers, found)):
         names = [name for suffix in _COMPANIONS if matching(seen, name := streams[0].name + suffix)]
         found += [the_one(seen, name) for name in names] or (_only_markers(seen) if needs_markers else [])
-    return [Inlet(stream) for stream in found]
+    return [Inlet(stream) for stream in (*found, *of_sensors)]
+
+
+def _of_sensors(stream: Stream, signal: Any, seen: list[Any]) -> Iterator[Any]:
+    """Its head positions and its impedances: those that the rig names, or else its computer's only ones."""
+    beside = [each for each in seen if each.hostname() == signal.hostname() and each is not signal]
+    positions = [each for each in beside if each.channel_count() == len(POSITION_LABELS)]
+    for name, candidates in (
+        (
+            stream.head_position,
+            [each for each in positions if (h := _described(each)) and h.is_head_position],
+        ),
+        (stream.impedances, [each for each in beside if Header.parse(each.as_xml()).is_impedances]),
+    ):
+        if name:
+            yield (named := the_one(seen, name))
+            if not ((header := _described(named)) and header.is_companion):
+                raise Refusal(
+                    f'Stream "{name}" has neither the channels {", ".join(POSITION_LABELS)} of a head '
+                    "position, nor the type Impedance."
+                )
+        elif len(candidates) == 1:
+            yield candidates[0]
+
+
+def _described(stream: Any) -> Header | None:
+    """With its channels, which a stream tells only when it is asked. None if it does not answer."""
+    pylsl = library()
+    try:
+        return Header.parse(pylsl.StreamInlet(stream).info(_LOOK).as_xml())
+    except (pylsl.util.TimeoutError, pylsl.util.LostError, Refusal):
+        return None
 
 
 def _is_markers(stream: Any) -> bool:
-    return not Header.parse(stream.as_xml()).is_signal
+    header = Header.parse(stream.as_xml())
+    return not (header.is_signal or header.is_companion)
 
 
 def _only_markers(seen: list[Any]) -> list[Any]:

@@ -1,7 +1,7 @@
 """Compares one participant's conditions: contrasts, components, interaction and habituation."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,18 +34,26 @@ from rigctl_analysis.inverse import (
     stability,
     withheld_notes,
 )
-from rigctl_analysis.measures import FEWEST_BINS, effective_trials, global_field_power, weighted_sum
+from rigctl_analysis.measures import (
+    FEWEST_BINS,
+    effective_trials,
+    field_power_channels,
+    field_power_weights,
+    global_field_power,
+    weighted_sum,
+)
 
 from ..figures.channels import MOMENT, UNITS, DisplayUnit, unit_of
 from ..figures.comparisons import colours, habituation_figure, waveform_figure
 from .habituation import TimeBin, decay_rows, write_bins
 from .heads import Heads
 from .interface import ConditionData, Figures
-from .peaks import components_of, measure_component
+from .peaks import GFP, ComponentPeak, components_of, measure_component
 from .runner import prepare_data
 from .steps import STIMULATED_SIDES, pool_of, side_of_condition, steps_of
 
-GFP = "gfp"
+# From a condition, a component, its peak, and the waveform's weights on the channels.
+StandardErrors = Callable[[str, str, ComponentPeak, Array], float | None]
 GroupSeeds = Mapping[str, Mapping[str, SeedSource]]  # the group's sources, by pool and name
 
 
@@ -167,6 +175,18 @@ class WaveformExtractor:
             waveforms[GFP] = global_field_power(self._scratch, self._modality)[1]
         return {name: waveform * self.units[name].scale for name, waveform in waveforms.items()}
 
+    def channel_weights(self, condition: str, name: str, evoked: mne.Evoked, samples: slice) -> Array:
+        """Those that give this waveform. For the field power they hold near its value in these samples."""
+        names, weights = self._scratch.ch_names, np.zeros(len(evoked.data))
+        good = ~np.isin(names, self._scratch.info["bads"])
+        if name in self.sources:
+            weights = self._weights[condition][name]
+        elif name in self._channels:
+            weights[names.index(name)] = 1.0
+        elif found := field_power_channels(self._scratch.get_channel_types(), good, self._modality):
+            weights[found[1]] = field_power_weights(evoked.data[found[1]], samples)
+        return weights * self.units[name].scale
+
 
 _ORIENTATION = ("orientation_x", "orientation_y", "orientation_z")
 
@@ -228,11 +248,12 @@ class Comparison:
         own_head: SubjectAnatomy | None = None,
         group_seeds: GroupSeeds | None = None,
         bins: Sequence[TimeBin] = (),
+        errors: StandardErrors | None = None,
     ) -> None:
         assert protocol.analysis
         if not evokeds:
             raise AnalysisError("No trial was accepted.")
-        self._protocol = protocol
+        self._protocol, self._errors = protocol, errors
         self._analysis = analysis = protocol.analysis
         heads = Heads(analysis.of(own_head) if own_head else analysis, noise, None, evokeds[0].info)
         self._data = data = ConditionData(
@@ -390,6 +411,13 @@ class Comparison:
                     "is_peak": peak.is_peak,
                 }
             )
+            if self._errors:
+                weights = self._extract.channel_weights(
+                    condition, name, self._evokeds[condition], peak.samples(self._times)
+                )
+                found.components[-1]["standard_error"] = self._errors(
+                    condition, labels["component"], peak, weights
+                )
             if habituation and labels["component"] in (habituation.components or self._components):
                 # At the whole average's latency: a search in each noisy minute would find the noise's peaks.
                 found.minutes += [

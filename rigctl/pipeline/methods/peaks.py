@@ -20,6 +20,7 @@ from rigctl_analysis.measures import Peak, global_field_power, skewed_gaussian_p
 from ..figures.channels import UNITS, unit_of
 from .interface import ConditionData, MethodOutput, NamedPeak, UnitWaveform
 
+GFP = "gfp"
 _FINDERS = {"spline": spline_peak, "skewed-gaussian": skewed_gaussian_peak}
 _SIGNS: dict[str | None, int] = {"positive": 1, "negative": -1}
 
@@ -47,7 +48,7 @@ def _measure(section: PeakSection, times: Array, waveform: Array) -> Peak:
 
 
 def _waveform(name: str, data: ConditionData) -> UnitWaveform | None:
-    if name == "gfp":
+    if name == GFP:
         kind, power = global_field_power(data.evoked, data.methods.chosen_modality)
         return UnitWaveform(power, UNITS[kind])
     for output in data.found.outputs.values():
@@ -80,9 +81,17 @@ class ComponentPeak(NamedTuple):
     amplitude: float
     swing_from: float | None
     is_peak: bool  # or else the waveform has no peak within the window, and this is its edge
+    mean_of: Component | None = None  # if the amplitude is a mean
+
+    def samples(self, times: Array) -> slice:
+        """Those at which it is read."""
+        nearest = int(np.abs(times - self.latency).argmin())
+        return _mean_samples(times, self.mean_of.window) if self.mean_of else slice(nearest, nearest + 1)
 
     def read(self, times: Array, other: Array) -> float:
         """The amplitude of another waveform at this peak's times."""
+        if self.mean_of:
+            return float(mean_weights(self.mean_of, times) @ other)
         spline = CubicSpline(times, other)
         return float(spline(self.latency) - (0 if self.swing_from is None else spline(self.swing_from)))
 
@@ -101,7 +110,37 @@ def components_of(analysis: Analysis) -> dict[str, Component]:
     return analysis.components or peaks or {"peak": largest}
 
 
+def _mean_samples(times: Array, window: Window) -> slice:
+    """Those of MNE's `compute_sme`: with the one at the start, and without that at the end."""
+    sfreq = round((len(times) - 1) / (times[-1] - times[0]), 9)
+    first, stop = ((np.array(window) - times[0]) * sfreq).astype(int).clip(0, len(times) - 1).tolist()
+    return slice(first, max(stop, first + 1))
+
+
+def mean_weights(component: Component, times: Array) -> Array:
+    weights = np.zeros(len(times))
+    for window, sign in ((component.window, 1), (component.swing_from, -1)):
+        if window:
+            samples = _mean_samples(times, window)
+            weights[samples] += sign / (samples.stop - samples.start)
+    return weights
+
+
+def _mean(component: Component, times: Array, waveform: Array) -> ComponentPeak:
+    """Its latency halves the area on the side of its polarity (Luck 2014)."""
+    amplitude, samples = (
+        float(mean_weights(component, times) @ waveform),
+        _mean_samples(times, component.window),
+    )
+    heights = (waveform[samples] * _SIGNS.get(component.polarity, 1 if amplitude >= 0 else -1)).clip(0)
+    heights = heights if heights.any() else np.ones(len(heights))
+    latency = np.interp(heights.sum() / 2, heights.cumsum() - heights / 2, times[samples])
+    return ComponentPeak(float(latency), amplitude, None, True, component)
+
+
 def measure_component(component: Component, times: Array, waveform: Array) -> ComponentPeak:
+    if component.measure == "mean":
+        return _mean(component, times, waveform)
     start, stop = component.window
     edges = np.interp([start, stop], times, waveform)
     inside = np.append(waveform[(times >= start) & (times <= stop)], edges)

@@ -55,6 +55,8 @@ class MethodResults:
 
     conditions: dict[str, ConditionResults] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    of_conditions: list[str] = field(default_factory=list)  # those warnings that are remarks on single fits
+    remarks: dict[str, list[str]] = field(default_factory=dict)  # the same, by condition
     own_head: SubjectAnatomy | None = None  # where the protocol alone does not describe the head
     covariances: dict[str, mne.Covariance] = field(default_factory=dict)  # by file, for later analyses
 
@@ -134,9 +136,11 @@ def apply_methods(
                 if method.prepares:
                     break
         findings.conditions[name] = data.found
-        for note in dict.fromkeys(data.notes):
+        findings.remarks[name] = list(dict.fromkeys(data.notes))
+        for note in findings.remarks[name]:
             troubled.setdefault(note, []).append(name)
-    findings.warnings.extend(f"{', '.join(which)}: {note}" for note, which in troubled.items())
+    findings.of_conditions = [f"{', '.join(which)}: {note}" for note, which in troubled.items()]
+    findings.warnings += findings.of_conditions
     findings.own_head = heads.own_head()
     progress("Source analysis", 1.0)
     return findings

@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from typing import Annotated, Literal, Self, get_args
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from ..reading.document import Section
 from ..reading.fields import Name, TimeWindow, distinct
-from ..reading.spelling import folded
-from ..reading.units import Gradient, MagneticField, Voltage, parse, show_time
+from ..reading.spelling import folded, nearest
+from ..reading.units import Amplitude, Gradient, MagneticField, Voltage, parse, show_time
 from .cleaning import FilterSection
 from .comparisons import Comparisons
 from .methods import Methods
+from .sections import length
 from .sources import SourcesSection
 
 _WINDOW_TYPES = (get_args(TimeWindow)[0], TimeWindow | None)  # as pydantic keeps them, required and optional
@@ -77,6 +78,7 @@ class Analysis(Methods, Comparisons):
     dipole: TimeWindow | None = None
     reject: Reject = Reject()
     bad_channels: tuple[str, ...] = ()
+    head_limit: Annotated[float, Field(ge=0.001, le=0.1), BeforeValidator(length)] = 0.005
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -105,6 +107,22 @@ class Analysis(Methods, Comparisons):
         if taken := [name for name in self.derivations if name in self.waveforms()]:
             raise ValueError(f"derivations.{taken[0]}: a waveform has this name. Give the derivation another")
         return self
+
+    def check_goal(self, title: str, of: str | None, error: Amplitude | None) -> None:
+        """Raises ValueError if a block could never end on this component."""
+        if title not in self.components:
+            raise ValueError(f'there is no component "{title}". {nearest(title, self.components)}')
+        if self.tms:
+            raise ValueError("tms cleans the average after the session, so no component is known live.")
+        sources = [name for name in self.waveforms() if name not in ("gfp", "virtual")]
+        names = self.components[title].of or sources or ("gfp",)
+        if of is not None and of not in names:
+            raise ValueError(f'{title} is not measured at "{of}". {nearest(of, names)}')
+        for name in [of] if of else names:
+            if name in sources and not self.sources:
+                raise ValueError(f"{name} is known only after the session. Choose a channel.")
+            if error and (name in sources) != (error.unit == "nAm"):
+                raise ValueError(f"{name} is not measured in {error.unit}. Give standard_error in its unit.")
 
     def measured_channels(self) -> dict[str, str]:
         """What components and peaks name that can only be a channel, each with the first key that does."""

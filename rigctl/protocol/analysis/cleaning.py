@@ -2,13 +2,15 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from ..reading.document import Section
 from ..reading.fields import Flag
 from ..reading.units import Duration, Frequency, Slope
+from .sections import length
 
 _SLOPE_PER_ORDER = 6
+_FARTHEST_DESTINATION = 0.1  # m
 
 
 class FilterSection(Section):
@@ -42,11 +44,25 @@ class FiltersSection(Section):
         return self
 
 
+def _destination(value: object) -> str | tuple[float, ...]:
+    if isinstance(value, str) and value.strip():
+        return value
+    if isinstance(value, list) and len(value) == 3:
+        place = tuple(map(length, value))
+        if max(map(abs, place)) <= _FARTHEST_DESTINATION:
+            return place
+    raise ValueError(
+        "give a session's folder, a .pos or FIF file, or the helmet's origin in the head frame, "
+        'as in ["0 mm", "0 mm", "40 mm"]'
+    )
+
+
 class Sss(Section):
     temporal: Duration | None = None
     calibration: str | None = None
     cross_talk: str | None = None
     find_bad: Flag = True
+    destination: Annotated[str | tuple[float, ...] | None, PlainValidator(_destination)] = None
 
 
 class Ica(Section):

@@ -69,7 +69,7 @@ class Contrast(Section):
 
 
 class Component(Section):
-    """A peak that is measured alike in several waveforms, in every condition and participant."""
+    """A peak or mean that is measured alike in several waveforms, in every condition and participant."""
 
     window: TimeWindow
     of: NameList = ()  # sources, channels or "gfp"; by default every source, or else "gfp"
@@ -77,6 +77,13 @@ class Component(Section):
     swing_from: TimeWindow | None = None  # of the opposite peak, from which the amplitude then counts
     # Noise inflates a peak, most where trials are few. "common" reads each at the peak of all together.
     read_at: Literal["own", "common"] = "own"
+    measure: Literal["peak", "mean"] = "peak"
+
+    @model_validator(mode="after")
+    def _is_read_somewhere(self) -> Self:
+        if self.measure == "mean" and self.read_at != "own":
+            raise ValueError("a mean is taken over the window, so read_at has no effect. Remove one")
+        return self
 
 
 class Habituation(Section):

@@ -4,7 +4,7 @@ import re
 import reprlib
 import unicodedata
 from collections import Counter
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
@@ -143,6 +143,23 @@ def _parse_volume(text: object) -> float:
     return _in_range(number * scale_of(unit[:-1].removesuffix("^"), "m", "100 mm3") ** 3, text)
 
 
+class Amplitude(NamedTuple):
+    value: float
+    unit: str  # in which the results give that kind of waveform
+
+
+def parse_amplitude(text: object) -> Amplitude:
+    number, unit = split_quantity(text, "0.2 uV")
+    scales = {shown: factor(unit, tidy(shown)) for shown in ("µV", "fT", "fT/cm")}
+    scales["nAm"] = 1.0 if unit.replace(" ", "").casefold() == "nam" else None
+    for shown, scale in scales.items():
+        if scale and number > 0:
+            return Amplitude(_in_range(number * scale, text), shown)
+    raise ValueError(
+        f'{text!r} is no amplitude above zero. Write it like "0.2 uV", "5 fT", "2 fT/cm" or "1 nAm"'
+    )
+
+
 def _in(si: str, example: str) -> BeforeValidator:
     return BeforeValidator(lambda text: parse(text, si, example))
 
@@ -168,6 +185,11 @@ def show_time(seconds: float) -> str:
         return f"{seconds:.4g} s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest} s" if rest else f"{minutes} min"
+
+
+def show_minutes(seconds: float) -> str:
+    """For an estimate."""
+    return f"{max(round(seconds / 60), 1)} min"
 
 
 def show_count(count: int, noun: str) -> str:

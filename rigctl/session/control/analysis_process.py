@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import mne
 
 from rigctl import system
+from rigctl.pipeline.head import HeadMovement
 from rigctl.pipeline.offline import complete_analysis
 from rigctl.pipeline.online import OnlineAnalysis
 from rigctl.pipeline.request import AnalysisRequest
@@ -23,6 +24,7 @@ _START_UP = 90.0  # more of it, for the first imports on a slow or busy machine
 
 class Ready(NamedTuple):
     info: mne.Info
+    averaged: mne.Info  # with the derivations
 
 
 class Behind(NamedTuple):
@@ -35,7 +37,7 @@ class Broke(NamedTuple):
     why: str
 
 
-News = Ready | Condition | Overview | Behind | Broke
+News = Ready | Condition | Overview | HeadMovement | Behind | Broke
 
 
 class LiveAnalysis(Protocol):
@@ -118,7 +120,7 @@ def _serve(pipe: system.Pipe, job: AnalysisRequest) -> None:
             follower.warm_up()
             gc.freeze()  # or a full collection walks all that was imported, and holds up a trial
             followers.append(follower)
-            send(Ready(follower.pipeline.current.recording.info))
+            send(Ready(follower.pipeline.current.recording.info, follower.pipeline.current.averager.info))
             while True:
                 if pipe.poll(0 if follower.pipeline.rebuilding else _POLL_PERIOD):
                     if (edits := pipe.recv()) is None:

@@ -64,6 +64,7 @@ def finalize(
         supervisor.lab.clock.sleep(0.2)  # for samples that are on their way
         with contextlib.suppress(OSError):  # a disk that failed has already ended the session
             recording.recorder.close()
+        link.keep_draft()
         folder.end(ending)
         if truth := supervisor.lab.truth():
             write_json(folder.path / names.TRUTH, {"format": FORMAT, "simulated": True, **truth})
@@ -71,7 +72,7 @@ def finalize(
         results = recording.results()
         link.guarding = True
         if results:
-            finished.results = results.with_session(folder.manifest.alarms, folder.warnings())
+            finished.results = results.with_session(folder.manifest.alarms, folder.warnings(), folder)
             write_results(finished.results, folder.path)
             finished.others = analyse_others(open_inputs(folder.path, None), folder.path)
     except Stopped as stop:

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple, Protocol
 import mne
 
 from rigctl.acquisition.options import ReadOptions
+from rigctl.pipeline.head import HeadMovement
 from rigctl.pipeline.results import Condition, Overview
+from rigctl.pipeline.verdict import Verdict, reasons_while_running
 from rigctl.storage.alarms import Alarm
+from rigctl_analysis.arrays import Array
 
 from .states import Action, Phase
 
@@ -35,7 +38,13 @@ class Note(NamedTuple):
     text: str
 
 
-OperatorRequest = Action | Answer | Edit | Note
+class Draft(NamedTuple):
+    """A note as far as it is typed. The log gets it if the session ends first."""
+
+    text: str
+
+
+OperatorRequest = Action | Answer | Edit | Note | Draft
 
 
 class BlockProgress(NamedTuple):
@@ -62,8 +71,19 @@ class Status:
     recording: Path | None = None
     reading: ReadOptions | None = None
     info: mne.Info | None = None
+    averaged: mne.Info | None = None  # with the derivations
     conditions: dict[str, Condition] = field(default_factory=dict)
     overview: Overview | None = None
+    head: HeadMovement | None = None
+    earlier_head: Array | None = None  # a position to which the operator wants to bring it
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """None until there is a trial to judge."""
+        reasons = list(reasons_while_running(self.alarms))
+        if self.overview and any(condition.presented for condition in self.conditions.values()):
+            reasons += self.overview.reasons
+        return Verdict.of(reasons) if reasons else None
 
 
 class Frontend(Protocol):

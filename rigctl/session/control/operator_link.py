@@ -10,7 +10,7 @@ from rigctl.errors import Refusal, Stopped
 from rigctl.storage.alarms import ANALYSIS, Alarm, AlarmLog
 from rigctl.storage.folder import SessionFolder
 
-from .messages import Answer, Edit, Frontend, Note, Question, Status
+from .messages import Answer, Draft, Edit, Frontend, Note, Question, Status
 from .states import STATES, Action, Phase, require_transition
 
 _SAME_INTERRUPTION = 2.0  # seconds; people press Ctrl-C twice, and a closed terminal signals twice
@@ -24,6 +24,7 @@ class OperatorLink:
         self._answer: Answer | None = None
         self._interruption: str | None = None
         self._interrupted_at = 0.0
+        self._draft = ""
         self._folder: SessionFolder | None = None
         self._unlogged: list[str] = []
         self._log: Callable[[str], None] = self._unlogged.append
@@ -125,7 +126,19 @@ class OperatorLink:
                 case Edit():
                     self.edits.append(request)
                 case Note(text):
+                    self._draft = ""
                     self.log(f"note: {text}")
+                case Draft(text):
+                    self._draft = text.strip()
+
+    def keep_draft(self) -> None:
+        """At the end of a session, which a note should outlast even if it is half typed."""
+        for request in self._frontend.requests():
+            if isinstance(request, Note | Draft):
+                self._draft = request.text.strip()
+        if self._draft:
+            self.log(f"note: {self._draft}")
+        self._draft = ""
 
     def take_action(self, among: Collection[Action] = tuple(Action)) -> Action | None:
         if self.action not in among:

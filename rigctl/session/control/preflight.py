@@ -30,7 +30,9 @@ def preflight(job: AnalysisRequest, headers: Sequence[Header]) -> AveragingRun |
             writer.open_stream(header)
         writer.close()
         empty = AveragingRun(replace(job, recordings=(path,)))
-    empty.labeller.require_events(markers=any(not header.is_signal for header in headers))
+    empty.labeller.require_events(
+        markers=any(not (header.is_signal or header.is_companion) for header in headers)
+    )
     return empty
 
 

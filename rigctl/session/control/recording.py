@@ -9,6 +9,7 @@ from rigctl.acquisition.live.recorder import Recorder
 from rigctl.acquisition.sensor_positions import age_note
 from rigctl.errors import Failure, Refusal
 from rigctl.pipeline.averaging import Pipeline
+from rigctl.pipeline.head import HeadMovement
 from rigctl.pipeline.offline import complete_analysis
 from rigctl.pipeline.request import AnalysisRequest
 from rigctl.pipeline.results import Condition, Overview, Results
@@ -117,14 +118,16 @@ class RecordingSupervisor:
     def _take_news(self, analysis: LiveAnalysis) -> None:
         for news in analysis.news():
             match news:
-                case Ready(info):
+                case Ready(info, averaged):
                     self.analysis_ready = True
-                    self._link.show(info=info)
+                    self._link.show(info=info, averaged=averaged)
                 case Condition():
                     self._link.show(conditions={**self._link.status.conditions, news.name: news})
                 case Overview():
-                    self._link.show(overview=news)
+                    self._link.show(overview=news, head=news.head)
                     self._link.set_alarms(ANALYSIS, news.alarms)
+                case HeadMovement():
+                    self._link.show(head=news)
                 case Behind(seconds):
                     text = "The live analysis fell seconds behind the recording, which lost nothing by it."
                     self._link.set_alarm("lagging", text if seconds > _LAGGING and self._is_live else None)

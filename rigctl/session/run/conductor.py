@@ -4,14 +4,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from rigctl.errors import Failure, Stopped
-from rigctl.protocol.block import StopRule
+from rigctl.pipeline.goals import is_reached
 from rigctl.protocol.plan import Plan, PlannedBlock, PlannedTrial
 from rigctl.stimulation.account import AccountEntry, Begun, Halted, Left, Settled, Started
 from rigctl.stimulation.messages import Ended, Pressed, Report
 from rigctl.storage.folder import SessionFolder
 from rigctl.storage.pulses import MOST_BEHIND, AccountCopy
 from rigctl.storage.trial_log import TrialLog, TrialRow, row_of
-from rigctl_analysis.inverse import QuickFit
 
 from ..control.arming import SWITCH_OFF_FIRST, Arming
 from ..control.messages import BlockProgress
@@ -218,11 +217,8 @@ class Conductor:
     def _has_enough(self, planned: PlannedBlock) -> bool:
         if (rule := planned.block.stop_at) is None:
             return False
-        stimuli = [rule.stimulus] if rule.stimulus else list(planned.block.mix)
-        found = [self._link.status.conditions.get(f"{planned.block.name}/{name}") for name in stimuli]
-        return len(planned.steps) - len(self._steps) >= rule.min_trials and all(
-            c and _meets(rule, c.check) for c in found
-        )
+        given = len(planned.steps) - len(self._steps)
+        return given >= rule.min_trials and is_reached(planned.block, self._link.status.conditions)
 
     def _score(self, planned: PlannedBlock, rows: Sequence[TrialRow]) -> None:
         block = planned.block
@@ -301,9 +297,3 @@ class Conductor:
         doses = "; ".join(f"{setting.dose} at {setting.dose.site}" for setting in planned.settings)
         place = planned.block.name, self._number + 1, len(blocks), done, len(planned.steps)
         self._link.show(progress=BlockProgress(*place, left, doses))
-
-
-def _meets(rule: StopRule, check: QuickFit) -> bool:
-    if check.dipole is None:
-        return check.has_response and rule.is_met(check.snr, None)
-    return check.is_clear and rule.is_met(check.snr, check.dipole.confidence_volume)

@@ -99,12 +99,14 @@ def _room_patterns(head: VirtualHead, coils: list[int], rng: np.random.Generator
         for pattern, (direction, loop) in zip(
             patterns, unit(rng.normal(size=(_ROOM_SOURCES, 2, 3))), strict=True
         ):
-            fields, at_head = (_of_loop(loop, p / _ROOM_DISTANCE - direction) for p in (places, np.zeros(3)))
+            fields, at_head = (
+                field_of_loop(loop, p / _ROOM_DISTANCE - direction) for p in (places, np.zeros(3))
+            )
             pattern[coils] = mixing @ np.vecdot(fields, normals).sum(axis=0) / np.linalg.norm(at_head)
     return patterns
 
 
-def _of_loop(moment: Array, offsets: Array) -> Array:
+def field_of_loop(moment: Array, offsets: Array) -> Array:
     ways = unit(offsets)
     return np.asarray(
         (3 * (ways @ moment)[..., None] * ways - moment)

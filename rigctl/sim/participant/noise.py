@@ -4,12 +4,11 @@ import numba
 import numpy as np
 from scipy import signal
 
-from rigctl_analysis.arrays import Array
+from rigctl_analysis.arrays import Array, spread_directions
 
 from .cortex import DIRECTIONS, POSITIONS
 from .head import SampleArray, VirtualHead, mirror_for
 from .person import BODY_SIDES, Traits
-from .sensors import spread_directions
 
 # The levels are set so that a Vectorview with 60 electrodes matches a real noise covariance, which was
 # recorded up to this frequency. The same power in a wider band would flatter every filtered average.

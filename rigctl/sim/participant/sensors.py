@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from rigctl.acquisition.sensor_positions import is_fif
 from rigctl.errors import Refusal
 from rigctl_analysis.anatomy import Template, fit_template
-from rigctl_analysis.arrays import Array, unit
+from rigctl_analysis.arrays import Array, spread_directions, unit
 from rigctl_analysis.forward import Sphere, Surface, sphere_through
 
 
@@ -37,14 +37,6 @@ def fit_sphere(info: mne.Info, points: str = "auto") -> HeadSphere:
 def sensor_positions(info: mne.Info) -> Array:
     """Coils in the device frame, electrodes in the head frame."""
     return np.array([channel["loc"][:3] for channel in info["chs"]])
-
-
-def spread_directions(count: int) -> Array:
-    """Unit vectors that cover the sphere evenly, on a golden-angle spiral."""
-    z = 1 - (2 * np.arange(count) + 1) / count
-    azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(count)
-    ring = np.sqrt(1 - z**2)
-    return np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), z])
 
 
 MEG_SYSTEMS = {"neuromag306": "neuromag", "ctf151": "ctf151", "ctf275": "ctf275"}

@@ -13,6 +13,7 @@ from .artefacts import Body, StimulusArtefacts
 from .cortex import EXTENTS, Area, Cortex, Percept, TrueSource, TrueSources
 from .head import RealisticHead, SampleArray, SphericalHead
 from .interference import Interference
+from .movement import MovingHead, can_be_tracked
 from .noise import BackgroundNoise
 from .person import Person, Sensation
 from .recorded import RecordedNoise
@@ -29,7 +30,8 @@ class Participant:
     `seed` decides the noise and `person`, a subject ID, everything else. Without `effects` there is no
     attention, habituation, suppression or somatotopy. An `ideal` person is what a fit in a sphere assumes, in
     a quiet lab. `noise` is a real recording by these sensors, which takes the place of all simulated noise.
-    `skull_conductivity` is in S/m. `self.info` is what the lab knows of its sensors.
+    `skull_conductivity` is in S/m. Under MEG a realistic person moves and has `head_coils`.
+    `self.info` is what the lab knows of its sensors.
     """
 
     def __init__(
@@ -43,13 +45,13 @@ class Participant:
         noise: SampleArray | None = None,
         mains: float = 50.0,
         skull_conductivity: float | None = None,
+        head_coils: bool | None = None,
     ) -> None:
         self.person = Person.called(person, effects=effects, ideal=ideal)
         self._sfreq: float = info["sfreq"]
         traits, skull = self.person.traits, skull_conductivity
-        noise_rng, body_rng, pickup_rng, coil_rng, self._report_rng, placing_rng, lab_rng, jitter_rng = (
-            np.random.default_rng(seed).spawn(8)
-        )
+        *rngs, moving_rng = np.random.default_rng(seed).spawn(9)
+        noise_rng, body_rng, pickup_rng, coil_rng, self._report_rng, placing_rng, lab_rng, jitter_rng = rngs
         self.head = head = (
             RealisticHead(
                 info,
@@ -67,6 +69,10 @@ class Participant:
         self._lab = Interference(head, mains, lab_rng) if traits and noise is None else None
         self._artefacts = StimulusArtefacts(head, pickup_rng, coil_rng)
         self.info = self._lab.info if self._lab else info
+        self.moving: MovingHead | None = None
+        if (bool(self._lab) if head_coils is None else head_coils) and can_be_tracked(head):
+            self.moving = MovingHead(head, self.info, moving_rng, restless=bool(traits))
+            self.info = self.moving.info
 
         sources = TrueSources(self.person, head.sphere.radius)
         self._cortex = Cortex(sources, self.person.effects, jitter_rng)
@@ -94,8 +100,17 @@ class Participant:
         """Respond to a stimulus. The part of the response that has been read already is lost."""
         self._artefacts.add(sensation, self._evoked)
         for answer in self._cortex.respond(sensation):
-            pattern = answer.gain * self._patterns[answer.source.area]
-            self._evoked.add(answer.sensation.time + answer.lag, answer.source.waveform, pattern)
+            pattern, time = self._patterns[area := answer.source.area], answer.sensation.time
+            if self.moving:
+                pattern = pattern + self.moving.change_of_field(
+                    time, self._centres[area], NANO * area.orientation
+                )
+            self._evoked.add(time + answer.lag, answer.source.waveform, answer.gain * pattern)
+
+    def slip(self, after: float) -> None:
+        """The head slides by 10 mm, once, as soon after this time as nothing of it has been drawn."""
+        assert self.moving
+        self.moving.motion.slipped_at = min(self.moving.motion.slipped_at, after + 2 * BLOCK / self._sfreq)
 
     def read(self, n: int) -> SampleArray:
         """The next `n` samples, as (sample, channel) in SI units."""
@@ -120,6 +135,7 @@ class Participant:
             "sources": describe_sources(self._cortex.events, self._centres),
             **self.head.describe(),
             "channels": {"bad": list(self.info["bads"]), "poor": self._lab.poor if self._lab else []},
+            **self._describe_movement(),
             "person": {
                 "id": person.name,
                 "thresholds": person.thresholds,
@@ -129,6 +145,14 @@ class Participant:
             "effects": effects.describe() if effects else None,
         }
 
+    def _describe_movement(self) -> dict[str, Any]:
+        if self.moving is None:
+            return {}
+        motion, seconds = self.moving.motion, range(int(self._position / self._sfreq) + 1)
+        shifts = [(motion.offsets(second)[:3] * 1e3).round(2).tolist() for second in seconds]
+        slip = motion.slipped_at if math.isfinite(motion.slipped_at) else None
+        return {"head_movement": {"slipped_at_s": slip, "shift_each_second_mm": shifts}}
+
     def _resting_block(self, first: int) -> SampleArray:
         block = self._noise.draw(first, BLOCK)
         if self._body:
@@ -136,6 +160,8 @@ class Participant:
             self._spontaneous.mix_into(block, first)
         if self._lab:
             self._lab.add_to(block, first)
+        if self.moving:
+            self.moving.add_coils(block, first)
         return block
 
 

@@ -90,6 +90,11 @@ def _bare_header(header: Header, info: mne.Info | None, number: int) -> Header:
     if legend := Legend.read(header):
         return replace(legend.header(None), name=header.name)
     desc = Element("desc")
+    if header.is_companion:
+        desc.extend(_only(header.desc, ["channels"]))
+        for channel in desc.findall("channels/channel"):
+            channel[:] = _only(channel, ["label", "unit"])
+        return replace(header, name=f"sensors-{number}", source_id="", desc=desc)
     if info is None:
         return replace(header, name=f"markers-{number}", source_id="", desc=desc)
     desc.extend(_only(header.desc, _KEPT_NODES))

@@ -45,6 +45,7 @@ class GroupFindings:
     means: Waveforms
     bands: Waveforms  # each as (low and high, time)
     tables: dict[str, Rows]
+    evokeds: list[mne.Evoked] = field(default_factory=list)  # the grand averages at the sensors
     left_out: dict[str, str] = field(default_factory=dict)  # why, by source
     warnings: list[str] = field(default_factory=list)
 
@@ -209,6 +210,7 @@ def _participant(person: str, results: dict[str, Any], contrasts: Collection[str
         "participant": person,
         "presented": sum(condition["presented"] for condition in conditions),
         "accepted": sum(condition["accepted"] for condition in conditions),
+        "verdict": results.get("verdict", {}).get("grade"),
         "bad_channels": ", ".join(results["bad_channels"]) or None,
         "simulated": results["simulated"],
     }

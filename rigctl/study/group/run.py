@@ -12,7 +12,8 @@ import mne
 
 from rigctl.acquisition.description import SIMULATED
 from rigctl.errors import Refusal
-from rigctl.pipeline.methods.comparisons import GFP, ComparisonResults, GroupSeeds
+from rigctl.pipeline.methods.comparisons import ComparisonResults, GroupSeeds
+from rigctl.pipeline.methods.peaks import GFP
 from rigctl.protocol.reading.document import FORMAT
 from rigctl.storage.writing import write_json
 from rigctl_analysis.inverse import SeedSource, mean_seed
@@ -122,6 +123,7 @@ def _write_sensor_averages(found: GroupFindings, folders: list[Path], path: Path
             f"There is no {path.name}: the participants differ in channels or sampling rate."
         )
         return
+    found.evokeds = evokeds
     for evoked in evokeds:
         evoked.info["description"] = SIMULATED if found.simulated else None
     mne.write_evokeds(path, evokeds, on_mismatch="ignore", verbose="error")

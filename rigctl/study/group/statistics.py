@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rigctl.pipeline.methods.comparisons import GFP
 from rigctl.pipeline.methods.habituation import decay_row
+from rigctl.pipeline.methods.peaks import GFP
 from rigctl.protocol.analysis.comparisons import Comparisons
 from rigctl.protocol.protocol import split_condition
 from rigctl.storage.writing import Rows, grouped

@@ -1,6 +1,7 @@
 """The report of a group."""
 
 import math
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,14 @@ from rigctl.pipeline.figures.comparisons import (
     spelled,
     waveform_figure,
 )
+from rigctl.storage.writing import grouped
 from rigctl.study.group.findings import GroupFindings
 
+from ..words import reference_words
 from .html import write_page
+from .sensor_figures import electrode_waveforms, scalp_maps
+
+_SHOWN = 0.35  # seconds, at least
 
 
 def write_group_report(out: Path, found: GroupFindings) -> None:
@@ -22,9 +28,11 @@ def write_group_report(out: Path, found: GroupFindings) -> None:
     conditions = [name for name in found.means if name not in found.parts]
     palette, tables = colours(conditions), found.tables
     minutes = [row | {"sem": (row["amplitude_sd"] or 0) / row["n"] ** 0.5} for row in tables["minute_means"]]
+    latencies, plain = _latencies(found), [each for each in found.evokeds if each.comment in palette]
     content = dict(
         title=found.protocol.title or found.protocol.file,
         found=found,
+        reference=reference_words(found.protocol.analysis.reference),
         settings=found.protocol.analysis.group,
         grand=waveform_figure(
             found.times,
@@ -34,12 +42,24 @@ def write_group_report(out: Path, found: GroupFindings) -> None:
             palette,
             found.bands,
         ),
+        maps=scalp_maps(found.evokeds, latencies) if found.evokeds else None,
+        electrodes=electrode_waveforms(
+            plain, palette, max([_SHOWN, *(1.5 * each for each in latencies.values())])
+        )
+        if plain
+        else None,
         contrasts=list(_contrasts(found, palette)),
         decline=habituation_figure(minutes, tables["habituation"], palette) if minutes else None,
         positions=position_figure(tables["pooled_sources"]) if tables["pooled_sources"] else None,
         **tables,
     )
     write_page(out, "group.html", content, number=_number, spread=_spread, p=_p, spelled=spelled)
+
+
+def _latencies(found: GroupFindings) -> dict[str, float]:
+    """Of each component, the median over all that were measured."""
+    rows = grouped(found.tables["components"], "component")
+    return {name: statistics.median(row["latency_ms"] for row in own) / 1e3 for (name,), own in rows.items()}
 
 
 def _contrasts(found: GroupFindings, palette: dict[str, str]) -> Iterator[dict[str, Any]]:

@@ -11,9 +11,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from rigctl.acquisition.description import is_simulated
-from rigctl.pipeline.figures.channels import TYPE_NAMES, UNITS, field_power, good_channels, unit_of
+from rigctl.pipeline.components import Measure
+from rigctl.pipeline.figures.channels import TYPE_NAMES, field_power, good_channels, unit_of
+from rigctl.pipeline.figures.comparisons import spelled
 from rigctl.pipeline.figures.geometry import HEAD_VIEWS, FieldMap
 from rigctl.pipeline.figures.style import draw_head
+from rigctl.pipeline.head import ORIGINS, HeadMovement
 from rigctl.pipeline.methods.runner import MethodResults
 from rigctl.pipeline.results import Condition, Results
 from rigctl.storage.folder import SessionFolder
@@ -22,8 +25,11 @@ from rigctl_analysis.arrays import Array
 from rigctl_analysis.forward import Sphere
 from rigctl_analysis.inverse import Dipole
 
-from ..words import check_words, snr_words, volume_words
+from ..words import amplitude_words, capitalised, check_words, reference_words, snr_words, volume_words
 from .html import write_page
+from .methods import methods_paragraph
+from .references import cited_in
+from .sensor_figures import draw_field
 
 _PERCENTILES = (0, 5, 50, 95, 99, 100)
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#555555"
@@ -53,17 +59,28 @@ def write_report(
     field_map = FieldMap.of(results.info, results.overview.bad_channels) if results else None
     conditions = [_condition(results, c, field_map) for c in results.conditions.values()] if results else []
     sections = [condition for condition in conditions if condition["figures"]]
-    warnings = results.warnings() if results else session.warnings() if session else []
+    warnings = results.of_the_recording() if results else session.warnings() if session else []
+    if found := findings or (results and results.findings):
+        warnings += [text for text in found.warnings if text not in found.of_conditions]
     if findings:
-        warnings = findings.warnings
         sections = [_methods(name, findings) for name in findings.conditions]
     is_marked = (session and session.simulated) or (findings and findings.simulated)
+    verdict = results.verdict if results else None
+    told = [reason.text for reason in verdict.reasons] if verdict else []
+    methods = methods_paragraph(results, rows, bool(is_marked)) if results else ""
+    head = results.overview.head if results else None
     content = {
+        "verdict": verdict,
+        "components": list(_components(results)) if results else [],
+        "movement": head and {**head.as_json(), "words": ORIGINS[head.origin], "figure": _head_figure(head)},
+        "methods": methods,
+        "references": cited_in(methods),
+        "compared_remarks": results.comparisons.warnings if results and results.comparisons else [],
         "title": title,
         "simulated": bool(is_marked or (results and is_simulated(results.info))),
         "session": session.manifest if session else None,
-        "alarms": alarms,
-        "warnings": [text for text in warnings if text not in alarms],
+        "alarms": [text for text in alarms if text not in told],
+        "warnings": [text for text in warnings if text not in (*alarms, *told)],
         "conditions": conditions,
         "sections": sections,
         "rejections": _rejections(results) if results else [],
@@ -79,6 +96,7 @@ def _methods(name: str, findings: MethodResults | None) -> dict[str, Any]:
     return {
         "name": name,
         "methods": list(findings.figures(name)) if findings else [],
+        "remarks": [capitalised(text) for text in findings.remarks.get(name, ())] if findings else [],
         "sources": findings.as_json(name)["sources"] if findings else [],
     }
 
@@ -92,8 +110,11 @@ def _condition(results: Results, condition: Condition, field_map: FieldMap | Non
             "Field map, and the dipole in a head outline": _field_and_dipole(results, condition, field_map),
             "Odd and even halves, and the dipole's waveform": _waveforms(results, condition),
         }
-    dipole = condition.check.dipole
+    dipole, why = condition.check.dipole, condition.check.no_dipole
     return {
+        "no_dipole": f"No dipole: {why[0].lower()}{why[1:]}"
+        if why and results.overview.settings.dipole
+        else None,
         "presented": condition.presented,
         "accepted": condition.accepted,
         "snr": snr_words(condition.check),
@@ -102,6 +123,35 @@ def _condition(results: Results, condition: Condition, field_map: FieldMap | Non
         "figures": [(caption, figure) for caption, figure in pictures.items() if figure],
         **_methods(condition.name, results.findings),
     }
+
+
+def _components(results: Results) -> Iterator[tuple[list[str], list[str]]]:
+    """Rows of labels and numbers: the components, and any peak that is not among them."""
+    asked_for = results.protocol.analysis.peaks if results.protocol.analysis else {}
+    for name, condition in results.conditions.items():
+        measures = {(each.component, each.waveform): each for each in condition.components}
+        found = results.findings.conditions.get(name) if results.findings else None
+        for peak in (each for each in (found.peaks if found else ()) if each.name in asked_for):
+            amplitude, latency = peak.peak.amplitude * peak.unit.scale, peak.peak.latency * 1e3
+            measures.setdefault(
+                (peak.name, peak.of), Measure(peak.name, peak.of, peak.unit.name, amplitude, latency, None)
+            )
+        for each in measures.values():
+            yield (
+                [name, each.component, spelled(each.waveform)],
+                [f"{each.latency_ms:.1f}", amplitude_words(each)],
+            )
+
+
+def _head_figure(head: HeadMovement) -> Figure:
+    figure = _figure(_WIDTH, 1.9)
+    axes = figure.subplots()
+    axes.step(head.times / 60, head.distances * 1e3, where="post", color=_BLUE, linewidth=1.2)
+    axes.axhline(head.limit * 1e3, color=_ORANGE, linewidth=0.8, linestyle="--")
+    axes.set(xlabel="Minutes", ylabel="mm", xlim=(0, None), ylim=(0, None))
+    axes.set_title("Distance from the position at the first trial, and the limit", loc="left", fontsize=10)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
 
 
 def _rejections(results: Results) -> list[tuple[str, int, str]]:
@@ -138,11 +188,13 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
     if notches := settings.notches(info):
         yield "Notch", f"{', '.join(f'{each:g}' for each in notches)} Hz, zero-phase, on the recording"
     if "eeg" in info.get_channel_types():
-        yield "EEG reference", _reference_words(settings.reference)
+        yield "EEG reference", reference_words(settings.reference)
     if derived := [f"{n} = {a} less {b}" for n, (a, b) in settings.derivations.items() if n in info.ch_names]:
         yield "Derivations", "; ".join(derived)
     if info["projs"]:
         yield "Projectors", f"{len(info['projs'])} of the recording's own, applied"
+    if results.cleaning:
+        yield "Cleaning", " ".join(results.cleaning)
     yield "Bad channels", ", ".join(overview.bad_channels) or "none"
     if sphere := overview.sphere:
         origin = ", ".join(f"{value * 1e3:z.1f}" for value in sphere.origin)
@@ -150,12 +202,6 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
             "Sphere",
             f"origin ({origin}) mm in the head frame, radius {sphere.radius * 1e3:.0f} mm; {sphere.basis}",
         )
-
-
-def _reference_words(reference: str | tuple[str, ...] | None) -> str:
-    if isinstance(reference, tuple):
-        return f"the mean of {', '.join(reference)}" if len(reference) > 1 else reference[0]
-    return "the average of the good EEG channels" if reference else "as recorded"
 
 
 def _timing(rows: Sequence[TrialRow]) -> dict[str, Any] | None:
@@ -247,7 +293,8 @@ def _field_and_dipole(results: Results, condition: Condition, field_map: FieldMa
             if dipole
             else (power * (overview.times > 0)).argmax()
         )
-        _field(axes.pop(0), field_map, condition.average[:, index], overview.times[index])
+        axes[0].set_title(f"{TYPE_NAMES[field_map.kind]}, {overview.times[index] * 1e3:.0f} ms", fontsize=10)
+        draw_field(axes.pop(0), field_map, condition.average[:, index])
     if dipole and overview.sphere:
         _dipole(axes, overview.sphere, dipole)
     return figure
@@ -297,24 +344,6 @@ def _dipole(panels: Sequence[Axes], sphere: Sphere, dipole: Dipole) -> None:
         if dipole.has_region:
             axes.fill(*view.confidence(dipole).T, color=_ORANGE, alpha=0.3, linewidth=0)
         axes.plot(*view.arrow(dipole).T, color=_ORANGE, linewidth=2, marker="o", markevery=[0], markersize=5)
-
-
-def _field(axes: Axes, field_map: FieldMap, sample: Array, time: float) -> None:
-    image = field_map.image(sample)
-    top = float(np.nanmax(np.abs(image))) or 1.0
-    colours, low = ("Reds", 0.0) if field_map.kind == "grad" else ("RdBu_r", -top)
-    levels = np.linspace(low, top, 17)
-    filled = axes.contourf(image.clip(low, top), levels, extent=(-1, 1, -1, 1), cmap=colours)
-    axes.plot(*field_map.places.T, ".", color="black", markersize=1.5)
-    for line in HEAD_VIEWS[0].unit_outline():
-        axes.plot(*line.T, color=_GREY, linewidth=1)
-    axes.set_title(f"{TYPE_NAMES[field_map.kind]}, {time * 1e3:.0f} ms", fontsize=10)
-    axes.set_aspect("equal")
-    axes.set_axis_off()
-    below = axes.inset_axes((0.1, -0.07, 0.8, 0.04))
-    unit = "{x:.3g} " + UNITS[field_map.kind][0]
-    bar = axes.figure.colorbar(filled, cax=below, orientation="horizontal", ticks=[low, top], format=unit)
-    bar.ax.tick_params(labelsize=8)
 
 
 def _time_axes(

@@ -10,11 +10,26 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from rigctl.protocol.protocol import split_condition
 from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
 
 from ..text import plain
-from ..words import check_words, condition_words, progress_words, snr_words, timing_words, title_words
+from ..words import (
+    check_words,
+    condition_words,
+    goal_words,
+    head_words,
+    measure_words,
+    progress_words,
+    snr_words,
+    timing_words,
+    title_words,
+    verdict_words,
+)
+
+_MOST_MEASURES = 3  # of a condition
+_COLOURS = ("green", "yellow", "red")
 
 
 def dashboard(status: Status, typed: str) -> RenderableType:
@@ -26,8 +41,25 @@ def dashboard(status: Status, typed: str) -> RenderableType:
         parts.append(Padding(bar, 0))  # a bar ends no line
     if status.conditions:
         parts.append(_conditions(status))
+    parts += [
+        Text(plain(f"{name} · {measure_words(measure)}"))
+        for name, condition in status.conditions.items()
+        if not status.progress or split_condition(name)[0] == status.progress.block
+        for measure in condition.components[:_MOST_MEASURES]
+    ]
+    if facts := list(filter(None, (goal_words(status), status.head and head_words(status.head)))):
+        parts.append(Text(" · ".join(facts)))
     if status.onset_errors:
         parts.append(Text(timing_words(status.onset_errors), "dim"))
+    if verdict := status.verdict:
+        parts.append(
+            Text(
+                f"Verdict: {verdict_words(verdict)}",
+                _COLOURS[verdict.grade],
+                no_wrap=True,
+                overflow="ellipsis",
+            )
+        )
     parts += [Text(f"! {plain(alarm.text)}", "bold red") for alarm in status.alarms]
     if question := status.question:
         parts.append(
@@ -80,10 +112,13 @@ class Lines:
         is_new = last and last.phase != status.phase and status.phase in (Phase.RUNNING, Phase.PAUSED)
         if (is_due or is_new) and (status.progress or status.phase == Phase.WATCHING):
             self._reported_at = time.monotonic()
-            yield progress_words(status)
+            yield " · ".join(filter(None, (progress_words(status), goal_words(status))))
             for c in status.conditions.values():
                 if c.presented and not c.is_contrast:
                     yield f"  {condition_words(c)}"
+                    yield from (f"    {measure_words(measure)}" for measure in c.components)
+            if verdict := status.verdict:
+                yield f"  Verdict so far: {verdict_words(verdict)}"
         raised = {f"{alarm.kind} {alarm.subject}": alarm.text for alarm in status.alarms}
         yield from (f"ALARM: {text}" for key, text in raised.items() if key not in self._alarms)
         self._alarms = set(raised)

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable
 
-from PySide6.QtCore import QMessageLogContext, Qt, QTimer, QtMsgType, qInstallMessageHandler
+from PySide6.QtCore import QMessageLogContext, QSignalBlocker, Qt, QTimer, QtMsgType, qInstallMessageHandler
 from PySide6.QtGui import QCloseEvent
 from PySide6.QtWidgets import QApplication, QSizePolicy, QTabWidget, QWidget
 
@@ -16,16 +16,18 @@ from rigctl.pipeline.results import Condition
 from rigctl.session.control.messages import OperatorRequest, Status
 
 from . import theme
-from .controls import Alarms, ConditionList, Filters, Journal, Prompt, SessionHeader
+from .controls import Alarms, ConditionList, Filters, Journal, Prompt, PromptPlace, SessionHeader, VerdictLine
 from .dipole_page import DipolePage
 from .editor import Editor
+from .head_page import HeadPage
 from .quality_page import QualityPage
 from .raw_page import RawPage
 from .response_page import ResponsePage
 from .scene import ChannelGroups, Page, PlotScene
 from .sensors_page import SensorsPage
+from .setup_page import SetupPage
 from .updates import Update, WindowGone, WindowOpened
-from .widgets import Label, boxed, column, row
+from .widgets import Button, Label, boxed, column, row
 
 _MOST_NAMED = 6
 
@@ -41,18 +43,24 @@ class ControlRoom(QWidget):
         self.bad_channels, self.rebuilding = Label(style="muted", wrap=True), Label(style="busy")
         self.response, self.sensors = ResponsePage(self.editor), SensorsPage(self.editor)
         self.dipole, self.raw, self.quality = DipolePage(self.editor), RawPage(self.editor), QualityPage()
+        self.setup, self.head = SetupPage(self.editor, lambda: self.raw.tail), HeadPage()
+        self.verdict, self.prompt_place = VerdictLine(), PromptPlace(self.prompt)
+        self.undo = Button("", self.editor.undo_mark, "small")
         self.pages: dict[str, Page] = {
             "Response": self.response,
             "Sensors": self.sensors,
             "Dipole": self.dipole,
             "Raw": self.raw,
             "Quality": self.quality,
+            "Setup": self.setup,
+            "Head": self.head,
         }
         self.tabs = QTabWidget()
         self._status: Status | None = None
         self._sensors: ChannelGroups | None = None
         self._drawn_from: tuple[object, ...] = ()
         self._drawn_with: tuple[object, ...] = ()
+        self._has_chosen_a_tab = False
         self._lay_out()
         self.present(Status(title=""))
 
@@ -69,18 +77,39 @@ class ControlRoom(QWidget):
             self.editor.follow(status)
             self.raw.follow(status)
             self.quality.remember(status)
+            self.head.follow(status)
+            self.verdict.present(status)
+            self._choose_tabs(status)
+        self.prompt_place.seat_prompt()
         page = list(self.pages.values())[self.tabs.currentIndex()]
         data = status.info, status.conditions, status.overview, page is self.quality and status.onset_errors
-        view = page, self.editor.attempts, self.conditions.choices, status.phase, status.recording
+        view = (
+            page,
+            self.editor.attempts,
+            self.conditions.choices,
+            len(self.editor.marks),
+            status.phase,
+            status.recording,
+        )
         if view != self._drawn_with or any(a is not b for a, b in zip(data, self._drawn_from, strict=True)):
             self._drawn_from, self._drawn_with = data, view
             self._present_sidebar(status)
             page.present(status, self._scene(status))
+        self.prompt_place.present(status, status.conditions.get(self.conditions.focus or ""))
         page.animate()
 
     def closeEvent(self, event: QCloseEvent) -> None:
         self.raw.stop()
         event.accept()
+
+    def _choose_tabs(self, status: Status) -> None:
+        """Until the operator chooses: the sensors before the first trial, and then the response."""
+        has_meg = bool(status.info and "meg" in status.info)
+        self.tabs.setTabVisible(self.tabs.indexOf(self.head), has_meg or status.head is not None)
+        if not self._has_chosen_a_tab:
+            is_before = status.recording and not any(each.presented for each in status.conditions.values())
+            with QSignalBlocker(self.tabs):
+                self.tabs.setCurrentWidget(self.setup if is_before else self.response)
 
     def _present_sidebar(self, status: Status) -> None:
         self.conditions.present(status)
@@ -90,13 +119,16 @@ class ControlRoom(QWidget):
         more = f" and {len(bad) - _MOST_NAMED} more" if len(bad) > _MOST_NAMED else ""
         self.bad_channels.setText(f"Bad: {', '.join(bad[:_MOST_NAMED])}{more}")
         self.bad_channels.setVisible(bool(bad))
+        self.undo.setVisible(bool(marks := self.editor.marks))
+        self.undo.setText(f"Undo: {marks[-1].name} {'bad' if marks[-1].is_bad else 'good'}" if marks else "")
         self.rebuilding.setText("Averaging again with your change… " if self.editor.waiting else "")
 
     def _scene(self, status: Status) -> PlotScene | None:
         if status.info is None or status.overview is None:
             return None
-        if self._sensors is None or self._sensors.info is not status.info:
-            self._sensors = ChannelGroups(info=status.info)
+        info = status.info if status.averaged is None else status.averaged
+        if self._sensors is None or self._sensors.info is not info:
+            self._sensors = ChannelGroups(info=info)
         shown = sorted(self.conditions.shown, key=lambda name: name == self.conditions.focus)
         return PlotScene(
             sensors=self._sensors,
@@ -111,18 +143,23 @@ class ControlRoom(QWidget):
     def _lay_out(self) -> None:
         for name, page in self.pages.items():
             self.tabs.addTab(page, name)
+        self.tabs.currentChanged.connect(lambda: setattr(self, "_has_chosen_a_tab", True))
         self.tabs.setCornerWidget(self.rebuilding)
         self.tabs.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.conditions.setMinimumHeight(50)
         self._conditions_box = boxed(column(Label("Conditions", "heading"), self.conditions, spacing=4))
-        sidebar = boxed(column((self._conditions_box, 1), self.bad_channels, self.filters, (self.journal, 1)))
+        sidebar = boxed(
+            column((self._conditions_box, 1), self.bad_channels, self.undo, self.filters, (self.journal, 1))
+        )
         sidebar.setFixedWidth(250)
         # The plots give up their room to alarms and questions; the window never outgrows the screen.
         body = boxed(row((self.tabs, 1), sidebar))
         body.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        layout = column(self.header, self.alarms, self.prompt, (body, 1))
+        layout = column(self.header, self.verdict, self.alarms, self.prompt_place, (body, 1), spacing=6)
         layout.setContentsMargins(10, 8, 10, 10)
         self.setLayout(layout)
+        self.prompt.setParent(self)
+        self.prompt.hide()
         self.setMinimumSize(900, 560)
         self.setFocus()
 

@@ -4,11 +4,12 @@ Above them: where the session stands, its buttons, its alarms and its question.
 Beside them: the conditions, the filters and the session's messages.
 """
 
+import html
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from PySide6.QtCore import QSignalBlocker, Qt, QTimer
+from PySide6.QtCore import QRect, QSignalBlocker, Qt, QTimer
 from PySide6.QtGui import QColor, QKeySequence, QShortcut
 from PySide6.QtWidgets import (
     QAbstractSpinBox,
@@ -27,13 +28,22 @@ from PySide6.QtWidgets import (
 
 from rigctl.pipeline.results import Condition
 from rigctl.protocol.protocol import split_condition
-from rigctl.session.control.messages import Answer, Note, OperatorRequest, Question, Status
+from rigctl.session.control.messages import Answer, Draft, Note, OperatorRequest, Question, Status
 from rigctl.session.control.states import STATES, Action, Phase
 from rigctl.storage.alarms import Alarm
 from rigctl_analysis.averaging import Filter
 
 from ..text import plain
-from ..words import capitalised, progress_words, snr_words, title_words
+from ..words import (
+    capitalised,
+    goal_words,
+    head_words,
+    measure_words,
+    progress_words,
+    snr_words,
+    title_words,
+    verdict_words,
+)
 from .editor import Editor
 from .theme import series_colour
 from .widgets import Button, Label, clear, column, row
@@ -88,6 +98,7 @@ class SessionHeader(QWidget):
 
 _MOST_BANNERS = 3
 _BLINK_MS = 600
+_PROMPT_HEIGHT = 48
 
 
 class Alarms(QWidget):
@@ -134,6 +145,51 @@ class Alarms(QWidget):
             banner.update()
 
 
+class VerdictLine(Label):
+    """It always has its place. Its tooltip gives all the reasons."""
+
+    def __init__(self) -> None:
+        super().__init__(style="verdict", clip=True)
+        self._shown: tuple[str, str] | None = None
+
+    def present(self, status: Status) -> None:
+        verdict = status.verdict
+        text = capitalised(verdict_words(verdict)) if verdict else "The verdict comes with the first trials."
+        if (wanted := (text, str(verdict.grade) if verdict else "")) != self._shown:
+            self._shown = wanted
+            self.setText(text)
+            self.setToolTip(
+                "<br>".join(html.escape(reason) for reason in verdict.decisive) if verdict else ""
+            )
+            self.setProperty("grade", wanted[1])
+            self.style().polish(self)
+
+
+class PromptPlace(Label):
+    """Keeps room for a question, so that nothing moves when one comes. Until then it has the components."""
+
+    def __init__(self, prompt: "Prompt") -> None:
+        super().__init__(style="measures", clip=True)
+        self._prompt = prompt
+        self.setFixedHeight(_PROMPT_HEIGHT)
+
+    def present(self, status: Status, focus: Condition | None) -> None:
+        measures = "   ·   ".join(map(measure_words, focus.components if focus else ()))
+        facts = (goal_words(status), head_words(status.head) if status.head else "")
+        lines = (
+            measures and focus and f"{focus.name}:   {measures}",
+            " ".join(f"{capitalised(each)}." for each in facts if each),
+        )
+        self.setText("\n".join(plain(line) for line in lines if line))
+
+    def seat_prompt(self) -> None:
+        """A long question covers what is below, and is never cut off."""
+        height = max(self._prompt.heightForWidth(self.width()), _PROMPT_HEIGHT)
+        if (wanted := QRect(self.x(), self.y(), self.width(), height)) != self._prompt.geometry():
+            self._prompt.setGeometry(wanted)
+            self._prompt.raise_()
+
+
 class Prompt(QFrame):
     """The session's question. Nothing typed or pressed before it was shown can answer it."""
 
@@ -145,7 +201,7 @@ class Prompt(QFrame):
         self.field.setFixedWidth(180)
         self.field.returnPressed.connect(self._answer_if_typed)
         layout = row((self.text, 1), self.field, self.button)
-        layout.setContentsMargins(12, 8, 8, 8)
+        layout.setContentsMargins(12, 3, 8, 3)
         self.setLayout(layout)
         self.hide()
 
@@ -316,6 +372,7 @@ class Journal(QWidget):
         self.lines = QPlainTextEdit(readOnly=True, maximumBlockCount=_MOST_LINES)
         self.lines.setMinimumHeight(30)
         self.note = QLineEdit(placeholderText="Add a note, then Enter")
+        self.note.textEdited.connect(lambda text: send(Draft(text)))
         self.note.returnPressed.connect(self._add_note)
         for field in (self.lines, self.note):
             field.setFocusPolicy(Qt.FocusPolicy.ClickFocus)

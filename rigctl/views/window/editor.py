@@ -2,11 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from rigctl.session.control.messages import Edit, OperatorRequest, Status
 from rigctl_analysis.averaging import Filter, Settings
 from rigctl_analysis.errors import AnalysisError
+
+from .widgets import Button
+
+
+class Mark(NamedTuple):
+    name: str
+    is_bad: bool
+    bad_before: tuple[str, ...]
+    good_before: tuple[str, ...]
 
 
 class Editor:
@@ -16,6 +25,7 @@ class Editor:
         self._send, self._say = send, say
         self._status = Status(title="")
         self.waiting: dict[str, Any] = {}
+        self.marks: list[Mark] = []
         self.attempts = 0  # refused ones too, after which the controls must go back
 
     def follow(self, status: Status) -> None:
@@ -43,7 +53,15 @@ class Editor:
         was_bad = name in self.bad_channels
         (good if was_bad else bad).add(name)
         if self._change(bad_channels=tuple(sorted(bad)), good_channels=tuple(sorted(good))):
+            self.marks.append(Mark(name, not was_bad, settings.bad_channels, settings.good_channels))
             self._say(f"{name} is marked {'good' if was_bad else 'bad'}.")
+
+    def undo_mark(self) -> None:
+        """Unlike marking it good, this lets the channel be found bad automatically again."""
+        if self.marks:
+            last = self.marks.pop()
+            self._change(bad_channels=last.bad_before, good_channels=last.good_before)
+            self._say(f"{last.name} is no longer marked {'bad' if last.is_bad else 'good'}.")
 
     def move_fit_window(self, start: float, end: float) -> None:
         if settings := self.settings:
@@ -67,6 +85,18 @@ class Editor:
         self.waiting = wanted
         self._send(Edit({key: None if value is None else list(value) for key, value in changes.items()}))
         return True
+
+
+class MarkButton(Button):
+    """The only way to mark a channel, so that no look at one can change the results."""
+
+    def __init__(self, editor: Editor) -> None:
+        super().__init__("", lambda: editor.toggle_channel(self._name), "small")
+        self._editor, self._name = editor, ""
+
+    def present(self, name: str) -> None:
+        self._name = name
+        self.setText("Mark good" if name in self._editor.bad_channels else "Mark bad")
 
 
 def _holds(settings: Settings, key: str, value: Any) -> bool:

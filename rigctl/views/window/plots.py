@@ -77,7 +77,7 @@ def _pen(colour: Colour, passes: int) -> QPen:
 class Plot(pg.GraphicsView):  # type: ignore[misc]
     """A view and two axes. A PlotWidget would also build menus, which slow the window's opening."""
 
-    def __init__(self, x_label: str = "", *, axes: bool = True) -> None:
+    def __init__(self, x_label: str = "", *, axes: bool = True, logarithmic: bool = False) -> None:
         super().__init__()
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
@@ -94,6 +94,9 @@ class Plot(pg.GraphicsView):  # type: ignore[misc]
             self._y_axis.setWidth(44)
             self._y_axis.setTickDensity(0.8)
             x_axis.setLabel(x_label)
+            for axis in (x_axis, self._y_axis) if logarithmic else ():
+                axis.setLogMode(True)
+                axis.setStyle(maxTextLevel=0)
             grid.addItem(self._y_axis, 0, 0)
             grid.addItem(x_axis, 1, 1)
 
@@ -106,6 +109,12 @@ class Plot(pg.GraphicsView):  # type: ignore[misc]
     def draw(self, lines: Sequence[Curve], *, bold: bool = True) -> None:
         """Replaces the lines. Bold ones cost too much for hundreds of channels."""
         self.lines.replace(lines, bold=bold)
+
+    def set_height(self, largest: float) -> None:
+        """The next of a few round scales, so that plots which are given one value have one scale."""
+        self._y_axis.setStyle(showValues=bool(largest))
+        extent = 2 ** (np.ceil(2 * np.log2(1.05 * largest or 1.0)) / 2)
+        self.box.setYRange(-extent, extent, padding=0)
 
     def fit_height(self, *values: Array, signed: bool = True) -> None:
         """The scale holds still while the curves fill it fairly, so that the eye can compare trials."""
@@ -177,7 +186,7 @@ _SIGNED = pg.ColorMap(None, ["#b5e3ff", "#2f7fe0", theme.RAISED, "#e0662f", "#ff
 _STRENGTH = pg.ColorMap(None, [theme.RAISED, "#e0662f", "#ffe0a8"])
 
 
-class _Head(Plot):
+class HeadPlot(Plot):
     def __init__(self, sides: tuple[str, str]) -> None:
         super().__init__(axes=False)
         self.box.setAspectLocked()
@@ -192,7 +201,7 @@ class _Head(Plot):
             side.setPos(x + sign * reach, y + radius)
 
 
-class DipoleView(_Head):
+class DipoleView(HeadPlot):
     def __init__(self, view: HeadView) -> None:
         super().__init__(view.sides)
         self._view = view
@@ -219,7 +228,7 @@ class DipoleView(_Head):
         self.dots.setData(dots)
 
 
-class FieldView(_Head):
+class FieldView(HeadPlot):
     def __init__(self) -> None:
         super().__init__(HEAD_VIEWS[0].sides)
         self.image, self._dots = pg.ImageItem(), pg.ScatterPlotItem(pen=None, size=2.5)

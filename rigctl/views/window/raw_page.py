@@ -1,14 +1,7 @@
-"""The recording as it comes in, unfiltered, with its markers and trigger codes.
-
-Its last seconds are reduced to columns of pixels and drawn as an image.
-"""
+"""The recording as it comes in, with its markers and trigger codes, drawn as an image."""
 
 import math
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,114 +9,17 @@ from PySide6.QtCore import QLineF, QPointF, QRect, QRectF, Qt
 from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from PySide6.QtWidgets import QApplication, QScrollBar, QWidget
 
-from rigctl.acquisition.aligned.recording import RawChunk
-from rigctl.acquisition.aligned.recordings import open_recordings
-from rigctl.acquisition.markers import TrialMarker
 from rigctl.acquisition.options import ReadOptions
-from rigctl.pipeline.figures.channels import UNITS
-from rigctl.protocol.protocol import condition_name
+from rigctl.pipeline.figures.channels import UNITS, unit_of
 from rigctl.session.control.messages import Status
+from rigctl_analysis.averaging import Filter
 
 from ..words import two_digits
 from . import theme
-from .editor import Editor
+from .editor import Editor, MarkButton
 from .scene import ChannelGroups, Page, PlotScene
-from .widgets import Button, Card, Choice, boxed, column, row
-
-_COLUMNS_PER_SECOND = 150
-_MOST_COLUMNS = 2560
-_POLL_PERIOD, _RETRY_PERIOD = 0.02, 0.5
-
-
-class TraceEvent(NamedTuple):
-    column: float
-    text: str
-    is_trigger: bool = False
-    condition: str | None = None
-
-
-class Envelope(NamedTuple):
-    """The range of each channel in each column of pixels, so that no spike falls between them."""
-
-    sensors: ChannelGroups
-    rate: float  # columns a second
-    end: int  # columns since the recording began
-    low: NDArray[np.float32]  # (column, channel)
-    high: NDArray[np.float32]
-    events: tuple[TraceEvent, ...]
-
-
-class Reducer:
-    def __init__(self, sensors: ChannelGroups) -> None:
-        sfreq = sensors.info["sfreq"]
-        self._step = max(round(sfreq / _COLUMNS_PER_SECOND), 1)
-        empty = np.empty((0, sensors.info["nchan"]), np.float32)
-        self._unreduced: deque[NDArray[Any]] = deque([empty])
-        self._first = self._received = 0  # the samples at which those begin and end
-        self._events: deque[TraceEvent] = deque(maxlen=1000)
-        self.envelope = Envelope(sensors, sfreq / self._step, 0, empty, empty, ())
-
-    def feed(self, chunks: Iterable[RawChunk]) -> None:
-        for chunk in chunks:
-            self._take(chunk)
-        old, step = self.envelope, self._step
-        start, end = -(-self._first // step), self._received // step
-        if end <= start:
-            return
-        samples = np.concatenate(self._unreduced, dtype=np.float32)
-        _, whole, rest = np.split(samples, [start * step - self._first, end * step - self._first])
-        self._unreduced, self._first = deque([rest]), end * step
-        columns = np.nan_to_num(whole, posinf=0, neginf=0).reshape(end - start, step, -1)
-        kept = slice(None) if start == old.end else slice(0)
-        self.envelope = old._replace(
-            end=end,
-            low=np.concatenate([old.low[kept], columns.min(axis=1)])[-_MOST_COLUMNS:],
-            high=np.concatenate([old.high[kept], columns.max(axis=1)])[-_MOST_COLUMNS:],
-            events=tuple(self._events),
-        )
-
-    def _take(self, chunk: RawChunk) -> None:
-        self._unreduced.append(chunk.samples)
-        self._received += len(chunk.samples)
-        # After a freeze, what would scroll off at once is skipped.
-        while self._received - self._first - len(self._unreduced[0]) > _MOST_COLUMNS * self._step:
-            self._first += len(self._unreduced.popleft())
-        self._events += (
-            TraceEvent(at / self._step, str(code), is_trigger=True) for at, code in chunk.triggers
-        )
-        self._events += (TraceEvent(span.start / self._step, span.reason) for span in chunk.bad_spans)
-        for marker in chunk.markers:
-            text, condition = marker.text, None
-            if marker.ours and (trial := TrialMarker.parse(marker.text)):
-                text, condition = trial.stimulus, condition_name(trial.block, trial.stimulus)
-            self._events.append(TraceEvent(marker.sample / self._step, text, condition=condition))
-
-
-class Tail:
-    """Reads in a thread, so that a slow disk cannot hold up the abort button."""
-
-    def __init__(self, path: Path, reading: ReadOptions) -> None:
-        self.path = path
-        self.envelope: Envelope | None = None
-        self.problem: str | None = None
-        self._closing = threading.Event()
-        threading.Thread(target=self._keep_reading, args=(reading,), daemon=True).start()
-
-    def close(self) -> None:
-        self._closing.set()
-
-    def _keep_reading(self, reading: ReadOptions) -> None:
-        while not self._closing.is_set():
-            try:
-                recording = open_recordings([self.path], reading)
-                reducer, self.problem = Reducer(ChannelGroups(info=recording.info)), None
-                while not (self._closing.wait(_POLL_PERIOD) or recording.outdated):
-                    reducer.feed(recording.read(final=False))
-                    self.envelope = reducer.envelope
-            except Exception as error:  # such as a file whose streams are not described yet
-                self.envelope, self.problem = None, str(error)
-                self._closing.wait(_RETRY_PERIOD)
-
+from .tail import DisplayFilter, Envelope, Tail
+from .widgets import Button, Card, Choice, Toggle, boxed, column, row
 
 _LEFT, _TOP, _BOTTOM = 84, 18, 34  # for names, markers, and trigger codes over the time
 _THINNEST_TRACE = 7  # pixels; thinner lanes show the amplitude as brightness
@@ -154,7 +50,9 @@ def paint_lanes(
     # Each column reaches to the one before it, so that the line is unbroken.
     top[:, 1:], bottom[:, 1:] = np.minimum(top[:, 1:], bottom[:, :-1]), np.maximum(bottom[:, 1:], top[:, :-1])
     rows = np.arange(lane, dtype=np.int16)[:, None]
-    ink = (_SHADES + bad * (_SHADES + 1)).astype(np.uint8)[:, None, None]
+    # Faint where it has left its lane, or a blink would look like saturation.
+    ink = np.where((low > 1) | (high < -1), _SHADES * 2 // 5, _SHADES) + bad[:, None] * (_SHADES + 1)
+    ink = ink.astype(np.uint8)[:, None]
     return np.asarray(((top[:, None] <= rows) & (rows <= bottom[:, None])) * ink).reshape(-1, low.shape[1])
 
 
@@ -256,6 +154,7 @@ class Traces(QWidget):
 
 
 _LANES = {"Some": 22, "Few": 48, "All": 0}  # the least height of each, in pixels
+_HIGHPASS, _LOWPASS = Filter(1.0, 1), Filter(40.0, 4)
 _SPAN = 3.5  # half a lane, in standard deviations of a typical channel
 
 
@@ -269,7 +168,18 @@ class RawPage(Page):
         self._groups: dict[str, NDArray[np.intp]] = {}
         self._spans: dict[str, float] = {}
         self._gain = 1.0
-        self.traces, self.scroller = Traces(editor.toggle_channel), QScrollBar(Qt.Orientation.Vertical)
+        self.enlarged: str | None = None
+        self.traces, self.scroller = Traces(self._enlarge), QScrollBar(Qt.Orientation.Vertical)
+        self.closeup, self.mark = Traces(lambda _: None), MarkButton(editor)
+        self.closeup_card = Card(
+            "", self.closeup, self.mark, Button("Close", lambda: self._enlarge(None), "small")
+        )
+        self.closeup_card.hide()
+        self.highpass, self.lowpass = (
+            Toggle(f"High-pass {_HIGHPASS.cutoff:g} Hz"),
+            Toggle(f"Low-pass {_LOWPASS.cutoff:g} Hz"),
+        )
+        self.notch = Toggle("Notch")
         self.lanes = Choice(("Few", "Some", "All"))
         self.lanes.choose("Some")
         smaller, larger = (
@@ -277,8 +187,9 @@ class RawPage(Page):
             Button("+", lambda: self._zoom(2), "small"),
         )
         content = boxed(row((self.traces, 1), self.scroller, spacing=4))
-        self.card = Card("Unfiltered", content, boxed(row(smaller, larger, spacing=2)), self.lanes)
-        self.lay_out(column(self.card))
+        filters = boxed(row(self.highpass, self.lowpass, self.notch, spacing=2))
+        self.card = Card("Traces", content, filters, boxed(row(smaller, larger, spacing=2)), self.lanes)
+        self.lay_out(column((self.card, 3), (self.closeup_card, 1)))
 
     def follow(self, status: Status) -> None:
         """Reads the current recording, also while another tab is in front."""
@@ -291,18 +202,24 @@ class RawPage(Page):
             self.tail.close()
 
     def present(self, status: Status, scene: PlotScene | None) -> None:
-        self.traces.bad = self._editor.bad_channels
+        self.traces.bad = self.closeup.bad = self._editor.bad_channels
         self.traces.colours = {name: scene.colour(name) for name in scene.conditions} if scene else {}
 
     def animate(self) -> None:
         if self.tail is None:
             self.slot.explain("No signal is being recorded.")
-        elif (envelope := self.tail.envelope) is None or not envelope.end:
+            return
+        self.tail.display_filter = DisplayFilter(
+            _HIGHPASS if self.highpass.isChecked() else None,
+            _LOWPASS if self.lowpass.isChecked() else None,
+            self.notch.isChecked(),
+        )
+        if (envelope := self.tail.envelope) is None or not envelope.end:
             self.slot.explain(f"Waiting for samples…\n{self.tail.problem or ''}")
-        else:
+        elif len(envelope.low):
             self.slot.explain(None)
             view = self.lanes.value, self.scroller.value(), self._gain, self.traces.size(), self.traces.bad
-            if (wanted := (envelope.end, *view)) != self._drawn:
+            if (wanted := (envelope.end, self.enlarged, *view)) != self._drawn:
                 self._drawn = wanted
                 self._draw_traces(envelope)
 
@@ -329,8 +246,26 @@ class RawPage(Page):
             for kind, group in self._groups.items()
             if kind in UNITS and np.isin(group, picks).any()
         )
-        parts = (f"{count} of {len(channels)} channels", scales, "click one to mark it bad or good")
+        coils = "without the head coils" if self.tail and self.tail.has_coils else ""
+        parts = (f"{count} of {len(channels)}", scales, coils, "a click enlarges")
         self.card.detail.setText(" · ".join(filter(None, parts)))
+        self._draw_closeup(envelope)
+
+    def _enlarge(self, name: str | None) -> None:
+        self.enlarged = name
+        self.closeup_card.setVisible(name is not None)
+
+    def _draw_closeup(self, envelope: Envelope) -> None:
+        """At a scale that holds all of it."""
+        if self.enlarged and len(place := np.flatnonzero(envelope.sensors.names == self.enlarged)):
+            low, high = (edge[-self.closeup.area.width() :, place] for edge in (envelope.low, envelope.high))
+            centre = (low.mean() + high.mean()) / 2
+            span = max(high.max() - centre, centre - low.min()) or np.float32(1)
+            unit, scale = unit_of(envelope.sensors.info.get_channel_types(place)[0])
+            self.closeup.present(envelope, place, np.array([span], np.float32))
+            self.closeup_card.title.setText(self.enlarged)
+            self.closeup_card.detail.setText(f"±{two_digits(float(span) * scale)} {unit}")
+            self.mark.present(self.enlarged)
 
     def _span(self, envelope: Envelope, kind: str) -> float:
         """One for all of a type, so that a noisy or flat channel stands out. It moves only when far off."""

@@ -20,7 +20,7 @@ from .theme import faded, series_colour
 from .widgets import Slot, boxed, column
 
 NO_TRIAL = "No accepted trial yet"
-_UNCLEAR = 0.3  # the opacity of a dipole that noise alone could have made
+_UNCLEAR = 0.5  # the opacity of a dipole that noise alone could have made
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +36,10 @@ class ChannelGroups:
     @cached_property
     def names(self) -> NDArray[np.str_]:
         return np.array(self.info["ch_names"])
+
+    @cached_property
+    def types(self) -> list[str]:
+        return list(self.info.get_channel_types())
 
     def kind_of(self, channel: int) -> str:
         return next((kind for kind, picks in self.groups.items() if channel in picks), "other")

@@ -1,6 +1,7 @@
-"""Every channel's average where its sensor is, with those nearest to the mouse enlarged."""
+"""Every channel's average where its sensor is, and the pinned channels enlarged at one scale."""
 
-import mne
+from collections.abc import Callable
+
 import numpy as np
 import pyqtgraph as pg
 from numpy.typing import NDArray
@@ -8,53 +9,78 @@ from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
 from PySide6.QtCore import QPointF, QRectF, Qt
 
 from rigctl.pipeline.figures.channels import TYPE_NAMES, unit_of
-from rigctl.pipeline.figures.geometry import top_view
+from rigctl.pipeline.figures.layout import cells
 from rigctl_analysis.arrays import Array
 
+from ..words import reference_words
 from . import theme
-from .editor import Editor
+from .editor import Editor, MarkButton
 from .plots import Curve, EpochPlot, Plot, thinned
 from .scene import Page, PlotScene, peak
-from .widgets import Card, Choice, column, row
+from .widgets import Button, Card, Choice, Label, Toggle, boxed, column, row
 
 _POINTS_PER_CELL = 90
 _MOST_NAMES = 70
+_MOST_PINNED = 5
 _CORNERS = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) / 2
+
+
+class Closeup(Card):
+    def __init__(self, editor: Editor, unpin: Callable[[str], None]) -> None:
+        self.plot, self.mark = EpochPlot(labelled=False), MarkButton(editor)
+        self.unpin = Button("×", lambda: unpin(self.title.text()), "small")
+        super().__init__("", self.plot, self.mark, self.unpin)
 
 
 class SensorsPage(Page):
     def __init__(self, editor: Editor) -> None:
         super().__init__()
-        self._editor = editor
         self.picks: NDArray[np.intp] = np.empty(0, np.intp)
         self.cells: Array = np.empty((0, 4))
+        self.pinned: list[str] | None = None  # at first, what the protocol derives and measures
         self._laid_out_for: tuple[object, ...] = ()
         self._names: list[pg.TextItem] = []
         self._hovered: int | None = None  # the cell
         self.kinds, self.top = Choice(), Plot(axes=False)
+        self.negative_up, self.reference = Toggle("Negative up", self.redraw), Label(style="muted", clip=True)
         self.top.box.setMouseEnabled(True, True)
         self.kinds.changed.connect(self.redraw)
         self._marker = pg.PlotCurveItem(pen=pg.mkPen(theme.TEXT))
         self.top.box.addItem(self._marker)
         self.top.scene().sigMouseMoved.connect(self._hover)
         self.top.scene().sigMouseClicked.connect(self._click)
-        card = Card("Channels", self.top, self.kinds, detail="Click marks bad or good · wheel zooms")
-        self.closeups = [(Card("", plot), plot) for plot in (EpochPlot(labelled=n == 2) for n in range(3))]
-        self.lay_out(row((card, 3), (column(*((card, 1) for card, _ in self.closeups)), 1)))
+        content = boxed(column((self.top, 1), self.reference, spacing=2))
+        card = Card(
+            "Channels", content, self.negative_up, self.kinds, detail="a click pins · the wheel zooms"
+        )
+        # The last shows the channel under the mouse.
+        self.closeups = [Closeup(editor, self._toggle_pin) for _ in range(_MOST_PINNED + 1)]
+        self.lay_out(row((card, 5), (column(*((each, 1) for each in self.closeups)), 2)))
 
     def draw(self, scene: PlotScene) -> None:
         groups = scene.sensors.groups
         options = {"All MEG": ["grad", "mag"]} if {"grad", "mag"} <= groups.keys() else {}
         options |= {TYPE_NAMES[kind]: [kind] for kind in groups}
         self.kinds.offer(list(options))
-        kinds = options[self.kinds.value]
+        kinds, settings = options[self.kinds.value], scene.settings
+        derived = np.flatnonzero(np.isin(scene.sensors.names, list(settings.derivations)))
+        if self.pinned is None:
+            asked_for = dict.fromkeys([*settings.measured, *settings.derivations])
+            self.pinned = [name for name in asked_for if name in scene.sensors.names][:_MOST_PINNED]
+        self.reference.setText(
+            f"EEG reference: {reference_words(settings.reference)}" if "eeg" in groups else ""
+        )
         if (wanted := (id(scene.sensors), *kinds)) != self._laid_out_for:
             self._laid_out_for = wanted
-            self._place(scene, np.concatenate([groups[kind] for kind in kinds]))
+            self._place(
+                scene, np.concatenate([groups[kind] for kind in kinds] + [derived] * ("eeg" in kinds))
+            )
         limits = np.ones(len(scene.sensors.names))
         for kind in kinds:
             largest = (peak(average[scene.good(kind)]) for average in scene.averages.values())
             limits[groups[kind]] = max(largest, default=0.0) or 1.0
+        limits[derived] = limits[groups["eeg"][0]] if "eeg" in groups else 1.0
+        limits *= -1 if self.negative_up.isChecked() else 1
         bad = np.isin(scene.sensors.names[self.picks], scene.bad)
         lines: list[Curve] = [(*_frames(self.cells[~bad]), theme.RAISED)]
         good, (x, y, width, height) = self.picks[~bad], self.cells[~bad].T[..., None]
@@ -86,19 +112,47 @@ class SensorsPage(Page):
             self._names.append(name)
 
     def _draw_closeups(self, scene: PlotScene) -> None:
+        names, types = scene.sensors.names.tolist(), scene.sensors.types
         best = int(np.argmax(scene.sensors.names[self.picks] == scene.focus.best_channel))
-        cell = best if self._hovered is None else self._hovered
-        nearest = np.linalg.norm(self.cells[:, :2] - self.cells[cell, :2], axis=1).argsort()
+        cell, pinned = best if self._hovered is None else self._hovered, self.pinned or []
         self._marker.setData(*(corners[0] for corners in _frames(self.cells[[cell]])))
-        for (card, plot), channel in zip(self.closeups, self.picks[nearest], strict=False):
-            name, (unit, factor) = str(scene.sensors.names[channel]), unit_of(scene.sensors.kind_of(channel))
-            card.title.setText(name)
-            card.detail.setText(f"{unit} · bad" if name in scene.bad else unit)
-            plot.present(
-                scene, [(average[channel] * factor, scene.colour(c)) for c, average in scene.averages.items()]
-            )
-        for rank, (card, _) in enumerate(self.closeups):
-            card.setVisible(rank < len(self.picks))
+        channels = [*map(names.index, pinned), int(self.picks[cell])]
+        units = [unit_of(types[channel]) for channel in channels]
+        curves = [
+            [(average[channel] * unit.scale, scene.colour(name)) for name, average in scene.averages.items()]
+            for channel, unit in zip(channels, units, strict=True)
+        ]
+        for rank, closeup in enumerate(self.closeups):
+            closeup.setVisible(rank < len(channels))
+            if rank < len(channels):
+                name, is_pinned = names[channels[rank]], rank < len(pinned)
+                closeup.title.setText(name)
+                closeup.detail.setText(
+                    units[rank].name + " · bad" * (name in scene.bad) + " · not pinned" * (not is_pinned)
+                )
+                closeup.mark.present(name)
+                for button in (closeup.mark, closeup.unpin):
+                    button.setVisible(is_pinned)
+                closeup.plot.box.invertY(self.negative_up.isChecked())
+                closeup.plot.frame(scene)
+                closeup.plot.draw([(scene.times, *curve) for curve in curves[rank]])
+                # One scale for the pinned channels of a unit. Another channel has it too, if it fits.
+                alike = [
+                    own
+                    for own, unit in zip(curves[: len(pinned)], units, strict=False)
+                    if unit == units[rank]
+                ]
+                largest = max(
+                    (peak(values) for own in (*alike, curves[rank]) for values, _ in own), default=0.0
+                )
+                closeup.plot.set_height(largest)
+
+    def _toggle_pin(self, name: str) -> None:
+        pinned = self.pinned or []
+        self.pinned = (
+            [each for each in pinned if each != name] if name in pinned else [*pinned, name][-_MOST_PINNED:]
+        )
+        self.redraw()
 
     def _cell_at(self, position: QPointF) -> int | None:
         point = self.top.box.mapSceneToView(position)
@@ -113,51 +167,10 @@ class SensorsPage(Page):
     def _click(self, click: MouseClickEvent) -> None:
         cell = self._cell_at(click.scenePos())
         if self.scene and cell is not None and click.button() == Qt.MouseButton.LeftButton:
-            self._editor.toggle_channel(str(self.scene.sensors.names[self.picks[cell]]))
+            self._toggle_pin(str(self.scene.sensors.names[self.picks[cell]]))
 
 
 def _frames(boxes: Array, *, crossed: bool = False) -> tuple[Array, Array]:
     across, up = _CORNERS[:, [0, 1, 2, 3, 0, 2, 1, 3]] if crossed else _CORNERS
     x, y, width, height = boxes.T[..., None]
     return x + width * across, y + height * up
-
-
-_SAME_PLACE = 0.015
-_FILL = 0.92
-
-
-def cells(info: mne.Info, picks: NDArray[np.intp]) -> Array:
-    """Rows of (x, y, width, height), from each cell's centre. Channels with no position get a grid."""
-    places = top_view(info, picks)
-    if places is None:
-        return _grid(len(picks), int(np.ceil(np.sqrt(len(picks)))), top=1, height=2)
-    placed, result = ~np.isnan(places[:, 0]), np.empty((len(picks), 4))
-    result[placed] = _around(places[placed], np.array(info.get_channel_types(picks))[placed] == "mag")
-    if rest := int((~placed).sum()):
-        result[~placed] = _grid(rest, 12, top=-1.15, height=0.15 * np.ceil(rest / 12))
-    return result
-
-
-def _around(places: Array, is_magnetometer: NDArray[np.bool_]) -> Array:
-    """Sensors of one place share it: gradiometers one above the other, the magnetometer beside them."""
-    apart = np.abs(places[:, None] - places).max(axis=2)
-    site = (apart < _SAME_PLACE).argmax(axis=1)
-    nearest = np.where(apart < _SAME_PLACE, np.inf, apart).min(axis=1)
-    size = _FILL * min(float(np.quantile(nearest, 0.25, method="lower")), 0.5)
-    result = np.empty((len(places), 4))
-    for first in np.unique(site):
-        stacks = [np.flatnonzero((site == first) & (is_magnetometer == side)) for side in (False, True)]
-        stacks = [stack for stack in stacks if len(stack)]
-        width, height = size / len(stacks), size / max(map(len, stacks))
-        for across, stack in enumerate(stacks):
-            for down, channel in enumerate(stack):
-                offset = (across - (len(stacks) - 1) / 2) * width, ((len(stack) - 1) / 2 - down) * height
-                result[channel] = (*(places[first] + offset), width, height)
-    return result
-
-
-def _grid(count: int, columns: int, *, top: float, height: float) -> Array:
-    down, across = np.divmod(np.arange(count), columns)
-    step = np.array([2 / columns, height / (down[-1] + 1)])
-    centres = np.column_stack([-1 + (across + 0.5) * step[0], top - (down + 0.5) * step[1]])
-    return np.column_stack([centres, np.tile(_FILL * step, (count, 1))])

@@ -32,6 +32,12 @@ QTabWidget::pane {{ border: none; }}
 QTabBar::tab {{ border: none; color: {MUTED}; font-size: 14px; padding: 6px 18px; margin-bottom: 6px; }}
 QTabBar::tab:selected {{ color: {TEXT}; border-bottom: 2px solid {_SERIES[0]}; }}
 #title {{ font-size: 16px; font-weight: bold; }}
+#large {{ font-size: 34px; font-weight: bold; }}
+#measures {{ font-size: 15px; border: 1px solid {PANEL}; border-radius: 6px; padding: 0 10px; }}
+#verdict {{ background: {PANEL}; color: {MUTED}; font-size: 15px; border-radius: 6px; padding: 5px 10px; }}
+#verdict[grade="good"] {{ background: #17402f; color: #b8f5da; }}
+#verdict[grade="doubtful"] {{ background: #4a3a10; color: #ffe49a; }}
+#verdict[grade="bad"] {{ background: #5c1d19; color: #ffd0cc; }}
 #heading {{ font-weight: bold; }}
 #muted {{ color: {MUTED}; }}
 #busy {{ color: {AMBER}; }}

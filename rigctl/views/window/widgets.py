@@ -46,6 +46,12 @@ class Button(QPushButton):
         event.accept()
 
 
+class Toggle(Button):
+    def __init__(self, text: str, act: Callable[[], object] = bool) -> None:
+        super().__init__(text, act, "small")
+        self.setCheckable(True)
+
+
 class Choice(QWidget):
     """A row of buttons. An open drop-down list would swallow a click on the abort."""
 
@@ -70,8 +76,7 @@ class Choice(QWidget):
         self.changed.emit()
 
     def _add(self, option: str) -> Button:
-        self._row.addWidget(button := Button(option, lambda: self.choose(option), "small"))
-        button.setCheckable(True)
+        self._row.addWidget(button := Toggle(option, lambda: self.choose(option)))
         return button
 
     def _mark(self, value: str) -> None:
