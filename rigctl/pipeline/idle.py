@@ -12,23 +12,31 @@ from .figures.channels import unit_of
 
 
 def idle_options(current: AveragingRun) -> list[str]:
-    return [*idle_settings(current), *idle_measures(current)]
+    return [*idle_limits(current, spare=True), *idle_settings(current), *idle_measures(current)]
 
 
-def idle_settings(current: AveragingRun) -> Iterator[str]:
+def idle_limits(current: AveragingRun, *, spare: bool) -> Iterator[str]:
+    """A `spare` one is for a type of sensor that another lab has, beside one that does apply here."""
     averager, settings = current.averager, current.averager.settings
     limits = {"amplitude": settings.amplitude, "step": settings.step, "flat": settings.flat}
     bad = averager.bad_channels()
     good = {
         kind for name, kind in zip(averager.info.ch_names, averager.types, strict=True) if name not in bad
     }
-    for kind in dict.fromkeys(kind for by_type in limits.values() for kind in by_type if kind not in good):
+    stated = dict.fromkeys(kind for by_type in limits.values() for kind in by_type)
+    for kind in (kind for kind in stated if kind not in good):
         keys = " and ".join(f"reject.{name}.{kind}" for name, by_type in limits.items() if kind in by_type)
         why = f"every {kind} channel is bad" if kind in averager.types else f"no channel is of type {kind}"
         # An EOG is often read as EEG. A missing sensor type is just another lab's.
         is_mistyped = kind == "eog" and kind not in averager.types
         cure = " If one should be, set it under [channels] types." if is_mistyped else ""
-        yield f"Nothing is rejected by {keys}: {why}.{cure}"
+        if spare == (bool(good & stated.keys()) and not is_mistyped and kind not in averager.types):
+            yield f"Nothing is rejected by {keys}: {why}.{cure}"
+
+
+def idle_settings(current: AveragingRun) -> Iterator[str]:
+    averager, settings = current.averager, current.averager.settings
+    yield from idle_limits(current, spare=False)
     if settings.reference and not averager.reference.is_new:
         yield "The reference has no effect: no channel is of type eeg."
     if absent := [name for name in settings.derivations if name not in averager.reference.derivations]:

@@ -89,6 +89,7 @@ class Results:
     findings: MethodResults | None = None
     comparisons: "ComparisonResults | None" = None
     session_warnings: tuple[str, ...] = ()
+    spare_limits: tuple[str, ...] = ()
     cleaning: tuple[str, ...] = ()  # what was done to the recording, stage by stage
     head_path: NDArray[Any] | None = None  # the rows of head.pos
     coils: tuple[float, ...] = ()  # the frequencies that were taken out
@@ -118,12 +119,13 @@ class Results:
         return [*(alarm.text for alarm in self.overview.alarms), *self.session_warnings, *self.overview.notes]
 
     def remarks(self) -> list[str]:
-        """On the cleaning and on single fits. They say nothing against the session."""
+        """On settings, cleaning and single fits. They say nothing against the session."""
         reasons: dict[str, list[str]] = {}
         for name, condition in self.conditions.items():
             if condition.check.dipole is None and self.overview.settings.dipole:
                 reasons.setdefault(condition.check.no_dipole or "no trial was accepted.", []).append(name)
         return [
+            *self.spare_limits,
             *self.cleaning,
             *(text for found in (self.findings, self.comparisons) if found for text in found.warnings),
             *(

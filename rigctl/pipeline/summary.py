@@ -16,6 +16,7 @@ from .averaging import AveragingRun
 from .components import measure_components
 from .goals import time_to_goals
 from .head import head_movement
+from .idle import idle_limits
 from .judging import find_reasons
 from .notes import find_notes
 from .results import Condition, Overview, Results
@@ -109,6 +110,7 @@ def results_of(finished: AveragingRun) -> Results:
     moved = {name: far for name in conditions if (far := finished.averager.head.distance(name))}
     return Results(
         protocol=finished.job.protocol,
+        spare_limits=tuple(idle_limits(finished, spare=True)),
         cleaning=tuple(finished.cleaning),
         head_path=head.path.table(info["sfreq"], finished.recording.first_time)
         if head.path.is_informative

@@ -17,8 +17,10 @@ BENCHMARKS = {
     "latency": "latency",
     "window": "window",
     "throughput": "throughput",
+    "head": "head",
     "accuracy": "accuracy",
     "alarms": "alarms",
+    "verdicts": "verdicts",
     "realistic": "realistic",
     "certainty": "certainty",
     "source-names": "sources.naming",
@@ -30,7 +32,7 @@ BENCHMARKS = {
     "comparisons": "comparisons",
 }
 # The tests and rigctl's commands switch off MNE's compiled code. A race against MNE must leave it on.
-_AGAINST_MNE = ("dipole", "source-speed", "bem-speed", "latency")
+_AGAINST_MNE = ("dipole", "source-speed", "bem-speed", "latency", "head")
 
 
 def run(name):

@@ -7,12 +7,12 @@ from rigctl.pipeline.offline import analyse
 from rigctl.sim.faults import Fault
 from rigctl.sim.participant import Person
 from rigctl.storage.alarms import ANALYSIS, Alarm
-from tests.support.alarms import first_alarms
+from tests.support.alarms import SPOILING, first_alarms
 from tests.support.files import json_of
 from tests.support.in_memory import changed, job_of, record, sensors_of, watched
 from tests.support.sessions import link_for
 
-NEEDS_MEG = (Fault.SWAPPED_HANDS, Fault.NO_RESPONSE, Fault.SLIPPED_CLIP)
+NEEDS_MEG = (Fault.SWAPPED_HANDS, Fault.NO_RESPONSE, Fault.SLIPPED_CLIP, Fault.HEAD_MOVED)
 
 
 @pytest.mark.parametrize("fault", Fault)
@@ -20,6 +20,7 @@ def test_each_fault_raises_its_own_alarm_and_no_other(tmp_path, fault):
     sensors = "neuromag306" if fault in NEEDS_MEG else "biosemi32"
     assert list(first_alarms(fault, 1, tmp_path, sensors=sensors, trials_per_look=25)) == [fault]
     assert json_of(tmp_path)["warnings"]
+    assert (json_of(tmp_path)["verdict"]["grade"] != "good") == (fault in SPOILING)
 
 
 def test_an_alarm_is_logged_for_each_condition_and_when_it_clears():
@@ -41,6 +42,7 @@ def test_a_clean_session_raises_none_and_finds_si(tmp_path):
     assert json_of(tmp_path)["warnings"] == [
         "Nothing is rejected by reject.amplitude.eeg: no channel is of type eeg."
     ]
+    assert json_of(tmp_path)["verdict"]["grade"] == "good"
     dipole = json_of(tmp_path)["conditions"]["one/standard"]["dipole"]
     truth = json_of(tmp_path, "truth.json")["sources"][0]
     assert (truth["name"], truth["hemisphere"]) == ("SI", "right")

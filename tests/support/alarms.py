@@ -24,6 +24,8 @@ TRIALS = {
     Fault.SLIPPED_CLIP: 300,
     None: 300,
 }
+# One channel of many, a full disk that was noticed in time, and a stall that paused the block, spoil nothing.
+SPOILING = set(Fault) - {Fault.FLAT_CHANNEL, Fault.NOISY_CHANNEL, Fault.DISK_FULL, Fault.STALLED_STREAM}
 
 
 def first_alarms(fault, seed, folder, *, sensors="neuromag306", trials_per_look=5):

@@ -6,6 +6,8 @@ from mne.transforms import angle_distance_between_rigid
 
 from rigctl_analysis.averaging import EventChunk, HeadTracker, Settings
 
+from .in_memory import changed
+
 FREQUENCIES = (293.0, 307.0, 314.0, 321.0)
 SETTINGS = Settings(epoch=(-0.1, 0.3))
 
@@ -57,7 +59,9 @@ def tracked(raw, chunk=1000, settings=SETTINGS, events=(), spans=()):
 
 def mne_path(raw, **options):
     amplitudes = mne.chpi.compute_chpi_amplitudes(raw, **options)
-    return mne.chpi.compute_head_pos(raw.info, mne.chpi.compute_chpi_locs(raw.info, amplitudes))
+    return mne.chpi.compute_head_pos(
+        raw.info, mne.chpi.compute_chpi_locs(raw.info, amplitudes), verbose="error"
+    )
 
 
 def positions_of(table):
@@ -73,3 +77,21 @@ def differences(ours, theirs):
     return np.array(
         [angle_distance_between_rigid(a, b, angle_units="deg", distance_units="mm") for a, b in pairs]
     )
+
+
+def stale(info):
+    """With the head position of an earlier run."""
+    position = info["dev_head_t"]["trans"].copy()
+    position[:3, 3] += (0.01, -0.008, 0.011)
+    return mne.Info({**info, "dev_head_t": mne.Transform("meg", "head", position)})
+
+
+def slipping(trials):
+    """One quick block of the spatial oddball's standards."""
+
+    def change(tables):
+        block = {"name": "attend", "trials": trials, "interval": "350 ms", "mix": {"standard": 1.0}}
+        tables |= {"blocks": [block], "block_order": [["attend"]]}
+        tables["analysis"]["epoch"] = ["-100 ms", "200 ms"]
+
+    return changed("oddball-spatial", change)

@@ -73,8 +73,8 @@ class Recorded:
             yield RawChunk(self.samples[start : self.start], markers=marks)
 
 
-def record(protocol, info, subject, seed, *, most_trials=None, felt=None, **person):
-    """`felt` is the number of trials that the participant feels, if not all."""
+def record(protocol, info, subject, seed, *, most_trials=None, felt=None, slips_at=None, **person):
+    """`felt` is the number of trials that the participant feels, if not all. The head `slips_at` a trial."""
     schedule = make_schedule(protocol, seed=seed, subject=subject, most_trials=most_trials)
     plan = make_plan(protocol, fitted_rig(protocol), schedule, virtual_thresholds(protocol, subject))
     participant, sfreq = Participant(info, seed, person=subject, **person), info["sfreq"]
@@ -84,6 +84,8 @@ def record(protocol, info, subject, seed, *, most_trials=None, felt=None, **pers
         participant.instruct(attending=planned.block.count is not None)
         for trial, cue in planned.steps:
             sample = round((start + trial.onset) * sfreq)
+            if len(marks) == slips_at:
+                participant.slip(after=sample / sfreq)
             for dose in cue.doses if felt is None or len(marks) < felt else ():
                 strength = {"touch": dose.valves, "tms": dose.power}.get(
                     dose.kind, dose.polarity * dose.current
@@ -122,7 +124,7 @@ def watched(protocol, recorded, every):
         for each in news:
             if hasattr(each, "alarms"):
                 alarms = each.alarms
-            else:
+            elif hasattr(each, "name"):
                 conditions[each.name] = each
         yield trials, conditions, alarms
     recorded.until[0] = len(recorded.samples)

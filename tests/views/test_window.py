@@ -10,12 +10,16 @@ import pytest
 from PySide6.QtCore import QPoint, QPointF, Qt
 from PySide6.QtWidgets import QLabel
 
+from rigctl.pipeline.components import Measure
+from rigctl.pipeline.head import HeadMovement
 from rigctl.pipeline.results import Condition
-from rigctl.session.control.messages import Answer, Edit, Note, Question, Status
+from rigctl.pipeline.verdict import Grade, Reason
+from rigctl.session.control.messages import Answer, Draft, Edit, Note, Question, Status
 from rigctl.session.control.states import Action
 from rigctl.storage.alarms import Alarm
 from rigctl.views.window.control_room import ControlRoom, SessionLink
 from rigctl.views.window.updates import Update
+from rigctl_analysis.movement import Origin
 from tests.support.statuses import Amplifier, eeg, meg, status_after, unplaced
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
@@ -163,7 +167,8 @@ def test_a_question_does_not_take_over_a_note(bench, qtbot):
     bench.show(question=Question(1, "Type arm to arm.", typed=True))
     qtbot.keyClicks(bench.room.focusWidget(), "arm")
     qtbot.keyClick(bench.room.focusWidget(), Qt.Key.Key_Return)
-    assert bench.sent == [Note("moved her arm")]
+    assert bench.sent[-2:] == [Draft("moved her arm"), Note("moved her arm")]
+    assert all(isinstance(each, Draft) for each in bench.sent[:-1])
 
 
 def test_unsafe_comes_first_and_alarms_go_with_their_cause(bench):
@@ -193,11 +198,14 @@ def test_text_is_never_rich(bench):
     assert text in bench.messages
 
 
-def test_clicks_on_channels_add_up_before_the_analysis_has_caught_up(bench):
+def test_marks_add_up_before_the_analysis_has_caught_up(bench):
     page = bench.room.sensors
     bench.show(page=page)
-    for name in ("Cz", "Oz", "Cz"):
+    for name in ("Cz", "Oz"):
         bench.click(page.top.viewport(), pixel(page.top, *page.cells[EEG["ch_names"].index(name), :2]))
+    assert (page.pinned, bench.sent) == (["Cz", "Oz"], [])
+    for closeup in (0, 1, 0):
+        bench.click(page.closeups[closeup].mark)
     assert [edit.changes for edit in bench.sent] == [
         {"bad_channels": ["Cz"], "good_channels": []},
         {"bad_channels": ["Cz", "Oz"], "good_channels": []},
@@ -210,6 +218,96 @@ def test_clicks_on_channels_add_up_before_the_analysis_has_caught_up(bench):
     bench.room.editor.toggle_channel("Cz")
     bench.show(phase="paused")
     assert bench.room.bad_channels.text() == "Bad: Cz, Oz"
+
+
+def test_a_mark_can_be_undone(bench):
+    bench.room.editor.toggle_channel("Cz")
+    bench.catch_up(bad_channels=("Cz",))
+    assert bench.room.undo.text() == "Undo: Cz bad"
+    bench.click(bench.room.undo)
+    assert bench.sent[-1] == Edit({"bad_channels": [], "good_channels": []})
+    assert not bench.room.undo.isVisible()
+
+
+def test_pinned_channels_have_one_scale_and_may_be_negative_up(bench):
+    page = bench.room.sensors
+    settings = replace(RUNNING.overview.settings, measured=("Fp1", "P3"), reference=("T7", "T8"))
+    bench.show(page=page, overview=replace(RUNNING.overview, settings=settings))
+    first, second = page.closeups[:2]
+    assert [first.title.text(), second.title.text()] == ["Fp1", "P3"]
+    assert first.plot.box.viewRange() == second.plot.box.viewRange()
+    assert page.reference.text() == "EEG reference: the mean of T7, T8"
+    assert pixel(first.plot, 0, 1).y() < pixel(first.plot, 0, -1).y()
+    bench.click(page.negative_up)
+    assert pixel(first.plot, 0, 1).y() > pixel(first.plot, 0, -1).y()
+    bench.click(first.unpin)
+    assert page.pinned == ["P3"]
+
+
+@pytest.mark.parametrize("text", ["Start block a?", "Set the dial, and type arm. " * 20])
+def test_nothing_moves_when_a_question_appears_and_all_of_it_shows(bench, text):
+    def places():
+        return [each.mapTo(bench.room, QPoint()) for each in (bench.room.tabs, bench.room.journal.note)]
+
+    before, prompt = places(), bench.room.prompt
+    bench.show(question=Question(1, text, typed=True))
+    bench.show()
+    assert places() == before
+    assert prompt.text.height() >= prompt.text.heightForWidth(prompt.text.width())
+    assert bench.room.childAt(prompt.button.mapTo(bench.room, prompt.button.rect().center())) is prompt.button
+
+
+def test_the_verdict_and_the_components_show_on_every_tab(bench):
+    reasons = (Reason(Grade.GOOD, "All is well."), Reason(Grade.DOUBTFUL, "Keep going."))
+    measured = replace(
+        RUNNING.conditions["a/standard"], components=(Measure("N20", "C4", "µV", -1.234, 20.1, 0.21),)
+    )
+    bench.show(
+        page=bench.room.quality,
+        overview=replace(RUNNING.overview, reasons=reasons, goals={"a": 130.0}),
+        conditions={"a/standard": measured},
+    )
+    assert bench.room.verdict.text() == "Doubtful. Keep going."
+    assert bench.room.prompt_place.text().splitlines() == [
+        "a/standard: N20 at C4: -1.23 ± 0.21 µV, 20.1 ms",
+        "About 2 min more to the goal.",
+    ]
+    bench.show(alarms=(Alarm("stalled-stream", "The stream has stalled."),))
+    assert bench.room.verdict.text() == "Bad. The stream has stalled. And 1 more."
+
+
+def test_the_head_is_shown_against_its_start_or_an_earlier_session(bench):
+    start, now, earlier = (np.eye(4) + np.outer([0, 0, mm / 1e3, 0], [0, 0, 0, 1]) for mm in (0, 7, 10))
+    head = HeadMovement(
+        origin=Origin.COILS,
+        limit=0.005,
+        start=start,
+        now=now,
+        times=np.arange(2.0),
+        distances=np.array([0, 0.007]),
+    )
+    page = bench.room.head
+    bench.show(head=head, earlier_head=earlier)
+    bench.show(page=page)
+    assert (page.finding.text(), page.advice.text()) == ("3.0 mm", "Ask the participant to move 3 mm down.")
+    bench.click(page.goal.buttons["Start"])
+    assert (page.finding.text(), page.advice.text()) == ("7.0 mm", "Ask the participant to move 7 mm up.")
+
+
+def test_the_cap_shows_before_any_trial_or_analysis(bench, qtbot, tmp_path):
+    amplifier = Amplifier(tmp_path / "recording.xdf", EEG)
+    amplifier._samples[:, 5] *= 10
+    amplifier.record(3)
+    page, before = bench.room.setup, Status(title="", phase="waiting", recording=tmp_path / "recording.xdf")
+    qtbot.waitUntil(lambda: bench.show(before) or bool(page.map.cells), timeout=20_000)
+    assert bench.room.tabs.currentWidget() is page
+    assert page.suspects.text().startswith(f"{EEG.ch_names[5]}: noisy")
+    assert list(page.measures.buttons) == ["Noise", "Mains", "Drift", "Saturation", "Bridging"]
+    bench.click(page.map, page.map.boxes()[EEG.ch_names.index("Cz")].center().toPoint())
+    assert page.numbers.text().startswith("Cz: noise ")
+    assert not bench.sent
+    bench.show(RUNNING, recording=before.recording)
+    assert bench.room.tabs.currentWidget() is bench.room.response
 
 
 def test_a_bad_channel_of_the_protocol_can_be_overruled(bench):

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from rigctl.acquisition.aligned.recording import RawChunk
-from rigctl.views.window.raw_page import Reducer, paint_lanes
+from rigctl.pipeline.figures.layout import cells
+from rigctl.views.window.raw_page import paint_lanes
 from rigctl.views.window.scene import ChannelGroups
-from rigctl.views.window.sensors_page import cells
+from rigctl.views.window.tail import DisplayFilter, Reducer
+from rigctl_analysis.averaging import Filter
 from tests.support.statuses import meg, unplaced
 
 SENSORS = ChannelGroups(info=unplaced(count=1))
@@ -43,3 +45,15 @@ def test_each_of_306_cells_can_be_clicked():
     boxes = cells(meg(), np.arange(306))
     covers = (np.abs(boxes[:, None, :2] - boxes[:, :2]) < boxes[:, 2:] / 2).all(axis=2)
     assert (covers == np.eye(306)).all()
+
+
+def test_the_display_filter_leaves_the_rhythm_and_not_the_drift_or_the_hum():
+    times, reducer = np.arange(8000)[:, None] / 1000, Reducer(SENSORS)
+    samples = np.sin(2 * np.pi * 10 * times) + 5 * np.sin(2 * np.pi * 60 * times) + 0.1 * times + 300
+    reducer.filter_with(DisplayFilter(Filter(1, 1), Filter(40, 4), notch=True))
+    given = np.hstack([samples, samples])
+    reducer.feed(RawChunk(part) for part in np.split(given, 80))
+    assert (reducer.envelope.low[-300:].min(), reducer.envelope.high[-300:].max()) == pytest.approx(
+        (-1, 1), abs=0.05
+    )
+    assert np.array_equal(given[:, :1], samples)

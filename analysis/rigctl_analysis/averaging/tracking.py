@@ -118,7 +118,9 @@ class HeadTracker:
         parts = [(low <= places) & (places < high) for low, high in pairwise(edges)]
         parts = [part for part in parts if (part & usable)[:-1] @ usable[1:].astype(int) >= _FEWEST_SAMPLES]
         fitted = [signals(window, part & usable) for part in parts]
-        if not any(each.is_running.any() for each in fitted):
+        # A short part cannot show that they run, but the window before has.
+        goes_on = parts and not parts[0].all() and np.ndim(self._overlap)
+        if not (goes_on or any(each.is_running.any() for each in fitted)):
             return None
         self.windows_with_coils += 1
         if not parts[0].all():

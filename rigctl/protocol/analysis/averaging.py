@@ -121,6 +121,8 @@ class Analysis(Methods, Comparisons):
         for name in [of] if of else names:
             if name in sources and not self.sources:
                 raise ValueError(f"{name} is known only after the session. Choose a channel.")
+            if name in sources and not self.dipole:
+                raise ValueError(f"{name} is followed live only beside a dipole. Give [analysis] its window.")
             if error and (name in sources) != (error.unit == "nAm"):
                 raise ValueError(f"{name} is not measured in {error.unit}. Give standard_error in its unit.")
 

@@ -193,6 +193,8 @@ def _facts(results: Results) -> Iterator[tuple[str, str]]:
         yield "Derivations", "; ".join(derived)
     if info["projs"]:
         yield "Projectors", f"{len(info['projs'])} of the recording's own, applied"
+    if results.spare_limits:
+        yield "Unused limits", " ".join(results.spare_limits)
     if results.cleaning:
         yield "Cleaning", " ".join(results.cleaning)
     yield "Bad channels", ", ".join(overview.bad_channels) or "none"

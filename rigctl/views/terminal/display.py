@@ -47,7 +47,7 @@ def dashboard(status: Status, typed: str) -> RenderableType:
         if not status.progress or split_condition(name)[0] == status.progress.block
         for measure in condition.components[:_MOST_MEASURES]
     ]
-    if facts := list(filter(None, (goal_words(status), status.head and head_words(status.head)))):
+    if facts := list(filter(None, (goal_words(status), head_words(status.head) if status.head else ""))):
         parts.append(Text(" · ".join(facts)))
     if status.onset_errors:
         parts.append(Text(timing_words(status.onset_errors), "dim"))
