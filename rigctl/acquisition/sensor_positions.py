@@ -97,7 +97,7 @@ def _age_note(sensors: str, day: datetime.date | None, contrast: str) -> str | N
         return None
     return (
         f"The head position in {Path(sensors).name} is from {measured}, {contrast}. "
-        "Dipoles will be off by as much as it differs."
+        "Unless the head is tracked, dipoles will be off by as much as it differs."
     )
 
 

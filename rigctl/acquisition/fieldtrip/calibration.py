@@ -28,8 +28,8 @@ _LARGEST_PLAUSIBLE = {"mag": 1e-5, "grad": 1e-4, "eeg": 2.0}
 _KIND_OF_SOLE_UNIT = {"V": "eeg", "T": "mag", "T/m": "grad"}
 EARLIER_POSITION = (
     "The head position and head shape are those last measured before GO, when neuromag2ft read them. They "
-    "may be an earlier run's or another participant's, and dipoles would be off by as much. "
-    "Give a FIF of this run with --sensors."
+    "may be an earlier run's or another participant's, and unless the head is tracked, dipoles would be off "
+    "by as much. Give a FIF of this run with --sensors."
 )
 
 

@@ -63,7 +63,7 @@ def sessions():
 
 
 def _quickly(tables):
-    tables["blocks"][0]["interval"] = ["900 ms", "1100 ms"]
+    tables["blocks"][0]["interval"] = ["1000 ms", "1200 ms"]
     tables["analysis"]["clean"] = {"ica": {"blinks": True}}
 
 

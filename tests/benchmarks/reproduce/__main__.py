@@ -23,6 +23,7 @@ def measure(study, effects, options, folder):
         effects,
         options.trials,
         folder / "truth" / name,
+        options.first,
     )
     with open_workers(options.jobs, None) as workers:
         found = run_group(members, folder / name, workers)
@@ -49,6 +50,9 @@ def main():
     parser.add_argument("--trials", type=int, help="at most this many in a block; habituation needs 240")
     parser.add_argument("--only", nargs="+", choices=OF_STUDY, default=list(OF_STUDY))
     parser.add_argument("--no-null", action="store_true", help="leave out the cohort with no effects")
+    parser.add_argument(
+        "--first", type=int, default=101, help="the first person's number; 1 to 20 served for tuning"
+    )
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--out", type=Path, help="keep the averages, tables and reports here")
     options = parser.parse_args()

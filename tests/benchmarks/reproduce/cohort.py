@@ -62,9 +62,9 @@ def protocol_of(name, *, only_averages=False):
     return Protocol.parse(tomlkit.dumps(tables), f"{name}.toml")
 
 
-def cohort(name, size, effects, most_trials, folder):
+def cohort(name, size, effects, most_trials, folder, first=1):
     protocol, members = protocol_of(name), []
-    for subject in (f"p{number:02}" for number in range(1, size + 1)):
+    for subject in (f"p{number:02}" for number in range(first, first + size)):
         origin = folder / subject
         origin.mkdir(parents=True, exist_ok=True)
         job = VirtualJob(
