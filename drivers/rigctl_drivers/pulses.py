@@ -1,6 +1,7 @@
 """Pulses, what a device can give, and how several fit on one. Times are in seconds; lines count from 1."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -160,11 +161,16 @@ def check_line_gaps(pulses: Collection[Pulse], gap: float) -> None:
 
 def edges(pulses: Collection[Pulse]) -> list[tuple[float, int]]:
     """The whole mask at every edge, for a device that holds its lines until told otherwise."""
-    times = sorted({pulse.at for pulse in pulses} | {pulse.end for pulse in pulses})
-    return [
-        (time, mask_of(line for pulse in pulses if pulse.at <= time < pulse.end for line in pulse.lines))
-        for time in times
-    ]
+    changes: defaultdict[float, Counter[int]] = defaultdict(Counter)
+    for pulse in pulses:
+        changes[pulse.at].update(pulse.lines)
+        changes[pulse.end].subtract(pulse.lines)
+    high: Counter[int] = Counter()
+    masks = []
+    for time in sorted(changes):
+        high.update(changes[time])
+        masks.append((time, mask_of(+high)))
+    return masks
 
 
 def one_at_a_time(pulses: Collection[Pulse], gap: float) -> list[Pulse]:

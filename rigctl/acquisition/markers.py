@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 from rigctl.protocol.plan import Plan
@@ -10,23 +11,58 @@ from rigctl.protocol.protocol import condition_name
 from .header import Header, marker_header, node
 
 SUFFIX = "-rigctl"
-_TRIAL = re.compile(r"([^\s/]+)/([^\s/]+)(?: #(\d{1,9}))?(?: (\w+))?")
+_TRIAL = re.compile(
+    r"([^\s/]+)/([^\s/]+)(?: #(\d{1,9}))?(?: \(step (\d{1,3}) of (\S+?)(, no code)?\))?(?: (\w+))?"
+)
+_ANSWER = re.compile(r"answer #(\d{1,9}) (\S+)")
+_BLOCK_START = re.compile(r"block \S+ start")
+
+
+class SequencePlace(NamedTuple):
+    sequence: str
+    step: int
+    is_coded: bool = True
+
+    def __str__(self) -> str:
+        return f"(step {self.step} of {self.sequence}{'' if self.is_coded else ', no code'})"
 
 
 class TrialMarker(NamedTuple):
     block: str
     stimulus: str
-    flaw: str | None = None  # "mistimed" or "unconfirmed"
+    flaw: str | None = None  # "mistimed", "cut" or "unconfirmed"
     number: int | None = None  # its row in events.tsv, from 1, so that a lost marker shifts no other
+    place: SequencePlace | None = None
 
     def __str__(self) -> str:
-        parts = (condition_name(self.block, self.stimulus), self.number and f"#{self.number}", self.flaw)
-        return " ".join(part for part in parts if part)
+        name = condition_name(self.block, self.stimulus)
+        return " ".join(
+            map(str, filter(None, (name, self.number and f"#{self.number}", self.place, self.flaw)))
+        )
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        match = _TRIAL.fullmatch(text)
-        return cls(match[1], match[2], match[4], int(match[3] or 0) or None) if match else None
+        if not (match := _TRIAL.fullmatch(text)):
+            return None
+        place = SequencePlace(match[5], int(match[4]), not match[6]) if match[4] else None
+        return cls(match[1], match[2], match[7], int(match[3] or 0) or None, place)
+
+
+class AnswerMarker(NamedTuple):
+    number: int  # of its trial's first row
+    answer: str
+
+    def __str__(self) -> str:
+        return f"answer #{self.number} {self.answer}"
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        match = _ANSWER.fullmatch(text)
+        return cls(int(match[1]), match[2]) if match else None
+
+
+def starts_a_block(text: str) -> bool:
+    return bool(_BLOCK_START.fullmatch(text))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,16 +73,22 @@ class Legend:
     sends_codes: bool
     channel: str | None
     mask: int | None
-    shortest_interval: float
+    shortest_interval: float  # between two codes
+    longest_trial: float = 0.0  # its markers come only at its end
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
+        onsets = [[step.trial.onset for step in b.steps if step.cue.code] for b in plan.blocks]
+        between_steps = [b - a for own in onsets if plan.protocol.sequences for a, b in pairwise(own)]
+        between_trials = [b.block.interval[0] for b in plan.blocks if b.steps]
+        lengths = (plan.protocol.length_of(name) for b in plan.blocks for name in b.block.mix)
         return cls(
+            longest_trial=max(lengths, default=0.0),
             codes={name: cue.code for name, cue in plan.cues.items()},
             sends_codes=plan.rig.trigger.device is not None,
             channel=plan.rig.trigger.channel,
             mask=plan.rig.code_mask(),
-            shortest_interval=min((b.block.interval[0] for b in plan.blocks if b.steps), default=1.0),
+            shortest_interval=min([*between_steps, *between_trials], default=1.0),
         )
 
     @classmethod
@@ -60,6 +102,7 @@ class Legend:
             channel=legend.findtext("channel") or None,
             mask=int(legend.findtext("mask") or 0) or None,
             shortest_interval=float(legend.findtext("shortest_interval", "1")),
+            longest_trial=float(legend.findtext("longest_trial", "0")),
         )
 
     def header(self, signal: str | None, source_id: str = "") -> Header:
@@ -72,6 +115,7 @@ class Legend:
             channel=self.channel or "",
             mask=self.mask or "",
             shortest_interval=self.shortest_interval,
+            longest_trial=self.longest_trial,
         )
         for name, code in self.codes.items():
             node(legend, "stimulus", name=name, code=code)

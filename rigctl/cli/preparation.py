@@ -105,6 +105,11 @@ def threshold(
     staircase: Annotated[
         bool, Option("--staircase", help="Go up and down, not only up. Never for pain.")
     ] = False,
+    psi: Annotated[bool, Option("--psi", help="Fit a psychometric function, by the psi method.")] = False,
+    key: Annotated[
+        int | None,
+        Option(metavar="N", min=1, help="The participant reports what they feel with this button."),
+    ] = None,
     start: Annotated[str | None, Option(metavar="LEVEL", help="By default 0.5mA, or 30% for TMS.")] = None,
     step: Annotated[
         str | None, Option(metavar="LEVEL", help="By default 0.5mA or 2%; at most 1mA or 5%.")
@@ -128,7 +133,9 @@ def threshold(
     from .launch import exit_with, open_link, preparation_lab
 
     loaded = find_protocol(protocol) if protocol else None
-    wiring = find_rig(rig) if rig else fitted_rig(loaded) if sim and loaded else None
+    wiring = find_rig(rig) if rig else fitted_rig(loaded, buttons=bool(key)) if sim and loaded else None
+    if staircase and psi:
+        raise Refusal("Give --staircase or --psi, not both.")
     if wiring is None or not (loaded or site):
         raise Refusal("Give --rig FILE, and a protocol or --site. With --sim, a protocol alone will do.")
 
@@ -139,7 +146,8 @@ def threshold(
             wanted,
             names=tuple(find or wanted.names or ("sensory", "motor")[is_tms:]),
             width=None if is_tms else time_of(width, "--width") or wanted.width,
-            method=Method.STAIRCASE if staircase else Method.ASCENDING,
+            method=Method.STAIRCASE if staircase else Method.PSI if psi else Method.ASCENDING,
+            key=key,
             start=quantity_of(start, "--start", parse),
             step=quantity_of(step, "--step", parse),
         )

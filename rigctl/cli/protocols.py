@@ -126,5 +126,11 @@ def plan(
         complain("The blocks are in the order of participant 1. Give --subject for another.")
     if seed is None:
         complain(f"Drawn with --seed {schedule.seed}.")
-    rows = (f"{t.block}\t{t.number}\t{t.onset:.6f}\t{t.stimulus}\t{t.code}" for t in schedule.trials)
-    say("\n".join(["block\ttrial\tonset\tstimulus\tcode", *rows]))
+    rows = [
+        ("block", "trial", "onset", "stimulus", "code", "sequence", "step"),
+        *(
+            (t.block, t.number, f"{t.onset:.6f}", t.stimulus, t.code, t.sequence or "n/a", t.step)
+            for t in schedule.trials
+        ),
+    ]
+    say("\n".join("\t".join(map(str, row if loaded.sequences else row[:-2])) for row in rows))

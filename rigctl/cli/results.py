@@ -8,7 +8,14 @@ from rigctl.errors import Failure
 from rigctl.pipeline.methods.runner import MethodResults
 from rigctl.pipeline.results import Results, write_findings
 from rigctl.storage import names
-from rigctl.views.words import condition_words, dipole_words, measure_words, region_words, verdict_words
+from rigctl.views.words import (
+    condition_words,
+    dipole_words,
+    measure_words,
+    paradigm_words,
+    region_words,
+    verdict_words,
+)
 from rigctl_analysis.inverse import Dipole
 
 from .output import complain, say
@@ -19,6 +26,8 @@ def print_results(results: Results) -> None:
         say(condition_words(condition))
         for measure in condition.components:
             say(f"  {measure_words(measure)}")
+    for words in paradigm_words(results.paradigms.tables):
+        say(words)
     for remark in results.remarks():
         say(f"Note: {remark}")
     for warning in results.of_the_recording():

@@ -36,8 +36,8 @@ def find_alarms(current: AveragingRun, conditions: dict[str, Condition]) -> Iter
     yield from _triggers(current)
     yield from _rate(current)
     for name, condition in conditions.items():
-        stimulus = current.job.protocol.stimuli.get(split_condition(name)[1])
-        if stimulus and stimulus.kind != "tms":
+        if current.job.protocol.promises_a_response(name):
+            stimulus = current.job.protocol.stimuli[split_condition(name)[1]]
             yield from _response(condition, stimulus, current.averager)
     yield from _channels(current)
     yield from rejection_alarms(current)

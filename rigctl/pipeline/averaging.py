@@ -35,7 +35,7 @@ class AveragingRun:
         settings.check(self.recording.info)
         self.head = HeadTracker(self.recording.info, settings)
         self.averager: Averager = (
-            after.averager.successor(self.head.path)
+            after.averager.successor(self.head.path, self.labeller.sorter.conditions_of)
             if after
             else self._new_averager(self.recording.info, settings, self.head.path, live=live)
         )
@@ -60,9 +60,10 @@ class AveragingRun:
     def _new_averager(
         self, info: mne.Info, settings: Settings, path: HeadPath | None, *, live: bool = False
     ) -> Averager:
-        assert self.job.protocol.analysis
-        measures = scatter_rows(self.job.protocol.analysis, EpochWindows(settings, info["sfreq"]))
-        return Averager(info, settings, live=live, path=path, measures=measures)
+        measures = scatter_rows(self.job.protocol, EpochWindows(settings, info["sfreq"]))
+        return Averager(
+            info, settings, live=live, path=path, measures=measures, sort=self.labeller.sorter.conditions_of
+        )
 
     @property
     def outdated(self) -> bool:

@@ -41,7 +41,7 @@ class CleanedRun(AveragingRun):
         # Before any filter, through which an artefact would ring.
         artifacts = Artifacts(plain.averager.layout.artifact)
         for event in (event for event in events if event.artifact):
-            artifacts.add(event.sample)
+            artifacts.add(event)
         artifacts.interpolate(samples, 0)
         raw = mne.io.RawArray(samples.T, plain.recording.info, verbose="error")
         raw.info["bads"] = [name for name in plain.averager.bad_channels() if name in raw.ch_names]

@@ -9,15 +9,17 @@ import numpy as np
 from rigctl.protocol.analysis.averaging import Analysis
 from rigctl.protocol.analysis.cleaning import FiltersSection
 from rigctl.protocol.analysis.comparisons import Component
+from rigctl.protocol.protocol import Protocol
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.averaging import Averager, EpochWindows
 from rigctl_analysis.errors import AnalysisError
-from rigctl_analysis.measures import field_power_channels, field_power_weights
+from rigctl_analysis.measures import field_power_channels, field_power_weights, fourier_weights
 
 from .figures.channels import MOMENT, UNITS, DisplayUnit, unit_of
 from .methods.peaks import GFP, ComponentPeak, components_of, mean_weights, measure_component
 from .methods.refilter import filter_matrix
 
+STEADY_STATE = "steady state"  # which no component can be called
 _TIMES_IN_A_WINDOW = 8  # at which a peak's noise is followed; it changes little from one to the next
 
 
@@ -56,9 +58,29 @@ def refiltered(rows: Array, analysis: Analysis, layout: EpochWindows, *, as_weig
     return rows @ (matrix.T if as_weights else matrix)
 
 
-def scatter_rows(analysis: Analysis, layout: EpochWindows) -> dict[str, Array]:
-    """For the averager: of each component, the weights over time whose scatter its error needs."""
-    return {
+def tagged_frequencies(protocol: Protocol) -> list[float]:
+    table = protocol.analysis and protocol.analysis.steady_state
+    return list(table.frequencies or protocol.design.rates()) if table else []
+
+
+def tagging_rows(protocol: Protocol, layout: EpochWindows) -> Array:
+    table = protocol.analysis and protocol.analysis.steady_state
+    assert table
+    frequencies, window = tagged_frequencies(protocol), layout.within(table.window)
+    if max(frequencies) >= layout.sfreq / 2:
+        raise AnalysisError(
+            f"A recording at {layout.sfreq:g} Hz cannot show a steady state at {max(frequencies):g} Hz."
+        )
+    rows = np.zeros((2 * len(frequencies), len(layout.times)))
+    rows[:, window] = fourier_weights(layout.times[window], frequencies)
+    return rows
+
+
+def scatter_rows(protocol: Protocol, layout: EpochWindows) -> dict[str, Array]:
+    """For the averager: of each measure, the weights over time whose scatter its error needs."""
+    analysis = protocol.analysis
+    assert analysis
+    return ({STEADY_STATE: tagging_rows(protocol, layout)} if analysis.steady_state else {}) | {
         title: refiltered(_rows(component, layout), analysis, layout, as_weights=True)
         for title, component in asked_for(analysis).items()
     }

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from rigctl.protocol.block import Block, StopRule
-from rigctl.protocol.protocol import condition_name, split_condition
+from rigctl.protocol.protocol import Protocol, condition_name, split_condition
 
 from .averaging import AveragingRun
 from .results import Condition
@@ -14,10 +14,10 @@ _FEWEST_TO_FORESEE = 10  # accepted trials
 _PAUSE = 3.0  # times the usual interval
 
 
-def is_reached(block: Block, conditions: Mapping[str, Condition]) -> bool:
+def is_reached(protocol: Protocol, block: Block, conditions: Mapping[str, Condition]) -> bool:
     assert block.stop_at
-    watched = [conditions.get(name) for name in _watched(block)]
-    return all(
+    watched = [conditions.get(name) for name in _watched(protocol, block)]
+    return bool(watched) and all(
         each and (growth := _growth(block.stop_at, each)) is not None and growth <= 1 for each in watched
     )
 
@@ -30,21 +30,24 @@ def time_to_goals(current: AveragingRun, conditions: Mapping[str, Condition]) ->
         if block.stop_at and (
             samples := [event.sample for event in events if split_condition(event.condition)[0] == block.name]
         ):
-            watched = [conditions.get(name, Condition(name=name)) for name in _watched(block)]
+            watched = [
+                conditions.get(name, Condition(name=name)) for name in _watched(current.job.protocol, block)
+            ]
             growths = [
                 _growth(block.stop_at, each) for each in watched if each.accepted >= _FEWEST_TO_FORESEE
             ]
             known = [growth for growth in growths if growth is not None]
-            found[block.name] = 0.0 if is_reached(block, conditions) else None
-            if len(known) == len(watched):
+            found[block.name] = 0.0 if is_reached(current.job.protocol, block, conditions) else None
+            if watched and len(known) == len(watched):
                 intervals = np.diff(samples) / current.averager.layout.sfreq
                 spent = intervals[intervals <= _PAUSE * np.median(intervals)].sum()
                 found[block.name] = float(spent * max(max(known) - 1, 0))
     return found
 
 
-def _watched(block: Block) -> list[str]:
-    stimuli = [block.stop_at.stimulus] if block.stop_at and block.stop_at.stimulus else block.mix
+def _watched(protocol: Protocol, block: Block) -> list[str]:
+    touching = [name for name in protocol.stimuli_in(block) if protocol.stimuli[name].sites]
+    stimuli = [block.stop_at.stimulus] if block.stop_at and block.stop_at.stimulus else touching
     return [condition_name(block.name, name) for name in stimuli]
 
 

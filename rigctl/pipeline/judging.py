@@ -74,7 +74,11 @@ def _trials(current: AveragingRun, alarms: Mapping[str, str], final: bool) -> It
     if final and (absent := [name for name in current.labeller.conditions() if not averager.accepted[name]]):
         grade = Grade.DOUBTFUL if averager.accepted else Grade.BAD
         yield Reason(grade, f"There is no accepted trial of {', '.join(absent)}.")
-    yield Reason(Grade.GOOD, f"{averager.accepted.total()} of {trials} trials are accepted.")
+    if final and (
+        empty := [name for name in current.labeller.sorter.selections if not averager.accepted[name]]
+    ):
+        yield Reason(Grade.DOUBTFUL, f"No accepted trial fits {', '.join(empty)}. Check analysis.conditions.")
+    yield Reason(Grade.GOOD, f"{averager.trials_accepted} of {trials} trials are accepted.")
 
 
 def _channels(current: AveragingRun) -> Iterator[Reason]:
@@ -129,9 +133,8 @@ def _responses(
     """Each block's commonest condition must show one. A rare stimulus may have too few trials for that."""
     stimuli, commonest = current.job.protocol.stimuli, dict[str, Condition]()
     for condition in sorted(conditions.values(), key=lambda each: each.accepted):
-        block, name = split_condition(condition.name)
-        if condition.accepted and not (name in stimuli and stimuli[name].kind == "tms"):
-            commonest[block] = condition
+        if condition.accepted and current.job.protocol.promises_a_response(condition.name):
+            commonest[split_condition(condition.name)[0]] = condition
     for condition in (each for each in commonest.values() if each.name not in alarmed):
         stimulus = stimuli.get(split_condition(condition.name)[1])
         if condition.check.has_response:
@@ -142,8 +145,9 @@ def _responses(
             yield Reason(
                 Grade.DOUBTFUL, f"{condition.name}: no response stands out{state}, after {trials}. {cure}"
             )
-    if found := sum(condition.check.has_response for condition in conditions.values()):
-        begun = sum(bool(condition.accepted) for condition in conditions.values())
+    plain = [condition for condition in conditions.values() if not condition.is_further]
+    if found := sum(condition.check.has_response for condition in plain):
+        begun = sum(bool(condition.accepted) for condition in plain)
         yield Reason(Grade.GOOD, f"A response stands out in {found} of {show_count(begun, 'condition')}.")
 
 

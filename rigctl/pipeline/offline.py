@@ -28,6 +28,7 @@ from .methods.peaks import ComponentPeak
 from .methods.refilter import noise_file, refiltered_noise
 from .methods.runner import apply_methods
 from .methods.steps import side_of_condition
+from .paradigms.tables import with_paradigms
 from .request import AnalysisRequest
 from .results import RESULT_PATTERNS, Results, evoked_picks, write_results
 from .summary import contrast_conditions, judged, results_of
@@ -67,7 +68,7 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
                 f"No source analysis of {', '.join(few)}: it needs {_FEWEST_TRIALS} trials."
             )
         results = replace(results, findings=findings)
-    if analysis.contrasts or analysis.components or analysis.habituation:
+    if analysis.contrasts or analysis.components or analysis.habituation or analysis.pairs:
         compared = _compare(finished, results, noise, progress)
         rows = grouped(compared.components if analysis.components or analysis.peaks else [], "condition")
         conditions = {
@@ -75,6 +76,8 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
             for name, own in results.conditions.items()
         }
         results = replace(results, comparisons=compared, conditions=conditions)
+    is_asked = any(block.response for block in finished.job.protocol.blocks)
+    results = with_paradigms(finished, results, _rows_of(finished.job) if is_asked else (), progress)
     return replace(results, overview=judged(results.overview, finished, results.conditions, final=True))
 
 
@@ -136,12 +139,14 @@ def _epochs(
     """Reads the finished recording again, for its accepted epochs."""
     picks = evoked_picks(finished.averager.info, finished.averager.settings)
     for done, (event, epoch) in enumerate(finished.averager.accepted_epochs(finished.chunks_again())):
-        progress(done / finished.averager.accepted.total())
+        progress(done / finished.averager.trials_accepted)
         yield event, epoch[picks]
 
 
 def _trials(finished: AveragingRun, condition: str) -> Iterator[Array]:
-    return (epoch for event, epoch in _epochs(finished) if event.condition == condition)
+    return (
+        epoch for event, epoch in _epochs(finished) if condition in finished.averager.conditions_of(event)
+    )
 
 
 def _halves(finished: AveragingRun, whole: mne.Evoked) -> tuple[mne.Evoked, mne.Evoked]:

@@ -87,7 +87,8 @@ class AnalysisRequest:
 
 
 def _as_sent(row: TrialRow, number: int) -> SentTrial:
-    return SentTrial(row.planned if row.sent is None else row.sent, row.value, row.marker(number))
+    time = row.planned if row.sent is None else row.sent
+    return SentTrial(time, row.value, row.marker(number), row.answer_marker(number))
 
 
 def reading_of(rig: Rig, stream: Stream | None) -> ReadOptions:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import mne
 import numpy as np
@@ -16,7 +16,7 @@ from rigctl.protocol.reading.document import FORMAT
 from rigctl.storage import names
 from rigctl.storage.alarms import Alarm, AlarmLog, AlarmRecord
 from rigctl.storage.folder import SessionFolder
-from rigctl.storage.writing import write_json
+from rigctl.storage.writing import Rows, write_json, write_rows, write_table
 from rigctl_analysis.averaging import Outcome, Settings
 from rigctl_analysis.forward import Sphere
 from rigctl_analysis.inverse import QuickFit
@@ -41,6 +41,8 @@ RESULT_PATTERNS = (
     names.REPORT,
     f"{names.SOURCES}/[!.]*",
     *names.COMPARISONS.values(),
+    *names.PARADIGMS.values(),
+    names.TIME_FREQUENCY,
 )
 
 
@@ -56,6 +58,7 @@ class Condition:
     sources: dict[str, NDArray[Any]] = field(default_factory=dict)  # waveforms of the source model, in Am
     components: tuple[Measure, ...] = ()
     is_contrast: bool = False  # it is made of other conditions, and has no trials of its own
+    is_further: bool = False  # its trials also count in the conditions of their stimuli
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +77,45 @@ class Overview:
     head: HeadMovement | None = None
     goals: dict[str, float | None] = field(default_factory=dict)  # by block, the seconds until it is reached
     reasons: tuple[Reason, ...] = ()
+    tables: dict[str, Rows] = field(default_factory=dict)  # of the paradigms that running sums can give
+
+
+class RhythmMap(NamedTuple):
+    """The two maps are (frequency, time)."""
+
+    condition: str
+    channel: str
+    frequencies: NDArray[Any]
+    times: NDArray[Any]
+    change: NDArray[Any]
+    locking: NDArray[Any]
+
+
+@dataclass(kw_only=True)
+class ParadigmResults:
+    """docs/paradigms.md describes the tables."""
+
+    tables: dict[str, Rows] = field(default_factory=dict)
+    maps: list[RhythmMap] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def write(self, folder: Path) -> None:
+        for key, rows in self.tables.items():
+            write_table(folder / names.PARADIGMS[key], rows)
+        points = [
+            (
+                *own[:2],
+                float(own.frequencies[f]),
+                1e3 * float(own.times[t]),
+                100 * float(change),
+                float(own.locking[f, t]),
+            )
+            for own in self.maps
+            for (f, t), change in np.ndenumerate(own.change)
+        ]
+        if points:
+            columns = ["condition", "channel", "frequency_hz", "time_ms", "change_percent", "phase_locking"]
+            write_rows(folder / names.TIME_FREQUENCY, columns, points)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +130,7 @@ class Results:
     contrasts: dict[str, Condition] = field(default_factory=dict)
     findings: MethodResults | None = None
     comparisons: "ComparisonResults | None" = None
+    paradigms: ParadigmResults = field(default_factory=ParadigmResults)
     session_warnings: tuple[str, ...] = ()
     spare_limits: tuple[str, ...] = ()
     cleaning: tuple[str, ...] = ()  # what was done to the recording, stage by stage
@@ -127,7 +170,12 @@ class Results:
         return [
             *self.spare_limits,
             *self.cleaning,
-            *(text for found in (self.findings, self.comparisons) if found for text in found.warnings),
+            *(
+                text
+                for found in (self.findings, self.comparisons, self.paradigms)
+                if found
+                for text in found.warnings
+            ),
             *(
                 f"No dipole for {', '.join(names)}: {why[0].lower()}{why[1:]}"
                 for why, names in reasons.items()
@@ -167,6 +215,7 @@ def write_results(results: Results, folder: Path) -> None:
         mne.write_evokeds(folder / names.CONTRAST_AVERAGES, contrasts, overwrite=True, verbose="error")
     if results.comparisons:
         results.comparisons.write(folder)
+    results.paradigms.write(folder)
     if results.head_path is not None:
         mne.chpi.write_head_pos(folder / names.HEAD_PATH, results.head_path)
     sphere, head = results.overview.sphere, results.overview.head
@@ -183,6 +232,7 @@ def write_results(results: Results, folder: Path) -> None:
         },
         **({"head_movement": head.as_json()} if head else {}),
         **(results.comparisons.as_json() if results.comparisons else {}),
+        **results.paradigms.tables,
         "alarms": sorted({alarm.kind for alarm in results.overview.alarms}),
         "warnings": results.warnings(),
     }  # fmt: skip
@@ -220,11 +270,15 @@ def _condition(results: Results, name: str) -> dict[str, Any]:
     return {
         "presented": condition.presented,
         "accepted": condition.accepted,
-        "rejected": dict(+rejected),
+        **({} if condition.is_further else {"rejected": dict(+rejected)}),
         "snr": condition.check.snr and round(condition.check.snr, 3),
         "dipole": condition.check.dipole and condition.check.dipole.as_json(),
         "dipole_above_noise": bool(condition.check.is_clear),
-        "response_found": bool(condition.check.has_response),
+        **(
+            {"further": True}
+            if condition.is_further
+            else {"response_found": bool(condition.check.has_response)}
+        ),
         **({"components": components} if components else {}),
         **({"moved_mm": round(results.moved[name] * 1e3, 2)} if name in results.moved else {}),
     }

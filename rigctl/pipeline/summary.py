@@ -19,11 +19,17 @@ from .head import head_movement
 from .idle import idle_limits
 from .judging import find_reasons
 from .notes import find_notes
+from .paradigms.pairs import pair_rows
+from .paradigms.steady_state import steady_state_rows
 from .results import Condition, Overview, Results
 
 
 def condition_names(current: AveragingRun) -> list[str]:
-    return list(dict.fromkeys([*current.labeller.conditions(), *current.averager.presented]))
+    return list(
+        dict.fromkeys(
+            [*current.labeller.conditions(), *current.labeller.sorter.selections, *current.averager.presented]
+        )
+    )
 
 
 def summarise_condition(
@@ -33,8 +39,9 @@ def summarise_condition(
     averager, analysis = current.averager, current.job.protocol.analysis
     assert analysis
     presented, accepted = averager.presented[name], averager.accepted[name]
+    is_further = name in current.labeller.sorter.selections
     if not accepted:
-        return Condition(name=name, presented=presented)
+        return Condition(name=name, presented=presented, is_further=is_further)
     average = averager.average(name)
     best = averager.best_channel(average)
     return Condition(
@@ -46,6 +53,7 @@ def summarise_condition(
         best_channel=averager.info["ch_names"][best],
         check=current.check(name, average),
         components=tuple(measure_components(averager, analysis, name, average, sources or {})),
+        is_further=is_further,
     )
 
 
@@ -85,6 +93,10 @@ def overview_of(current: AveragingRun, conditions: dict[str, Condition], *, fina
         samples=averager.epocher.samples_seen,
         dipole_modality=current.check.model.modality if current.check.model else None,
         head=head,
+        tables={
+            "pairs": pair_rows(current, conditions, {}),
+            "steady_state": steady_state_rows(current, conditions),
+        },
     )
     return judged(overview, current, conditions, final=final)
 

@@ -15,7 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Pri
 from rigctl.errors import Refusal
 
 from .reading.document import Section
-from .reading.fields import Count, Flag, Name
+from .reading.fields import Count, CountRange, Flag, Name, distinct, time_range
 from .reading.spelling import nearest, spelt_as
 from .reading.tables import Row, Sheet, read_table
 from .reading.units import (
@@ -28,6 +28,7 @@ from .reading.units import (
     scale_of,
     split_quantity,
 )
+from .task import Adapt, Response, Wait
 
 
 class Columns(Section):
@@ -132,12 +133,6 @@ LONGEST_BLOCK = 24 * 3600.0
 _KEYS_OF_TABLE = {"sheet", "columns", "interval_unit", "repeats", "order"}
 
 
-def _range(value: object) -> object:
-    if isinstance(value, list) and len(value) != 2:
-        raise ValueError('give one time, or the shortest and the longest, as in ["500 ms", "700 ms"]')
-    return value if isinstance(value, list) else [value, value]
-
-
 def _time_unit(unit: str) -> str:
     scale_of(unit, "s", "ms")
     return unit
@@ -165,14 +160,31 @@ class StopRule(Section):
         return self
 
 
+class Roving(Section):
+    """Runs of one stimulus or sequence, each followed by a run of another."""
+
+    stimuli: Annotated[tuple[str, ...], AfterValidator(distinct)]
+    run: CountRange
+
+    @model_validator(mode="after")
+    def _can_change(self) -> Self:
+        if len(self.stimuli) < 2:
+            raise ValueError("list at least two stimuli to rove between")
+        return self
+
+
 class Block(Section):
     name: Name
     duration: Duration | None = None
     trials: Count | None = None
-    interval: Annotated[tuple[Duration, Duration], BeforeValidator(_range)] = (0.0, 0.0)
+    interval: Annotated[tuple[Duration, Duration], BeforeValidator(time_range)] = (0.0, 0.0)
     mix: dict[str, Annotated[float, Field(strict=True, gt=0)]] = Field(default_factory=dict)
     min_gap: dict[str, Annotated[int, Field(strict=True, ge=0, le=LARGEST_GAP)]] = Field(default_factory=dict)
+    roving: Roving | None = None
     count: str | None = None
+    response: Response | None = None
+    wait: Wait | None = None
+    adapt: Adapt | None = None
     prompt: str | None = None
     masking: Flag = False
     screen: Literal["fixation", "blank", "video"] | None = None
@@ -191,15 +203,30 @@ class Block(Section):
         given = self.model_fields_set
         if self.interval[0] > self.interval[1]:
             raise ValueError("write the shorter interval first")
+        self._check_task()
         if self.table is not None:
-            if self._trial_table is None and (stray := sorted(given & {"mix", "trials", "duration"})):
+            if self._trial_table is None and (
+                stray := sorted(given & {"mix", "roving", "trials", "duration"})
+            ):
                 raise ValueError(f"the table gives the trials, so remove {' and '.join(stray)}")
             return self
         if stray := sorted(given & _KEYS_OF_TABLE):
             raise ValueError(f'{stray[0]} needs a table, as in table = "trials.csv"')
         if (self.duration is None) == (self.trials is None):
             raise ValueError("give either duration or trials")
-        if given & {"mix", "interval", "trials"}:  # without them, it records rest or the empty room
+        if self.roving:
+            if stray := sorted(given & {"mix", "min_gap"}):
+                raise ValueError(f"roving gives the order, so remove {stray[0]}")
+            if "interval" not in given:
+                raise ValueError("a block with stimuli needs interval")
+            _check_size(self.size)
+        elif given & {
+            "mix",
+            "interval",
+            "trials",
+            "response",
+            "wait",
+        }:  # without them, it records rest or the empty room
             if missing := [key for key in ("mix", "interval") if key not in given]:
                 raise ValueError(f"a block with stimuli needs {' and '.join(missing)}")
             # The tolerance lets three shares of 0.333 pass.
@@ -212,7 +239,7 @@ class Block(Section):
     @property
     def size(self) -> int:
         """The number of trials: as given, or as many whole mean intervals as fit."""
-        if self.duration is None or not self.mix:
+        if self.duration is None or not (self.mix or self.roving):
             return self.trials or 0
         return math.floor(self.duration / (sum(self.interval) / 2) + 1e-9)
 
@@ -223,6 +250,11 @@ class Block(Section):
     def listed_trials(self) -> list[Entry]:
         """The trials of its table, repeated, in the table's order."""
         return self._trial_table.trials() * self.repeats if self._trial_table else []
+
+    def with_runs(self) -> Self:
+        """This block with the `mix` that its runs come to."""
+        names = self.roving.stimuli if self.roving else ()
+        return self.model_copy(update={"mix": dict.fromkeys(names, 1 / len(names))}) if names else self
 
     def with_table(self, table: TrialTable) -> Self:
         """This block with `mix`, `interval` and `trials` as the table makes them. Raises `ValueError`."""
@@ -243,6 +275,15 @@ class Block(Section):
         block._trial_table = table
         block._check_effort()
         return block
+
+    def _check_task(self) -> None:
+        if self.adapt and not (self.response and self.response.yes):
+            raise ValueError(
+                "adapt needs answers, as in "
+                'response = { keys = { yes = 1, no = 2 }, window = ["100 ms", "1.5 s"] }'
+            )
+        if self.wait and self.response and self.wait.key in self.response.keys.values():
+            raise ValueError("one key cannot both start a trial and answer it. Give wait another")
 
     def _check_effort(self) -> None:
         if (self.duration or self.size * self.interval[0]) > LONGEST_BLOCK:

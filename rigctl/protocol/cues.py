@@ -1,7 +1,8 @@
 """From a protocol's stimulus to the dose at each site, and on to the pulses that a rig needs for it."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,7 +12,7 @@ from rigctl_drivers.pulses import Pulse, lines_of
 from .protocol import Protocol
 from .reading.fields import Kind
 from .reading.spelling import nearest
-from .reading.units import show_count, show_current, show_percent, show_time
+from .reading.units import show_count, show_current, show_percent, show_rate, show_time
 from .rig import Drive, Rig
 from .thresholds import Thresholds
 
@@ -29,11 +30,27 @@ class Dose:
     current: float = 0.0
     polarity: int = 1
     power: float = 0.0  # in percent of the stimulator's output
+    pulses: int = 1
+    period: float = 0.0  # of a train
+
+    @property
+    def onsets(self) -> list[float]:
+        return [round(number * self.period, 9) for number in range(self.pulses)]
+
+    @property
+    def span(self) -> float:
+        """From its first pulse to the end of its last."""
+        return (self.pulses - 1) * self.period + self.length
+
+    def single(self) -> Self:
+        return replace(self, pulses=1, period=0.0)
 
     def flipped(self) -> Self:
         return replace(self, polarity=-self.polarity)
 
     def __str__(self) -> str:
+        if self.pulses > 1:
+            return f"{self.single()}, {self.pulses} pulses at {show_rate(1 / self.period)}"
         if self.kind == "touch":
             return f"{show_count(self.valves, 'valve')} for {show_time(self.length)}"
         if self.kind == "electric":
@@ -47,21 +64,51 @@ class Cue:
 
     doses: tuple[Dose, ...] = ()
     code: int = 0
+    notice: float = 0.0  # how long before its onset the participant's screen or speaker must know of it
 
 
-def pulses_of(cue: Cue, rig: Rig) -> dict[str, list[Pulse]]:
-    """The pulses of each device, with time zero at the skin. Raises `Unsupported`."""
-    pulses = defaultdict(list)
-    for dose in cue.doses:
-        pulses[rig.sites[dose.site].device].append(_dose_pulse(dose, rig))
-    if cue.code and rig.trigger.device:
-        pulses[rig.trigger.device].append(Pulse(lines=_code_lines(cue.code, rig), duration=rig.trigger.width))
+TimedCues = Sequence[tuple[float, Cue]]
+
+
+def in_trials(steps: Iterable[tuple[float, Cue, int]]) -> list[tuple[float, TimedCues]]:
+    """From each step's onset, cue and number, to each trial's onset and its steps counted from that."""
+    trials: list[tuple[float, list[tuple[float, Cue]]]] = []
+    for onset, cue, number in steps:
+        if number == 1 or not trials:
+            trials.append((onset, []))
+        trials[-1][1].append((round(onset - trials[-1][0], 6), cue))
+    return list(trials)
+
+
+def pulses_by_site(doses: Iterable[Dose]) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for dose in doses:
+        counts[dose.site] += dose.pulses
+    return counts
+
+
+def pulses_of(steps: TimedCues, rig: Rig) -> dict[str, list[Pulse]]:
+    """The pulses of each device, with the steps' times at the skin. Raises `Unsupported`."""
+    pulses: defaultdict[str, list[Pulse]] = defaultdict(list)
+    for offset, cue in steps:
+        for dose in cue.doses:
+            first = _dose_pulse(dose, rig)
+            pulses[rig.sites[dose.site].device] += (
+                replace(first, at=at) for at in firing_times(dose, offset, rig)
+            )
+        if cue.code and rig.trigger.device:
+            pulses[rig.trigger.device].append(Pulse(_code_lines(cue.code, rig), rig.trigger.width, offset))
     return dict(pulses)
+
+
+def firing_times(dose: Dose, offset: float, rig: Rig) -> list[float]:
+    """Rounded, so that edges which are meant to coincide do."""
+    return [round(offset + onset - rig.sites[dose.site].delay, 9) or 0.0 for onset in dose.onsets]
 
 
 def _dose_pulse(dose: Dose, rig: Rig) -> Pulse:
     site = rig.sites[dose.site]
-    pulse = Pulse(lines=site.lines, duration=dose.length, at=-site.delay or 0.0)
+    pulse = Pulse(lines=site.lines, duration=dose.length)
     drive = rig.drive(dose.site)
     if drive is Drive.VALVES:
         if dose.valves > len(site.lines):
@@ -127,13 +174,16 @@ class DoseResolver:
                 f"stimuli.{name}.kind",
                 f'this is "{stimulus.kind}", and {rig.file} wires {site} for "{kind}".',
             )
+        dose = Dose(site=site, kind=kind)
+        if train := stimulus.train:
+            dose = replace(dose, pulses=train.pulses, period=train.period)
         if kind == "touch":
-            return Dose(site=site, kind=kind, length=stimulus.duration, valves=stimulus.valves)
+            return replace(dose, length=stimulus.duration, valves=stimulus.valves)
         if kind == "tms":
-            return Dose(site=site, kind=kind, power=self._amount(name, site, "power", 1.0))
+            return replace(dose, power=self._amount(name, site, "power", 1.0))
         current = self._amount(name, site, "current", current_step(rig, site))
         polarity = -1 if stimulus.polarity == "negative" else 1
-        return Dose(site=site, kind=kind, length=stimulus.width, current=current, polarity=polarity)
+        return replace(dose, length=stimulus.width, current=current, polarity=polarity)
 
     def _amount(self, name: str, site: str, key: str, step: float | None) -> float:
         asked: float | dict[str, float] = getattr(self._protocol.stimuli[name], key)

@@ -127,6 +127,15 @@ def draw_order(counts: Mapping[str, int], min_gap: Mapping[str, int], rng: rando
     return order
 
 
+def draw_runs(names: Sequence[str], lengths: tuple[int, int], size: int, rng: random.Random) -> list[str]:
+    """Every length is as likely as another, and so is every other stimulus. The last run is cut to fit."""
+    order: list[str] = []
+    while len(order) < size:
+        name = rng.choice([name for name in names if [name] != order[-1:]])
+        order += [name] * min(rng.randint(*lengths), size - len(order))
+    return order
+
+
 def require_gaps(order: Sequence[str], min_gap: Mapping[str, int]) -> None:
     """Raises `ImpossibleOrder` if an order that the user wrote breaks a gap."""
     for at, name in enumerate(order):

@@ -1,5 +1,6 @@
 """The whole list of timed actions, checked before anything is opened."""
 
+import bisect
 import datetime
 import itertools
 import math
@@ -12,16 +13,16 @@ from rigctl_drivers.errors import Unsupported
 from rigctl_drivers.pulses import Pulse
 
 from .block import Block
-from .cues import Cue, Dose, DoseResolver, pulses_of
+from .cues import Cue, Dose, DoseResolver, TimedCues, current_step, in_trials
 from .limits import Given, Ledger, OverLimit
 from .protocol import Protocol, doubts_about
-from .reading.units import show_rate, show_time
+from .reading.units import show_current, show_rate, show_time
 from .rig import Drive, Rig
 from .schedule import Schedule, ScheduledBlock, Trial
 from .thresholds import Thresholds
+from .timing import NOTICE, check_timing, coded_steps, courses_of, span_of
 
-# Between one trial's last write and the next one's first: time to report, and to prepare.
-_TURNAROUND = 0.005
+_FINEST_CHANGE = 2e-5
 
 
 class PlannedTrial(NamedTuple):
@@ -30,7 +31,7 @@ class PlannedTrial(NamedTuple):
 
 
 class ArmingDose(NamedTuple):
-    """What a stimulator must be armed for. The dose has the block's largest current and largest width."""
+    """What a stimulator must be armed for. The dose has the block's largest current, width and train."""
 
     dose: Dose
     alternating: bool = False
@@ -42,6 +43,17 @@ class PlannedBlock:
     steps: tuple[PlannedTrial, ...]
     duration: float
     settings: tuple[ArmingDose, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of its trials."""
+        return self.steps[-1].trial.number if self.steps else 0
+
+    def steps_after(self, trials: int) -> tuple[PlannedTrial, ...]:
+        return self.steps[bisect.bisect_right(self.steps, trials, key=lambda step: step.trial.number) :]
+
+    def trials(self) -> list[tuple[float, TimedCues]]:
+        return in_trials((step.trial.onset, step.cue, step.trial.step) for step in self.steps)
 
     def doses(self) -> list[Dose]:
         """The block's distinct doses."""
@@ -90,13 +102,24 @@ def make_plan(
     _check_mains(protocol, rig)
     resolver = DoseResolver(protocol, rig, thresholds, provisional)
     cues = {
-        name: Cue(doses=resolver.doses(name), code=s.code or 0) for name, s in protocol.delivered().items()
+        name: Cue(doses=resolver.doses(name), code=s.code or 0, notice=NOTICE if s.kind == "cue" else 0.0)
+        for name, s in protocol.delivered().items()
     }
-    spans = {name: _check_cue(protocol, rig, name, cue) for name, cue in cues.items()}
+    for name, cue in cues.items():
+        _check_trial(protocol, rig, f"stimuli.{name}", [(0.0, cue)])
+    sequences = {name for block in protocol.blocks for name in block.mix if name in protocol.sequences}
+    for name in sorted(sequences):
+        for steps in courses_of(protocol, rig, name, cues):
+            _check_trial(protocol, rig, f"sequences.{name}", steps)
     blocks = tuple(_plan_block(protocol, rig, scheduled, cues) for scheduled in schedule.blocks)
-    _check_limits(protocol, rig, blocks)
+    _check_limits(protocol, rig, blocks, cues)
     for planned in blocks:
-        _check_interval(protocol, planned.block, spans)
+        _check_task(protocol, rig, planned.block, cues, resolver.unknown)
+        if problem := check_timing(protocol, rig, planned.block, cues):
+            raise protocol.refusal(_block_key(protocol, planned.block, problem.key), problem.text)
+        if sequences:  # a drawn delay may make two steps collide, where neither extreme does
+            for steps in {tuple(steps) for _, steps in planned.trials() if len(steps) > 1}:
+                _check_trial(protocol, rig, _block_key(protocol, planned.block, "mix"), steps)
     plan = Plan(
         protocol=protocol,
         rig=rig,
@@ -104,24 +127,17 @@ def make_plan(
         schedule=schedule,
         cues=cues,
         blocks=blocks,
-        notes=(*doubts_about(protocol), *resolver.notes, *_wiring_notes(protocol, rig, cues)),
+        notes=(
+            *doubts_about(protocol),
+            *resolver.notes,
+            *_wiring_notes(protocol, rig, cues),
+            *_uncoded_notes(protocol, rig, sorted(sequences)),
+        ),
         provisional=frozenset(resolver.unknown),
     )
     if rig.trigger.sampling_rate:
         plan.check_sampling(rig.trigger.sampling_rate)
     return plan
-
-
-def span_of(cue: Cue, rig: Rig) -> tuple[float, float]:
-    """From the first write to the end of the last pulse. Raises `Unsupported`, naming the device."""
-    times = [0.0]
-    for name, pulses in pulses_of(cue, rig).items():
-        try:
-            times += [write.at for write in rig.devices[name].build().script(pulses)]
-        except Unsupported as error:
-            raise Unsupported(f"{name} ({rig.devices[name].driver}) cannot give this: {error}") from None
-        times += [pulse.end for pulse in pulses]
-    return min(times), max(times)
 
 
 def _check_mains(protocol: Protocol, rig: Rig) -> None:
@@ -143,15 +159,58 @@ def _check_trigger(rig: Rig) -> None:
             raise rig.refusal("trigger.width", cause) from None
 
 
-def _check_cue(protocol: Protocol, rig: Rig, name: str, cue: Cue) -> tuple[float, float]:
+def _check_trial(protocol: Protocol, rig: Rig, key: str, steps: TimedCues) -> None:
     try:
-        Ledger(rig).check(cue)
-        return span_of(cue, rig)
+        Ledger(rig).admit(steps, 0.0)
+        span_of(steps, rig)
     except OverLimit as error:
-        raise protocol.refusal(f"stimuli.{name}.{error.key}", str(error)) from None
+        raise protocol.refusal(
+            f"{key}.{error.key}" if key.startswith("stimuli.") else key, str(error)
+        ) from None
     except Unsupported as error:
-        cause = str(error).rstrip(".")
-        raise protocol.refusal(f"stimuli.{name}", f"{cause}. Change the stimulus, or {rig.file}.") from None
+        cause, what = str(error).rstrip("."), "stimulus" if len(steps) == 1 else "sequence"
+        raise protocol.refusal(key, f"{cause}. Change the {what}, or {rig.file}.") from None
+
+
+def _check_task(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue], unknown: set[str]) -> None:
+    keys = {
+        "response.keys": block.response.keys.values() if block.response else (),
+        "wait.key": [block.wait.key] if block.wait else (),
+    }
+    for part, own in keys.items():
+        for lack in filter(None, map(rig.lack_of_key, own)):
+            raise protocol.refusal(_block_key(protocol, block, part), lack)
+    if not (adapt := block.adapt):
+        return
+    (dose,), key = cues[adapt.stimulus].doses, _block_key(protocol, block, "adapt")
+    if rig.drive(dose.site) is Drive.HAND_SET:
+        raise protocol.refusal(
+            key, f"the stimulator at {dose.site} is set by hand, so rigctl cannot change its current."
+        )
+    grain = adaptive_grain(rig, dose.site)
+    if adapt.step and adapt.step < grain:
+        raise protocol.refusal(f"{key}.step", f"the stimulator's least step is {show_current(grain)}.")
+    if adapt.stimulus not in unknown and not grain <= (adapt.start or dose.current / 2) <= dose.current:
+        raise protocol.refusal(
+            f"{key}.start",
+            f"this must lie between {show_current(grain)} and {show_current(dose.current)}, which is the "
+            f"current of {adapt.stimulus} and so the highest that the block can reach.",
+        )
+
+
+def adaptive_grain(rig: Rig, site: str) -> float:
+    """The finest change of current in an adaptive block."""
+    return current_step(rig, site) or _FINEST_CHANGE
+
+
+def _uncoded_notes(protocol: Protocol, rig: Rig, sequences: Sequence[str]) -> list[str]:
+    return [
+        f"Step {number} of {name} follows too soon for a trigger code of its own, so it is timed from "
+        "the code before it."
+        for name in sequences
+        for number, is_coded in enumerate(coded_steps(protocol, rig, name), 1)
+        if not is_coded
+    ]
 
 
 def _plan_block(
@@ -159,10 +218,15 @@ def _plan_block(
 ) -> PlannedBlock:
     steps = []
     seen: Counter[str] = Counter()
+    coded = {name: coded_steps(protocol, rig, name) for name in scheduled.block.mix}
     for trial in scheduled.trials:
-        cue = cues[trial.stimulus]
+        cue = (
+            cues[trial.stimulus]
+            if coded[trial.name][trial.step - 1]
+            else replace(cues[trial.stimulus], code=0)
+        )
         if protocol.stimuli[trial.stimulus].polarity == "alternating" and seen[trial.stimulus] % 2:
-            cue = Cue(doses=tuple(dose.flipped() for dose in cue.doses), code=cue.code)
+            cue = replace(cue, doses=tuple(dose.flipped() for dose in cue.doses))
         seen[trial.stimulus] += 1
         steps.append(PlannedTrial(trial, cue))
     return PlannedBlock(
@@ -176,7 +240,7 @@ def _plan_block(
 def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) -> tuple[ArmingDose, ...]:
     wanted = [
         ArmingDose(dose, protocol.stimuli[name].polarity == "alternating")
-        for name in block.mix
+        for name in protocol.stimuli_in(block)
         for dose in cues[name].doses
         if dose.kind != "touch"
     ]
@@ -185,7 +249,9 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
         first = by_stimulator.setdefault(rig.stimulator_of(second.dose.site), second)
         one, other = first.dose, second.dose
         is_fixed = rig.drive(one.site) in (Drive.HAND_SET, Drive.REMOTE_TMS)
-        if one.site != other.site or (is_fixed and first != second):
+        if one.site != other.site or (
+            is_fixed and (one.single(), first.alternating) != (other.single(), second.alternating)
+        ):
             raise protocol.refusal(
                 _block_key(protocol, block, "mix"),
                 f"one stimulator would have to give {one} at {one.site} and also {other} at {other.site}, "
@@ -195,6 +261,8 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
     for setting in wanted:
         dose, known = setting.dose, largest.get(setting.dose.site, setting).dose
         both = replace(dose, current=max(dose.current, known.current), length=max(dose.length, known.length))
+        periods = [each.period for each in (dose, known) if each.period]
+        both = replace(both, pulses=max(dose.pulses, known.pulses), period=min(periods, default=0.0))
         largest[dose.site] = setting._replace(dose=both)
     return tuple(largest.values())
 
@@ -205,51 +273,50 @@ def ds5_test_pulses(rig: Rig, blocks: Sequence[PlannedBlock]) -> Counter[str]:
     return Counter(site for site in sites if rig.drive(site) is Drive.DS5)
 
 
-def _check_limits(protocol: Protocol, rig: Rig, blocks: tuple[PlannedBlock, ...]) -> None:
+def _check_limits(
+    protocol: Protocol, rig: Rig, blocks: tuple[PlannedBlock, ...], cues: dict[str, Cue]
+) -> None:
     ledger = Ledger(rig, Given(ds5_test_pulses(rig, blocks)))
     for planned in blocks:
         try:
-            for course in _fastest_courses(planned):
+            for course in _fastest_courses(protocol, rig, planned, cues):
                 Ledger(rig).admit_all(course)
-            ledger.admit_all([(step.trial.onset, step.cue) for step in planned.steps])
+            ledger.admit_all(planned.trials())
         except OverLimit as error:
             raise protocol.refusal(_block_key(protocol, planned.block, error.key), str(error)) from None
 
 
-def _fastest_courses(planned: PlannedBlock) -> Iterator[list[tuple[float, Cue]]]:
+def _fastest_courses(
+    protocol: Protocol, rig: Rig, planned: PlannedBlock, cues: dict[str, Cue]
+) -> Iterator[list[tuple[float, TimedCues]]]:
     """The closest that each site's own pulses can come, so that a block passes with every seed or none."""
     block, shortest = planned.block, planned.block.interval[0]
-    listed = block.listed_trials()
+    listed, names = block.listed_trials(), [step.trial.name for step in planned.steps if step.trial.step == 1]
+    counts = Counter(names)
+    courses = {name: courses_of(protocol, rig, name, cues) for name in counts}
     if listed and block.order == "listed":
         onsets = itertools.accumulate((entry.interval or shortest for entry in listed), initial=0.0)
-        yield [(onset, step.cue) for onset, step in zip(onsets, planned.steps, strict=False)]
+        yield [(onset, courses[name][-1]) for onset, name in zip(onsets, names, strict=False)]
         return
-    counts = Counter(step.trial.stimulus for step in planned.steps)
-    cues = {step.trial.stimulus: step.cue for step in planned.steps}
-    stimuli_at = Counter(dose.site for cue in cues.values() for dose in cue.doses)
-    after = dict.fromkeys(cues, math.inf if listed else shortest)
+    after = dict.fromkeys(counts, math.inf if listed else shortest)
     for entry in listed:
         after[entry.stimulus] = min(after.get(entry.stimulus, math.inf), entry.interval or shortest)
-    for name, cue in cues.items():
-        between = block.min_gap.get(name, 0) * shortest
-        for dose in cue.doses:
-            alone = Cue(doses=(dose,))
-            if stimuli_at[dose.site] > 1:
-                yield [(0.0, alone), (after[name], alone)]
-            elif counts[name] > 1:
-                yield [(0.0, alone), (after[name] + between, alone)]
+    for site in dict.fromkeys(dose.site for dose in planned.doses()):
+        own = {name: [_at(site, steps) for steps in pair] for name, pair in courses.items()}
+        own = {name: pair for name, pair in own.items() if pair[0]}
+        soonest = sorted(own, key=lambda name: own[name][0][0][0])[:2]
+        for name, (*_, latest) in own.items():
+            for other in [other for other in soonest if other != name][:1]:
+                yield [(0.0, latest), (after[name], own[other][0])]
+            if counts[name] > 1:
+                period = after[name] + block.min_gap.get(name, 0) * shortest
+                yield [(0.0, latest), (period, own[name][0])]
+                if rig.sites[site].max_burst:  # a second's worth, for its charge
+                    yield [(n * period, own[name][0]) for n in range(min(counts[name], int(1 / period) + 2))]
 
 
-def _check_interval(protocol: Protocol, block: Block, spans: dict[str, tuple[float, float]]) -> None:
-    if not block.mix:
-        return
-    busy = max(spans[name][1] for name in block.mix) - min(spans[name][0] for name in block.mix) + _TURNAROUND
-    if block.interval[0] < busy and not math.isclose(block.interval[0], busy):
-        raise protocol.refusal(
-            _block_key(protocol, block, "interval"),
-            f"the devices need {show_time(busy)} for one trial, with its delays and code. "
-            "Lengthen the interval.",
-        )
+def _at(site: str, steps: TimedCues) -> TimedCues:
+    return [(offset, Cue(doses=(dose,))) for offset, cue in steps for dose in cue.doses if dose.site == site]
 
 
 def _wiring_notes(protocol: Protocol, rig: Rig, cues: dict[str, Cue]) -> list[str]:
@@ -280,8 +347,13 @@ def _block_key(protocol: Protocol, block: Block, key: str) -> str:
 def require_provided(plan: Plan) -> None:
     """A real session never goes silently without the screen or the masking that its protocol asks for."""
     for planned in plan.blocks:
-        for key, need in (("masking", "masking noise"), ("screen", "a screen")):
-            if getattr(planned.block, key) and not plan.rig.provides(key):
+        stimuli = [plan.protocol.stimuli[name] for name in plan.protocol.stimuli_in(planned.block)]
+        for key, need, is_needed in (
+            ("masking", "masking noise", planned.block.masking),
+            ("masking", "a speaker", any(stimulus.tone for stimulus in stimuli)),
+            ("screen", "a screen", planned.block.screen or any(stimulus.text for stimulus in stimuli)),
+        ):
+            if is_needed and not plan.rig.provides(key):
                 raise plan.rig.refusal(
                     key,
                     f'block "{planned.block.name}" needs {need}. '

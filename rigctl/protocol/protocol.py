@@ -3,97 +3,25 @@
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator
 
 from rigctl.errors import Refusal
 
 from .analysis.averaging import Analysis
+from .analysis.paradigms import Design, Selection, check_paradigm, selections_of
 from .block import MOST_TRIALS, Block, read_trials
 from .channels import Channels
 from .ordering import BlockOrder, listed_orders, parse_block_order
-from .reading.document import Document, Section
-from .reading.fields import Count, Kind, Name, SiteName, check_keys_of_kind, distinct
+from .reading.document import Document
+from .reading.fields import Name
 from .reading.fields import condition_name as condition_name
 from .reading.fields import split_condition as split_condition
-from .reading.spelling import keys_under, nearest, spelt_as, texts_under
-from .reading.units import DelayTime, Duration, parse_current, parse_percent, show_current, show_time
-from .thresholds import THRESHOLD_NAMES
-
-_LARGEST_WEIGHT = 100
-_KEYS_OF_KIND = {
-    "touch": ({"sites", "duration"}, {"valves"}),
-    "electric": ({"sites", "width", "current"}, {"polarity"}),
-    "tms": ({"sites", "power"}, set()),
-}
-
-
-def _current(value: object) -> float | dict[str, float]:
-    if isinstance(value, str) and value.rstrip().endswith("%"):
-        raise ValueError("write a share of a threshold as its multiple, as in { motor = 1.2 }")
-    if not isinstance(value, dict):
-        if (amperes := parse_current(value)) <= 0:
-            raise ValueError("a current must be above zero")
-        return amperes
-    return _weights(value)
-
-
-def _power(value: object) -> float | dict[str, float]:
-    return _weights(value) if isinstance(value, dict) else parse_percent(value)
-
-
-def _weights(value: dict[str, float]) -> dict[str, float]:
-    weights = {spelt_as(name, THRESHOLD_NAMES): weight for name, weight in value.items()}
-    if not weights or len(weights) < len(value):
-        raise ValueError("name a threshold, and each only once, as in { motor = 1.5 }")
-    for name, weight in weights.items():
-        if name not in THRESHOLD_NAMES:
-            raise ValueError(f'"{name}" is not a threshold. {nearest(name, THRESHOLD_NAMES)}')
-        if type(weight) not in (int, float) or not abs(weight) <= _LARGEST_WEIGHT:
-            raise ValueError(
-                f"the weight of {name} must be a plain number up to {_LARGEST_WEIGHT}, such as 1.25"
-            )
-    return weights
-
-
-class Stimulus(Section):
-    code: Annotated[Count, Field(lt=2**24)] | None = None
-    marker: str | None = None
-    delay: DelayTime | None = None
-    no_response_after: Count | None = None  # accepted trials
-    kind: Kind | None = None
-    sites: Annotated[tuple[SiteName, ...], AfterValidator(distinct)] = ()
-    duration: Duration = 0.0
-    valves: Count = 1
-    width: Duration = 0.0
-    current: Annotated[float | dict[str, float], PlainValidator(_current)] = 0.0
-    polarity: Literal["positive", "negative", "alternating"] = "positive"
-    power: Annotated[float | dict[str, float], PlainValidator(_power)] = 0.0
-
-    @model_validator(mode="after")
-    def _is_complete(self) -> Self:
-        if self.code is None and self.marker is None:
-            raise ValueError("give it a trigger code, as in code = 1, or a marker")
-        if self.no_response_after and self.kind == "tms":
-            raise ValueError("the response alarms do not apply to TMS, so remove no_response_after")
-        check_keys_of_kind(self, self.kind, _KEYS_OF_KIND)
-        return self
-
-    @property
-    def length(self) -> float:
-        """How long it acts on the body."""
-        return self.duration or self.width
-
-    @property
-    def follows_thresholds(self) -> bool:
-        return isinstance(self.current, dict) or isinstance(self.power, dict)
-
-    @property
-    def leaves_artifact(self) -> bool:
-        """True also for the stimuli of somebody else's recording, whose kind is unknown."""
-        return self.kind != "touch"
-
+from .reading.spelling import keys_under, nearest, texts_under
+from .reading.units import show_current, show_time
+from .stimulus import LONGEST_TRIAL, Step, Steps, offsets_of
+from .stimulus import Stimulus as Stimulus
 
 _MOST_BLOCKS = 1000
 # By key of a stimulus, the least that is usual.
@@ -104,25 +32,87 @@ _LARGEST_MULTIPLE = 5
 
 
 class Protocol(Document):
-    most_entries: ClassVar = {"stimuli": 1000, "blocks": _MOST_BLOCKS}
+    most_entries: ClassVar = {"stimuli": 1000, "sequences": 1000, "blocks": _MOST_BLOCKS}
 
     title: str = ""
     block_order: Annotated[BlockOrder, PlainValidator(parse_block_order)] = "listed"
     stimuli: Annotated[dict[Name, Stimulus], Field(min_length=1)]
+    sequences: dict[Name, Steps] = Field(default_factory=dict)
     blocks: tuple[Block, ...] = ()
     channels: Channels | None = None
     analysis: Analysis | None = None
 
     @classmethod
     def references(cls, tables: dict[str, Any]) -> dict[str, Collection[str]]:
-        stimuli = dict.fromkeys(("mix", "min_gap", "count", "stimulus"), keys_under(tables, "stimuli"))
-        return {**stimuli, "block_order": texts_under(tables, "blocks", "name")}
+        trials = [*keys_under(tables, "stimuli"), *keys_under(tables, "sequences")]
+        keys = ("mix", "min_gap", "count", "stimulus", "sequence", "targets", "previous")
+        blocks = dict.fromkeys(("block_order", "block"), texts_under(tables, "blocks", "name"))
+        return {**dict.fromkeys(keys, trials), **blocks}
+
+    def steps_of(self, name: str) -> tuple[Step, ...]:
+        """Of a sequence, or of a stimulus that is a trial by itself."""
+        return self.sequences.get(name) or (Step(stimulus=name),)
+
+    def stimuli_in(self, block: Block) -> list[str]:
+        return list(dict.fromkeys(step.stimulus for name in block.mix for step in self.steps_of(name)))
+
+    def length_of(self, name: str) -> float:
+        """Of a trial at its longest."""
+        steps = self.steps_of(name)
+        timed = zip(offsets_of(steps, longest=True), steps, strict=True)
+        return max(offset + self.stimuli[step.stimulus].length for offset, step in timed)
+
+    def is_target(self, block: Block, name: str) -> bool:
+        """Whether a trial of this stimulus or sequence calls for the answer yes."""
+        if block.response and block.response.targets:
+            return name in block.response.targets
+        return any(self.stimuli[step.stimulus].sites for step in self.steps_of(name))
 
     def conditions(self) -> dict[str, str]:
         """The stimulus of each condition. Blocks of one name pool."""
         if not self.blocks:
             return {name: name for name in self.stimuli}
-        return {condition_name(block.name, name): name for block in self.blocks for name in block.mix}
+        return {
+            condition_name(block.name, name): name for block in self.blocks for name in self.stimuli_in(block)
+        }
+
+    def selections(self) -> dict[str, Selection]:
+        """The further conditions, which may share trials with each other and with those of `conditions`."""
+        return selections_of(self.analysis, self.analysis.epoch, self.design) if self.analysis else {}
+
+    def stimuli_of(self, condition: str) -> list[str]:
+        """Those that a condition of either kind can hold."""
+        if not (own := self.selections().get(condition)):
+            return [name for name in [split_condition(condition)[1]] if name in self.stimuli]
+        mixes = [name for b in self.blocks if b.name in (own.block or [b.name]) for name in b.mix]
+        found = (
+            step.stimulus
+            for name in (mixes if self.blocks else self.stimuli)
+            for number, step in enumerate(self.steps_of(name), 1)
+            if name in (own.sequence or [name]) and own.step in (None, number)
+        )
+        return [name for name in dict.fromkeys(found) if name in (own.stimulus or [name])]
+
+    def promises_a_response(self, condition: str) -> bool:
+        """Whether to lack one is a fault. A stimulus near the threshold, or just after another, may."""
+        block, name = split_condition(condition)
+        if (stimulus := self.stimuli.get(name)) is None or stimulus.kind in ("tms", "none", "cue"):
+            return False
+        blocks = [own for own in self.blocks if own.name == block]
+        if stimulus.no_response_after or not blocks:
+            return True
+        if stimulus.kind == "electric" and any(own.response for own in blocks):
+            return False
+        felt = (
+            [s.stimulus for s in self.steps_of(trial) if self.stimuli[s.stimulus].sites]
+            for own in blocks
+            for trial in own.mix
+        )
+        return any(steps[:1] == [name] for steps in felt)
+
+    @property
+    def design(self) -> Design:
+        return Design(self.stimuli, self.sequences, self.blocks, self.conditions())
 
     @property
     def attachments(self) -> dict[str, str]:
@@ -149,17 +139,21 @@ class Protocol(Document):
 
     def delivered(self) -> dict[str, Stimulus]:
         """The stimuli that some block uses."""
-        return {name: self.stimuli[name] for block in self.blocks for name in block.mix}
+        return {name: self.stimuli[name] for block in self.blocks for name in self.stimuli_in(block)}
 
     def completed(self, folder: Path | None) -> Self:
         blocks, trials = [], 0
         for number, block in enumerate(self.blocks, 1):
-            blocks.append(block if block.table is None else self._with_table(block, number, folder))
+            blocks.append(
+                block.with_runs() if block.table is None else self._with_table(block, number, folder)
+            )
             self._check_trials("blocks", trials := trials + blocks[-1].size)
         return self.model_copy(update={"blocks": tuple(blocks)})
 
     def check(self) -> None:
         self._check_labels()
+        for name in self.sequences:
+            self._check_sequence(name)
         spellings: dict[str, str] = {}
         for number, block in enumerate(self.blocks, 1):
             self._check_block(block, f"blocks[{number}]")
@@ -173,9 +167,45 @@ class Protocol(Document):
             self._check_order(order)
         try:
             if self.analysis:
-                self.analysis.check_conditions(self.conditions())
+                check_paradigm(self.analysis, self.analysis.epoch, self.analysis.contrasts, self.design)
+                self.analysis.check_conditions(self.conditions(), self.analysis.conditions)
         except ValueError as error:
             raise Refusal(f"{self.file}, analysis.{error}") from None
+
+    @property
+    def _trial_names(self) -> list[str]:
+        return [*self.stimuli, *self.sequences]
+
+    def _check_sequence(self, name: str) -> None:
+        key = f"sequences.{name}"
+        if name.casefold() in map(str.casefold, self.stimuli):
+            raise self.refusal(key, "a stimulus has this name. Give the sequence another.")
+        for step in self.sequences[name]:
+            if step.stimulus not in self.stimuli:
+                cure = "List its steps here." if step.stimulus in self.sequences else ""
+                raise self.refusal(
+                    key,
+                    f'there is no stimulus "{step.stimulus}". {cure or nearest(step.stimulus, self.stimuli)}',
+                )
+        if (length := self.length_of(name)) > LONGEST_TRIAL:
+            raise self.refusal(
+                key, f"this can last {show_time(length)}, and the limit is {LONGEST_TRIAL:g} s."
+            )
+
+    def _check_task(self, block: Block, key: str) -> None:
+        if (response := block.response) and response.step:
+            for name in block.mix:
+                if response.step > len(self.steps_of(name)):
+                    raise self.refusal(f"{key}.response.step", f"{name} has no step {response.step}.")
+        if not (adapt := block.adapt):
+            return
+        if adapt.stimulus not in (own := self.stimuli_in(block)):
+            raise self.refusal(
+                f"{key}.adapt", f'"{adapt.stimulus}" is not in the block. {nearest(adapt.stimulus, own)}'
+            )
+        stimulus = self.stimuli[adapt.stimulus]
+        if stimulus.kind != "electric" or len(stimulus.sites) > 1:
+            raise self.refusal(f"{key}.adapt", "only the current at a single site can adapt.")
 
     def _with_table(self, block: Block, number: int, folder: Path | None) -> Block:
         try:
@@ -184,7 +214,9 @@ class Protocol(Document):
             # A protocol moves between systems, so either slash parts folders.
             path = folder / str(block.table).strip().replace("\\", "/")
             return block.with_table(
-                read_trials(path, block.columns, self.stimuli, sheet=block.sheet, unit=block.interval_unit)
+                read_trials(
+                    path, block.columns, self._trial_names, sheet=block.sheet, unit=block.interval_unit
+                )
             )
         except (Refusal, ValueError) as error:
             cause = str(error) if str(error).endswith((".", "?")) else f"{error}."
@@ -219,10 +251,12 @@ class Protocol(Document):
 
     def _check_block(self, block: Block, key: str) -> None:
         for name in block.mix:
-            if name not in self.stimuli:
+            if name not in self._trial_names:
                 raise self.refusal(
-                    f"{key}.mix", f'there is no stimulus "{name}". {nearest(name, self.stimuli)}'
+                    f"{key}.{'roving' if block.roving else 'mix'}",
+                    f'there is no stimulus "{name}". {nearest(name, self._trial_names)}',
                 )
+        for name in self.stimuli_in(block):
             stimulus = self.stimuli[name]
             if stimulus.kind is None or stimulus.code is None:
                 raise self.refusal(
@@ -242,15 +276,17 @@ class Protocol(Document):
             except ValueError as error:
                 raise self.refusal(f"{key}.stop_at", str(error)) from None
         watched = block.stop_at.stimulus if block.stop_at else None
-        for part, names in (
-            ("min_gap", list(block.min_gap)),
-            ("count", [block.count]),
-            ("stop_at", [watched]),
+        for part, names, known in (
+            ("min_gap", list(block.min_gap), list(block.mix)),
+            ("count", [block.count], [*block.mix, *self.stimuli_in(block)]),
+            ("stop_at", [watched], self.stimuli_in(block)),
+            ("response.targets", block.response.targets if block.response else (), list(block.mix)),
         ):
-            if stray := [name for name in names if name is not None and name not in block.mix]:
+            if stray := [name for name in names if name is not None and name not in known]:
                 raise self.refusal(
-                    f"{key}.{part}", f'"{stray[0]}" is not in the mix. {nearest(stray[0], block.mix)}'
+                    f"{key}.{part}", f'"{stray[0]}" is not in the mix. {nearest(stray[0], known)}'
                 )
+        self._check_task(block, key)
 
 
 def _attachment_name(number: int, table: str) -> str:

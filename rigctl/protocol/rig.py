@@ -44,6 +44,10 @@ CEILINGS: dict[Kind, dict[str, float]] = {
     },
     "tms": {"max_power": 100, "max_rate": 1, "max_pulses": 1000},
 }
+# Of the electric pulses that a site's `max_burst` may let come closer than its `max_rate`.
+FASTEST_BURST, LONGEST_BURST = 500.0, 1000
+# From one stimulator in any second. Single pulses cannot pass it, and bursts may not.
+MOST_CHARGE_A_SECOND = CEILINGS["electric"]["max_rate"] * CEILINGS["electric"]["max_charge"]
 SHOW_LIMIT: dict[str, Callable[[float], str]] = {
     "max_open": show_time,
     "max_duty": show_percent,
@@ -56,7 +60,10 @@ SHOW_LIMIT: dict[str, Callable[[float], str]] = {
 }
 _KEYS_OF_KIND = {
     "touch": (set(), {*CEILINGS["touch"], "sensor"}),
-    "electric": ({"max_current"}, {*CEILINGS["electric"], "stimulator", "ds5", "isolated_from", "step"}),
+    "electric": (
+        {"max_current"},
+        {*CEILINGS["electric"], "stimulator", "ds5", "isolated_from", "step", "max_burst"},
+    ),
     "tms": ({"max_power"}, {*CEILINGS["tms"], "stimulator", "control"}),
 }
 
@@ -75,6 +82,20 @@ class Ranges(Section):
 
     def build(self) -> DS5:
         return DS5(self.input, self.output, self.limits)
+
+
+class Burst(Section):
+    rate: Frequency
+    pulses: Annotated[Count, Field(ge=2)]
+
+    @model_validator(mode="after")
+    def _is_below_the_ceiling(self) -> Self:
+        if self.rate > FASTEST_BURST or self.pulses > LONGEST_BURST:
+            raise ValueError(
+                f"this is above rigctl's own ceiling of {LONGEST_BURST} pulses at "
+                f"{show_rate(FASTEST_BURST)}. Lower it"
+            )
+        return self
 
 
 class Site(Section):
@@ -96,6 +117,7 @@ class Site(Section):
     max_power: Percent | None = None
     max_rate: Frequency | None = None
     max_pulses: Count | None = None
+    max_burst: Burst | None = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -348,6 +370,18 @@ class Rig(SiteDocument):
             return self.trigger.mask
         lines = enumerate(self.code_lines())
         return sum(1 << bit for bit, line in lines if not self.site_on(self.trigger.device, line))
+
+    def lack_of_key(self, key: int) -> str | None:
+        """Why the participant could not use this key in a task."""
+        pad = self.devices[self.buttons.device].capabilities.keys if self.buttons else None
+        on_screen = list(self.screen.buttons.values()) if self.screen else []
+        if not (self.buttons or on_screen):
+            return f"{self.file} has no buttons. Add [buttons], or keys under [screen]."
+        if key in (self.buttons and self.buttons.stop, self.screen and self.screen.stop_button):
+            return f"key {key} stops the session on {self.file}. Choose another."
+        if key not in on_screen and not (self.buttons and key <= (pad or key)):
+            return f"{self.file} has no key {key}. Choose another."
+        return None
 
     def require_stop_button(self) -> None:
         """Before any use of the devices. Not part of `check`, so that a stored session opens regardless."""

@@ -8,17 +8,32 @@ from dataclasses import dataclass
 from rigctl.errors import Refusal
 
 from .block import Block, Entry
-from .ordering import ImpossibleOrder, arrange, draw_order, exact_counts, listed_orders, require_gaps
+from .ordering import (
+    ImpossibleOrder,
+    arrange,
+    draw_order,
+    draw_runs,
+    exact_counts,
+    listed_orders,
+    require_gaps,
+)
 from .protocol import Protocol, condition_name
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
     block: str
-    number: int  # from 1 in its block
+    number: int  # from 1 in its block; the steps of a sequence share it
     onset: float  # at the skin, in seconds from the block's first stimulus
     stimulus: str
     code: int
+    sequence: str | None = None
+    step: int = 1
+
+    @property
+    def name(self) -> str:
+        """As its block's mix has it."""
+        return self.sequence or self.stimulus
 
     @property
     def condition(self) -> str:
@@ -32,7 +47,7 @@ class ScheduledBlock:
     duration: float
 
     def counts(self) -> Counter[str]:
-        return Counter(trial.stimulus for trial in self.trials)
+        return Counter(trial.name for trial in self.trials if trial.step == 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,13 +104,29 @@ def _schedule_block(protocol: Protocol, place: int, rng: random.Random, cap: int
         raise protocol.refusal(f"blocks[{place + 1}].min_gap", str(error)) from None
     trials, onset = [], 0.0
     for number, (name, interval, _) in enumerate(order, 1):
-        code = protocol.stimuli[name].code or 0
-        trials.append(Trial(block=block.name, number=number, onset=onset, stimulus=name, code=code))
+        at = onset
+        for step, (stimulus, after) in enumerate(
+            ((step.stimulus, step.after) for step in protocol.steps_of(name)), 1
+        ):
+            at = round(at + rng.uniform(*after), 6) if after else at
+            trials.append(
+                Trial(
+                    block=block.name,
+                    number=number,
+                    onset=at,
+                    stimulus=stimulus,
+                    code=protocol.stimuli[stimulus].code or 0,
+                    sequence=name if name in protocol.sequences else None,
+                    step=step,
+                )
+            )
         onset = round(onset + (interval or rng.uniform(*block.interval)), 6)
     return ScheduledBlock(block=block, trials=tuple(trials), duration=onset)
 
 
 def _draw(block: Block, size: int, rng: random.Random) -> list[Entry]:
+    if block.roving:
+        return [Entry(name, None, 1) for name in draw_runs(block.roving.stimuli, block.roving.run, size, rng)]
     if not (listed := block.listed_trials()):
         return [
             Entry(name, None, 1) for name in draw_order(exact_counts(block.mix, size), block.min_gap, rng)

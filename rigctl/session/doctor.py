@@ -20,9 +20,9 @@ from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.pipeline.request import reading_of
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.limits import Ledger, OverLimit
-from rigctl.protocol.plan import span_of
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.protocol.reading.units import show_time
+from rigctl.protocol.timing import span_of
 from rigctl.stimulation.account import AccountEntry, Settled
 from rigctl.stimulation.messages import Connected, Pressed, Report
 from rigctl.storage.manifest import Ending
@@ -246,8 +246,8 @@ class Examination:
             )
         cue = Cue(doses=(Dose(site=name, kind="touch", length=_PUFF),), code=next(iter(self._lines), 0))
         try:
-            Ledger(rig).admit_all([(number * _PUFF_INTERVAL, cue) for number in range(_PUFFS)])
-            span_of(cue, rig)
+            Ledger(rig).admit_all([(number * _PUFF_INTERVAL, [(0.0, cue)]) for number in range(_PUFFS)])
+            span_of([(0.0, cue)], rig)
         except (OverLimit, Unsupported) as error:
             raise rig.refusal(f"sites.{name}", f"its delay cannot be measured: {error}") from None
         return cue

@@ -12,6 +12,7 @@ from rigctl.acquisition.live import lsl
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
+from rigctl.session.control.lab import Task
 from rigctl.stimulation.messages import WATCHDOG
 from rigctl_drivers.server import EmulatorServer
 
@@ -42,12 +43,15 @@ class LiveLab(SimulatedLab):
     def participant_was_told(self, block: Block) -> None:
         self._send(block)
 
+    def participant_was_asked(self, task: Task) -> None:
+        self._send(task)
+
     def truth(self) -> dict[str, Any] | None:
         self._send(_TruthWanted())
         truth: dict[str, Any] | None = self._answer(2.0)
         return truth
 
-    def _send(self, message: Dose | Block | _TruthWanted) -> None:
+    def _send(self, message: Dose | Block | Task | _TruthWanted) -> None:
         with contextlib.suppress(OSError):  # a dead simulator shows as lost devices
             self._pipe.send(message)
 
@@ -97,11 +101,14 @@ def _simulate(world: World, server: EmulatorServer, outlets: dict[str, Any], pip
                     world.wiring.set_dial(dose)
                 case Block() as block:
                     world.instruct(block)
+                case Task() as task:
+                    world.hands.ask(task)
                 case _TruthWanted():
                     pipe.send(world.participant.truth())
         now = time.perf_counter()
         changes = server.take_changes()
         with server.locked() as emulators:
             world.perceive(changes, emulators)
+            world.press_buttons(now, emulators)
         for key, stamps, samples in world.samples_due(now):
             outlets[key].push_chunk(samples, stamps[-1] + to_lsl)

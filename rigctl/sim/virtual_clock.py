@@ -18,6 +18,7 @@ from rigctl.protocol.cues import Dose
 from rigctl.protocol.limits import Given
 from rigctl.protocol.rig import Rig
 from rigctl.session.control.analysis_process import News, Ready
+from rigctl.session.control.lab import Task
 from rigctl.stimulation.account import Account
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Command, Ended, Report, Stop
@@ -64,6 +65,7 @@ class VirtualLab(SimulatedLab):
             changes[name], emulator.changes = emulator.changes, []
         if any(changes.values()):
             self.world.perceive(changes, self.world.emulators)
+        self.world.press_buttons(self.clock.now(), self.world.emulators)
 
     def analysis(self, job: AnalysisRequest) -> "_Analysis":
         return _Analysis(job, self.clock, self._look_every)
@@ -73,6 +75,9 @@ class VirtualLab(SimulatedLab):
 
     def participant_was_told(self, block: Block) -> None:
         self.world.instruct(block)
+
+    def participant_was_asked(self, task: Task) -> None:
+        self.world.hands.ask(task)
 
     def press_was_asked_for(self, key: int) -> None:
         assert self.rig.buttons

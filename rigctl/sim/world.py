@@ -25,12 +25,14 @@ from rigctl_drivers.emulator import Change, Emulator
 from .amplifier import Amplifier
 from .apps import sends_eeg
 from .faults import Fault
+from .hands import Hands
 from .participant import Participant, Person, Sensation, load_sensors, read_noise
+from .participant.context import Situation
 from .participant.person import OTHER_SIDE
 
 _TTL_HIGH = 2.0
 _TOGETHER = 0.002  # seconds within which valves open as one touch
-_ONE_PULSE = 0.01  # seconds within which two phases are one pulse
+_ONE_PULSE = 0.003  # seconds within which two phases are one pulse
 _DAC_NOISE = 0.01  # volts; a DAC has no exact zero
 
 
@@ -67,7 +69,7 @@ class Wiring:
         if site.ds5:
             return site.ds5.build().current(change.level) if abs(change.level) > _DAC_NOISE else 0.0
         if drive is Drive.CURRENT_SOURCE:
-            if not change.level or change.time - self._last_current.get(name, -1.0) < _ONE_PULSE:
+            if not change.level or change.time - self._last_current.pop(name, -1.0) < _ONE_PULSE:
                 return 0.0  # the second phase of one pulse
             self._last_current[name] = change.time
             return change.level
@@ -126,7 +128,7 @@ class Scene:
             ideal=request.simulated_ideal,
             noise=Path(request.simulated_noise) if request.simulated_noise else None,
             faults=frozenset(faults or ()),
-            faults_after=sum(len(step.cue.doses) for step in first[: len(first) // 2]),
+            faults_after=sum(dose.pulses for step in first[: len(first) // 2] for dose in step.cue.doses),
         )
 
 
@@ -137,20 +139,29 @@ class World:
         self.participant = _participant_of(scene)
         self.amplifier = Amplifier(rig, self.participant, scene.faults, scene.seed)
         self.wiring = Wiring(rig)
+        self.hands = Hands(np.random.default_rng([scene.seed, 1]))
         self.start = 0.0  # the time of sample 0
         self.last_felt: Sensation | None = None
         self._stimuli = 0
         self._stalled_at: float | None = None
 
     def instruct(self, block: Block) -> None:
-        self.participant.instruct(attending=block.count is not None)
+        self.participant.instruct(
+            block.count is not None, Situation(block.interval, bool(block.roving), bool(block.response))
+        )
+        self.hands.instruct(block)
+
+    def press_buttons(self, now: float, emulators: Mapping[str, Emulator]) -> None:
+        for key, time in self.hands.presses(now):
+            if buttons := self._scene.rig.buttons:
+                emulators[buttons.device].press(key, time)
 
     def perceive(self, changes: Mapping[str, list[Change]], emulators: Mapping[str, Emulator]) -> None:
         faults = self._scene.faults
         for time, bit, high in code_bits(self._scene.rig, changes):
             if not (high and Fault.LOST_TRIGGERS in faults and self._has_struck):
                 self.amplifier.set_bit(time - self.start, bit << (Fault.WRONG_CODE in faults), high)
-        for sensation in self.wiring.sensations(changes, emulators):
+        for sensation in sorted(self.wiring.sensations(changes, emulators), key=lambda each: each.time):
             sensation = replace(sensation, time=sensation.time - self.start)
             if sensor := self._scene.rig.sites[sensation.site].sensor:
                 self.amplifier.press(sensor, sensation.time)
@@ -182,7 +193,8 @@ class World:
             side, _, part = sensation.site.partition("-")
             sensation = replace(sensation, site=f"{OTHER_SIDE[side]}-{part}")
         if not (Fault.NO_RESPONSE in faults or (Fault.SLIPPED_CLIP in faults and self._has_struck)):
-            self.participant.feel(sensation)
+            if self.participant.feel(sensation):
+                self.hands.notice(sensation.time + self.start)
             self.last_felt = sensation
 
 

@@ -17,7 +17,7 @@ from rigctl import system
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.reading.document import FORMAT
 
-TrialStatus = Literal["delivered", "mistimed", "unconfirmed"]
+TrialStatus = Literal["delivered", "mistimed", "cut", "unconfirmed"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,9 @@ class TrialLabel:
     block_number: int
     trial: int
     stimulus: str
-    code: int
+    code: int  # 0 if it followed too soon to send its own
+    sequence: str | None = None
+    step: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,12 +63,13 @@ class Begun:
 
 @dataclass(frozen=True, kw_only=True)
 class Settled:
-    """Of the cue that was begun last."""
+    """Of the earliest cue that was begun and is not settled. A sequence begins all its steps at once."""
 
     entry: Literal["settled"] = "settled"
     status: TrialStatus
     sent: float  # at the skin
     latest: float  # that it can have got there, by the devices' answers
+    pulses: int | None = None  # that went out at a site, if the trial ended early
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,38 +1,38 @@
-"""Fires cues on absolute deadlines. The clock and the devices are passed in, so it also runs on virtual ones.
+"""Fires trials on absolute deadlines. Its clock and devices are passed in, so it also runs on virtual ones.
 
 Its owner loops: wait up to `patience()` for a command, `obey` it, `step`. Any exception must end in `end`.
 A trial is entered in the account, written, and answered for by its devices. Only then is the next prepared.
 """
 
 import contextlib
-import itertools
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from rigctl.protocol.cues import Cue, pulses_of
+from rigctl.protocol.cues import TimedCues, in_trials, pulses_of
 from rigctl.protocol.limits import Given, OverLimit
 from rigctl.protocol.rig import Rig
+from rigctl.protocol.task import Wait
 from rigctl_drivers.clock import SPIN, Clock
 from rigctl_drivers.errors import DeviceError, Unsupported
 
-from .account import AccountEntry, Begun, Settled, TrialLabel, TrialStatus
+from .account import AccountEntry, TrialLabel, TrialStatus
 from .guard import Guard
-from .messages import WATCHDOG, Arm, Armed, Command, Ended, Pause, Report, Rested, Run
-from .outputs import Outputs, TimedWrite
+from .messages import WATCHDOG, Adapted, Arm, Armed, Command, Ended, Pause, Pressed, Report, Rested, Run
+from .outputs import Outputs
+from .trial import LATE_ANSWER, RunningTrial
 
 # This close to a write, nothing is done but wait for it.
 _APPROACH = SPIN + 0.002
 _POLL_PERIOD = 0.005
 _ANSWER_POLL_PERIOD = 0.001
 _FIRST_WRITE_AFTER = 0.05
-# A write later than this moves the rest of its trial along, so that pulses keep their lengths.
-_ON_TIME = 0.0005
+_TIME_FOR_A_LOOK = 0.0005  # between two writes of a train, so that a stop cuts it short
+_TIME_TO_ADAPT = 0.02
 # A trial later than this moves the rest of the run along, so that nothing catches up.
 _STALL = 0.01
-_MISTIMED = 0.005  # between the writes of one trial; the code then no longer marks the touch
 # An answer that takes longer may mean that the pulse was late too, so the site's rest counts from the answer.
 _PROMPT_ANSWER = 0.005
-_LATE_ANSWER = 0.025  # more than a USB adapter holds one back: the trial is mistimed
 _NO_ANSWER = 0.75  # drivers that can name a cause give up sooner
 _SLEPT = 0.05
 _SETTLE = 0.002
@@ -72,9 +72,13 @@ class Executor:
         self._looked_at = clock.now()
         self._slept = self._uptime() - self._looked_at
         self._running = False
-        self._cues: deque[tuple[tuple[float, Cue], TrialLabel | None]] = deque()
+        self._trials: deque[tuple[float, TimedCues]] = deque()
+        self._labels: deque[TrialLabel] = deque()
+        self._wait: Wait | None = None
+        self._adapted: Adapted | None = None
+        self._end = 0.0  # of the trial at hand, from its zero
         self._origin = 0.0
-        self._trial: _Trial | None = None
+        self._trial: RunningTrial | None = None
         self._busy_until = -_LAST_PULSE
 
     @property
@@ -91,10 +95,12 @@ class Executor:
                 self._report(Armed())
             case Run():
                 self._start(command)
+            case Adapted():
+                self._adapt(command)
+            case Pressed():
+                self._release(command)
             case Pause():
-                self._cues.clear()
-                if self._trial and not self._trial.begun:
-                    self._trial = None
+                self._pause()
 
     def patience(self, most: float = _POLL_PERIOD) -> float:
         if not self._running:
@@ -102,7 +108,7 @@ class Executor:
         trial, now = self._trial, self._clock.now()
         if trial is None:
             return min(max(self._busy_until + _LAST_PULSE - now, 0.0), most)
-        if not trial.writes or self._is_held_back(trial):
+        if trial.awaits_press or not trial.writes or self._is_held_back(trial):
             return min(_ANSWER_POLL_PERIOD, most)
         if self._outputs.unanswered():
             most = min(_ANSWER_POLL_PERIOD, most)
@@ -111,10 +117,12 @@ class Executor:
     def step(self) -> None:
         self._look_around()
         if trial := self._trial:
+            if trial.awaits_press:
+                return
             if trial.writes and trial.deadline - self._clock.now() <= _APPROACH * 1.01:
                 self._advance(trial)
                 if not trial.writes:
-                    self._outputs.ask_units(trial.cue)
+                    self._outputs.ask_units(trial.all_at_once)
                     self._look_around()
             if not trial.writes and self._is_answered(trial):
                 self._settle(trial, trial.outcome)
@@ -155,6 +163,7 @@ class Executor:
             self._report(press)
             if self._rig.buttons and press.key == self._rig.buttons.stop:
                 raise ParticipantStopped("the participant pressed the stop button")
+            self._release(press)
         if self._trial and was_waiting:
             self._trial.answered = self._clock.now()
             for sent, write in self._outputs.unanswered():
@@ -171,34 +180,83 @@ class Executor:
             raise RuntimeError("a run was started during another")
         self._look_around()
         if run.cues:
+            numbers = [label.step for label in run.labels] or [1] * len(run.cues)
+            trials = in_trials((*timed, number) for timed, number in zip(run.cues, numbers, strict=True))
             cues = [cue for _, cue in run.cues]
-            self._guard.review(run.cues, self._look_around)
+            self._guard.review(trials, self._look_around)
             self._outputs.preset(cues, self._look_around)
-            longest_delay = max((site.delay for site in self._rig.sites.values()), default=0.0)
-            start = self._clock.now() + max(run.lead, longest_delay + _FIRST_WRITE_AFTER)
-            self._origin = max(start, self._guard.rested_at(cues)) - run.cues[0][0]
-            self._cues = deque(zip(run.cues, run.labels or itertools.repeat(None), strict=bool(run.labels)))
-        self._running = True
+            leads = [*(site.delay for site in self._rig.sites.values()), *{cue.notice for cue in cues}]
+            start = self._clock.now() + max(run.lead, max(leads) + _FIRST_WRITE_AFTER)
+            self._origin = max(start, self._guard.recovered_at(cues)) - run.cues[0][0]
+            self._trials, self._labels = deque(trials), deque(run.labels)
+        self._running, self._wait, self._adapted = True, run.wait, run.adapted
         self._prepare_next()
 
     def _prepare_next(self) -> None:
-        if self._cues:
-            (onset, cue), label = self._cues.popleft()
-            writes = self._outputs.script(cue)
-            end = max((p.end for pulses in pulses_of(cue, self._rig).values() for p in pulses), default=0.0)
-            planned = self._origin + onset
+        if self._trials:
+            onset, steps = self._trials.popleft()
+            labels = [self._labels.popleft() if self._labels else None for _ in steps]
+            steps = self._as_adapted(steps, labels)
+            writes, planned = self._outputs.script(steps), self._origin + onset
+            pulses = (pulse for own in pulses_of(steps, self._rig).values() for pulse in own)
+            self._end = max((pulse.end for pulse in pulses), default=0.0)
             # Both hold a trial back only when the one before it was late.
-            zero = max(
-                planned, self._guard.rested_at([cue]), self._busy_until - (writes[0].at if writes else 0)
-            )
-            self._trial = _Trial(cue, label, writes, planned, zero, end)
+            zero = max(planned, self._guard.rested_at(steps), self._busy_until - writes[0].at)
+            self._trial = RunningTrial(self._rig, steps, labels, writes, planned, zero)
+            self._trial.awaits_press = self._wait is not None
 
-    def _advance(self, trial: "_Trial") -> None:
+    def _as_adapted(self, steps: TimedCues, labels: Sequence[TrialLabel | None]) -> TimedCues:
+        """The guard then holds it to what was armed."""
+        if not (adapted := self._adapted):
+            return steps
+        return [
+            (offset, replace(cue, doses=tuple(replace(dose, current=adapted.current) for dose in cue.doses)))
+            if label and label.stimulus == adapted.stimulus
+            else (offset, cue)
+            for (offset, cue), label in zip(steps, labels, strict=True)
+        ]
+
+    def _adapt(self, adapted: Adapted) -> None:
+        self._adapted, trial = adapted, self._trial
+        if (
+            trial
+            and not trial.begun
+            and (trial.awaits_press or trial.deadline - self._clock.now() > _TIME_TO_ADAPT)
+        ):
+            trial.steps = self._as_adapted(trial.steps, trial.labels)
+            trial.writes = deque(self._outputs.script(trial.steps))
+
+    def _release(self, press: Pressed) -> None:
+        """A press that would bring the trial too soon after the last is passed over."""
+        trial, wait = self._trial, self._wait
+        if (
+            trial
+            and wait
+            and trial.awaits_press
+            and press.key == wait.key
+            and press.time + wait.delay >= trial.zero
+        ):
+            self._origin += press.time + wait.delay - trial.planned
+            trial.release(press.time + wait.delay, self._clock.now())
+
+    def _pause(self) -> None:
+        self._trials.clear()
+        if (trial := self._trial) is None:
+            return
+        if not trial.begun:
+            self._trial = None
+        elif trial.has_pulses_to_come and (trial.is_compound or not trial.all_at_once.doses):
+            self._guard.disarm()
+            self._outputs.rest()
+            self._settle(trial, "cut")
+
+    def _advance(self, trial: RunningTrial) -> None:
         """Makes the writes that are due."""
         if not trial.begun:
-            self._outputs.require_ready(trial.cue)
-            self._guard.admit(trial.cue, trial.zero)
-            self._enter(Begun(planned=trial.planned, doses=trial.cue.doses, label=trial.label))
+            self._outputs.require_ready(trial.all_at_once)
+            self._guard.admit(trial.steps, trial.zero)
+            for begun in trial.beginnings():
+                self._enter(begun)
             trial.begun = True
         while trial.writes and trial.deadline - self._clock.now() <= _APPROACH * 1.01:
             write, deadline = trial.writes[0], trial.deadline
@@ -206,7 +264,7 @@ class Executor:
                 self._look_around()
             if self._is_held_back(trial):
                 # Waiting longer would hold open what the trial has opened already.
-                if self._looked_at - deadline > _LATE_ANSWER:
+                if self._looked_at - deadline > LATE_ANSWER:
                     raise DeviceError(f"{write.device}: it did not answer for one pulse in time for the next")
                 return
             moment = self._clock.wait_until(deadline)
@@ -219,17 +277,16 @@ class Executor:
                 raise DeviceError(f"{write.device}: {error}") from error
             self._outputs.note_sent(write, moment)
             trial.note_written(moment)
+            if trial.is_compound and trial.deadline - self._clock.now() > _TIME_FOR_A_LOOK:
+                return
 
-    def _is_held_back(self, trial: "_Trial") -> bool:
+    def _is_held_back(self, trial: RunningTrial) -> bool:
         """A pulse that queued behind another would come out with it, as a burst."""
         write = trial.writes[0]
-        return write.starts_dose and any(
-            earlier.device == write.device and earlier.starts_dose
-            for _, earlier in self._outputs.unanswered()
-        )
+        return any(write.starts & earlier.starts for _, earlier in self._outputs.unanswered())
 
-    def _is_answered(self, trial: "_Trial") -> bool:
-        return not (self._outputs.unanswered() or self._outputs.silent_units(trial.cue))
+    def _is_answered(self, trial: RunningTrial) -> bool:
+        return not (self._outputs.unanswered() or self._outputs.silent_units(trial.all_at_once))
 
     def _outcome_so_far(self, fault: BaseException | str | None) -> TrialStatus:
         trial = self._trial
@@ -240,56 +297,18 @@ class Executor:
                     return trial.outcome
         return "unconfirmed"
 
-    def _settle(self, trial: "_Trial", outcome: TrialStatus) -> None:
+    def _settle(self, trial: RunningTrial, outcome: TrialStatus) -> None:
         self._trial = None
         arrived = max(trial.sent, trial.zero)  # a stall inside the trial has delayed its later pulses
-        if outcome == "unconfirmed":
+        if outcome in ("cut", "unconfirmed"):
             arrived = max(arrived, self._clock.now() + trial.longest_lead)
         elif trial.wait > _PROMPT_ANSWER:
             arrived = max(arrived, trial.answered + trial.longest_lead)
-        self._guard.postpone(trial.cue, arrived)
-        self._busy_until = trial.zero + trial.end + _SETTLE
-        late = (arrived if trial.wait > _LATE_ANSWER else max(trial.sent, trial.zero)) - trial.planned
+        for offset, cue in trial.steps:
+            self._guard.postpone(cue, arrived + offset)
+        self._busy_until = self._clock.now() if outcome == "cut" else trial.zero + self._end + _SETTLE
+        late = (arrived if trial.wait > LATE_ANSWER else max(trial.sent, trial.zero)) - trial.planned
         if late > _STALL:
             self._origin += late
-        self._enter(Settled(status=outcome, sent=trial.sent, latest=arrived))
-
-
-class _Trial:
-    """One cue's writes. `zero` is when it reaches the skin, and moves if a write is late."""
-
-    def __init__(
-        self,
-        cue: Cue,
-        label: TrialLabel | None,
-        writes: list[TimedWrite],
-        planned: float,
-        zero: float,
-        end: float,
-    ) -> None:
-        self.cue, self.label, self.writes, self.end = cue, label, deque(writes), end
-        self.planned, self.zero, self.sent = planned, zero, zero
-        self.longest_lead = max((-write.at for write in writes if write.starts_dose), default=0.0)
-        self.begun = self._fired = False
-        self._slip = 0.0  # the most that a later write lagged behind the first
-        self.wait = 0.0  # the longest that a write was seen to be unanswered
-        self.answered = zero
-
-    @property
-    def deadline(self) -> float:
-        return self.zero + (self.writes[0].at if self.writes else 0.0)
-
-    @property
-    def outcome(self) -> TrialStatus:
-        """Once every write is answered."""
-        return "mistimed" if self._slip > _MISTIMED or self.wait > _LATE_ANSWER else "delivered"
-
-    def note_written(self, moment: float) -> None:
-        write = self.writes.popleft()
-        zero = moment - write.at
-        if zero - self.zero > _ON_TIME:
-            self.zero = zero
-        if self._fired:
-            self._slip = max(self._slip, zero - self.sent)
-        elif not write.sets_up:
-            self._fired, self.sent = True, zero
+        for settled in trial.settlements(outcome, arrived):
+            self._enter(settled)

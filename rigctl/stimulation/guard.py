@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.cues import Cue, Dose, TimedCues
 from rigctl.protocol.limits import Given, Ledger, OverLimit
 from rigctl.protocol.rig import Drive, Rig
 
-_BETWEEN_LOOKS = 500  # cues; a long block takes most of a second to review
+_BETWEEN_LOOKS = 500  # pulses; a long block takes most of a second to review
 
 
 class Guard:
@@ -28,23 +28,29 @@ class Guard:
     def disarm(self) -> None:
         self._armed.clear()
 
-    def review(self, cues: Sequence[tuple[float, Cue]], meanwhile: Callable[[], None]) -> None:
+    def review(self, trials: Sequence[tuple[float, TimedCues]], meanwhile: Callable[[], None]) -> None:
         """Refuse a run before its first pulse if any of it would be refused."""
-        ledger = self._ledger.copy()
-        start = ledger.rested_at(cue for _, cue in cues)
-        for number, (onset, cue) in enumerate(cues, 1):
-            ledger.admit(cue, start + onset)
-            if number % _BETWEEN_LOOKS == 0:
+        ledger, cues = self._ledger.copy(), {cue for _, steps in trials for _, cue in steps}
+        start, unlooked = ledger.recovered_at(cues), 0
+        for onset, steps in trials:
+            ledger.admit(steps, start + onset)
+            unlooked += 1 + sum(dose.pulses for _, cue in steps for dose in cue.doses)
+            if unlooked >= _BETWEEN_LOOKS:
+                unlooked = 0
                 meanwhile()
-        for cue in {cue for _, cue in cues}:
+        for cue in cues:
             self._require_armed(cue)
 
-    def rested_at(self, cues: Sequence[Cue]) -> float:
-        return self._ledger.rested_at(cues)
+    def recovered_at(self, cues: Sequence[Cue]) -> float:
+        return self._ledger.recovered_at(cues)
 
-    def admit(self, cue: Cue, time: float) -> None:
-        self._require_armed(cue)
-        self._ledger.admit(cue, time)
+    def rested_at(self, steps: TimedCues) -> float:
+        return max(self._ledger.rested_at([cue]) - offset for offset, cue in steps)
+
+    def admit(self, steps: TimedCues, time: float) -> None:
+        for _, cue in steps:
+            self._require_armed(cue)
+        self._ledger.admit(steps, time)
 
     def postpone(self, cue: Cue, time: float) -> None:
         """The cue went out later than it was admitted for, so the rest after it counts from then."""
@@ -60,6 +66,7 @@ class Guard:
             if self._rig.drive(dose.site) in (Drive.DS5, Drive.CURRENT_SOURCE):
                 is_covered = dose.current <= armed.current and dose.length <= armed.length
             else:
-                is_covered = replace(dose, polarity=armed.polarity) == armed
-            if not is_covered:
+                is_covered = replace(dose, polarity=armed.polarity).single() == armed.single()
+            is_no_faster = dose.pulses == 1 or dose.period >= armed.period
+            if not (is_covered and dose.pulses <= armed.pulses and is_no_faster):
                 raise OverLimit("current", f"{dose.site} was armed for {armed}, not for {dose}.")

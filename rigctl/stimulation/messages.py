@@ -6,6 +6,7 @@ Pulses are not among the reports: the session reads them from the account, as a 
 from dataclasses import dataclass
 
 from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.task import Wait
 
 from .account import TrialLabel
 
@@ -32,11 +33,21 @@ class Run:
     cues: tuple[tuple[float, Cue], ...]
     lead: float = 0.0
     labels: tuple[TrialLabel, ...] = ()  # one for each cue, where they are trials of a plan
+    wait: Wait | None = None  # then the onsets give only the least time between two trials
+    adapted: "Adapted | None" = None
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """From the next trial that has not begun, give this stimulus at this current."""
+
+    stimulus: str
+    current: float
 
 
 @dataclass(frozen=True)
 class Pause:
-    """Finish a trial that has begun, start no other, and disarm. The run's `Rested` answers it."""
+    """Finish a single pulse, cut a train or sequence short, and disarm. The run's `Rested` answers it."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,15 @@ class Stop:
     """Make everything safe now, and end."""
 
 
-Command = Beat | Arm | Run | Pause | Stop
+@dataclass(frozen=True)
+class Pressed:
+    """The session passes on those of the participant's screen, since a trial may wait for one."""
+
+    key: int
+    time: float
+
+
+Command = Beat | Arm | Run | Adapted | Pressed | Pause | Stop
 
 
 @dataclass(frozen=True)
@@ -59,12 +78,6 @@ class Connected:
 @dataclass(frozen=True)
 class Armed:
     pass
-
-
-@dataclass(frozen=True)
-class Pressed:
-    key: int
-    time: float
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ import functools
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
-from rigctl.protocol.cues import Cue, Dose, pulses_of
+from rigctl.protocol.cues import Cue, Dose, TimedCues, firing_times, pulses_of
 from rigctl.protocol.rig import Drive, Rig
 from rigctl_drivers.clock import Clock, VirtualClock
 from rigctl_drivers.errors import DeviceError, HandshakeFailed, NoAnswer
@@ -25,7 +26,11 @@ class TimedWrite(NamedTuple):
     data: bytes
     device: str
     sets_up: bool  # it comes before the device's first pulse and delivers nothing
-    starts_dose: bool
+    starts: frozenset[str]  # where it starts a dose: a site's valves, or any stimulator of the device
+
+
+def _nothing(_: bytes) -> None:
+    pass
 
 
 class Unanswered(NamedTuple):
@@ -101,26 +106,38 @@ class Outputs:
     def preset(self, cues: Iterable[Cue], meanwhile: Callable[[], None]) -> None:
         wanted: defaultdict[str, dict[Pulse, None]] = defaultdict(dict)
         for cue in dict.fromkeys(cues):
-            for name, pulses in pulses_of(cue, self._rig).items():
+            single = replace(cue, doses=tuple(dose.single() for dose in cue.doses))
+            for name, pulses in pulses_of([(0.0, single)], self._rig).items():
                 wanted[name].update(dict.fromkeys(pulses))
         for name, distinct in wanted.items():
             with self._waiting_for(name, meanwhile):
                 self._drivers[name].preset(list(distinct))
 
-    def script(self, cue: Cue) -> list[TimedWrite]:
-        sites = [self._rig.sites[dose.site] for dose in cue.doses]
-        dose_starts = {(site.device, -site.delay) for site in sites}
+    def script(self, steps: TimedCues) -> list[TimedWrite]:
+        starts: defaultdict[tuple[str, float], set[str]] = defaultdict(set)
+        for offset, cue in steps:
+            for dose in cue.doses:
+                device = self._rig.sites[dose.site].device
+                for at in firing_times(dose, offset, self._rig):
+                    # Valves of two sites may open together. Stimulators of one device may not.
+                    starts[device, at].add(dose.site if dose.kind == "touch" else device)
         writes = []
-        for name, pulses in pulses_of(cue, self._rig).items():
+        for name, pulses in pulses_of(steps, self._rig).items():
             driver, first = self._drivers[name], min(pulse.at for pulse in pulses)
             writes += [
-                TimedWrite(at, driver.send, data, name, at < first, (name, at) in dose_starts)
+                TimedWrite(at, driver.send, data, name, at < first, frozenset(starts.get((name, at), ())))
                 for at, data in driver.script(pulses)
             ]
+        for offset, cue in steps:  # a trial must also keep the time of what no device gives
+            if cue.notice:
+                writes.append(TimedWrite(offset - cue.notice, _nothing, b"", "", True, frozenset()))
+            if not cue.doses:
+                writes.append(TimedWrite(offset, _nothing, b"", "", False, frozenset()))
         return sorted(writes, key=lambda write: write.at)
 
     def note_sent(self, write: TimedWrite, time: float) -> None:
-        self._unanswered[write.device].append(Unanswered(time, write))
+        if write.device:
+            self._unanswered[write.device].append(Unanswered(time, write))
 
     def unanswered(self) -> list[Unanswered]:
         """As of the last poll. A device that never answers has none, once its bytes have left."""

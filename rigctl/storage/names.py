@@ -26,6 +26,10 @@ SOURCES = "sources"  # a folder, in which each method names its own files
 HEAD = f"{SOURCES}/head.json"
 REFILTERED_COVARIANCE = SOURCES + "/noise-{}-cov.fif"  # with its filters
 PEAKS = f"{SOURCES}/peaks.tsv"
+PARADIGMS = {
+    table: f"{table}.tsv" for table in ("behaviour", "pairs", "recovery", "steady_state", "bands", "clusters")
+}
+TIME_FREQUENCY = "time_frequency.tsv"
 COMPARISONS = {
     table: f"{table}.tsv"
     for table in ("pooled_sources", "components", "interactions", "minutes", "habituation")

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -116,21 +117,18 @@ def add_to_last_account(folder: Path, entries: Iterable[AccountEntry]) -> None:
 
 
 def deliveries_in(entries: list[AccountEntry]) -> Iterator[Delivery]:
-    started, row, open_one = None, 0, None
+    started, row = None, 0
+    unsettled: deque[Delivery] = deque()
     for entry in entries:
         match entry:
             case Started():
                 started, row = entry, entry.row
             case Begun():
-                if open_one:
-                    yield open_one
-                open_one = Delivery(entry, None, started, row if entry.label else None)
+                unsettled.append(Delivery(entry, None, started, row if entry.label else None))
                 row += bool(entry.label)
-            case Settled() if open_one:
-                yield open_one._replace(settled=entry)
-                open_one = None
-    if open_one:
-        yield open_one
+            case Settled() if unsettled:
+                yield unsettled.popleft()._replace(settled=entry)
+    yield from unsettled
 
 
 def _parse(path: Path) -> list[AccountEntry]:

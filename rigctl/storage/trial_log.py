@@ -7,9 +7,10 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rigctl.acquisition.markers import TrialMarker
+from rigctl.acquisition.markers import AnswerMarker, SequencePlace, TrialMarker
 from rigctl.errors import Refusal
 from rigctl.protocol.cues import Dose
+from rigctl.protocol.stimulus import MOST_STEPS
 from rigctl.stimulation.account import Begun, Settled
 
 from .background import BackgroundWriter
@@ -21,6 +22,7 @@ if TYPE_CHECKING:  # the stimulation process imports this module, and must start
     from rigctl_analysis.averaging import Outcome
 
 DELIVERED, UNCONFIRMED = "delivered", "unconfirmed"
+_MAY_CHANGE = 2 * MOST_STEPS  # rows: an answer may be known only when the next trial has been given
 
 
 @dataclass(kw_only=True)
@@ -38,29 +40,51 @@ class TrialRow:
     sent: float | None
     recorded: float | None = None
     sample: int | None = None
-    status: str  # delivered, mistimed or unconfirmed
+    status: str  # delivered, mistimed, cut or unconfirmed
     outcome: str | None = None
     response_time: float | None = None
     button: int | None = None
     dose: str
+    sequence: str | None = None
+    step: int | None = None
+    pulses: int | None = None
+    rate: float | None = None  # of a train, in Hz
+    current: float | None = None  # in mA, if all its sites have the same
+    response: str | None = None  # in all rows of its trial
+
+    @property
+    def name(self) -> str:
+        """Of its trial, as the block's mix has it."""
+        return self.sequence or self.trial_type
+
+    @property
+    def is_first(self) -> bool:
+        return self.step in (None, 1)
 
     def marker(self, number: int) -> TrialMarker:
-        return TrialMarker(
-            self.block, self.trial_type, None if self.status == DELIVERED else self.status, number
-        )
+        flaw = None if self.status == DELIVERED else self.status
+        place = SequencePlace(self.sequence, self.step or 1, bool(self.value)) if self.sequence else None
+        return TrialMarker(self.block, self.trial_type, flaw, number, place)
+
+    def answer_marker(self, number: int) -> AnswerMarker | None:
+        return AnswerMarker(number, self.response) if self.response and self.is_first else None
 
 
 _COLUMNS = [field.name for field in fields(TrialRow)]
+_OF_THE_FIRST_RELEASE = _COLUMNS[: _COLUMNS.index("dose") + 1]
 _HEADER = "\t".join(_COLUMNS) + "\n"
 
 
 def row_of(begun: Begun, settled: Settled | None, zero: float) -> TrialRow:
     """From the account of pulses, whose clock read `zero` at the first sample."""
     assert begun.label
-    sent = settled.sent - zero if settled and settled.status != UNCONFIRMED else None
+    was_sent = settled and settled.status != UNCONFIRMED and settled.pulses != 0
+    sent = settled.sent - zero if settled and was_sent else None
+    doses, currents = begun.doses, {dose.current for dose in begun.doses}
+    cut_at = settled.pulses if settled else None
     return TrialRow(
         onset=begun.planned - zero if sent is None else sent,
-        duration=max(dose.length for dose in begun.doses),
+        duration=max((dose.span for dose in doses), default=0.0),
         trial_type=begun.label.stimulus,
         value=begun.label.code,
         block=begun.label.block,
@@ -69,7 +93,12 @@ def row_of(begun: Begun, settled: Settled | None, zero: float) -> TrialRow:
         planned=begun.planned - zero,
         sent=sent,
         status=settled.status if settled else UNCONFIRMED,
-        dose="; ".join(map(_dose_text, begun.doses)),
+        dose="; ".join(map(_dose_text, doses)) or "none",
+        sequence=begun.label.sequence,
+        step=begun.label.step if begun.label.sequence else None,
+        pulses=(doses[0].pulses if cut_at is None else cut_at) if doses else 0,
+        rate=1 / doses[0].period if doses and doses[0].period else None,
+        current=round(max(currents) * 1e3, 6) or None if len(currents) == 1 else None,
     )
 
 
@@ -83,7 +112,7 @@ class TrialLog:
     def __init__(self, folder: Path, rows: Iterable[TrialRow], *, inline: bool) -> None:
         self._path, self.rows = folder / EVENTS, list(rows)
         self._earlier = len(self.rows)
-        self._last: tuple[int, int] = (0, 0)  # the row that may still change, and where the file has it
+        self._last: tuple[int, int] = (0, 0)  # the first row that may still change, and where the file has it
         self._size: int | None = None
         self._writer = BackgroundWriter(self._write, inline=inline)
         self._writer.note_change()
@@ -127,7 +156,8 @@ class TrialLog:
                 file.seek(at)
                 file.write("".join(lines).encode())
                 size = file.truncate()
-        self._last = (first + len(lines) - 1, size - len(lines[-1].encode())) if lines else (0, size)
+        kept = lines[-_MAY_CHANGE:]
+        self._last = first + len(lines) - len(kept), size - len("".join(kept).encode())
         self._size = size
 
 
@@ -215,7 +245,8 @@ def read_rows(path: Path) -> list[TrialRow]:
     try:
         whole = path.read_text(encoding="utf-8-sig").rpartition("\n")[0]
         table = csv.DictReader(io.StringIO(whole), delimiter="\t", quoting=csv.QUOTE_NONE)
-        return [TrialRow(**{key: parse(key, line[key]) for key in kinds}) for line in table]  # type: ignore[arg-type]
+        keys = [key for key in kinds if key in (*_OF_THE_FIRST_RELEASE, *(table.fieldnames or ()))]
+        return [TrialRow(**{key: parse(key, line[key]) for key in keys}) for line in table]  # type: ignore[arg-type]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise Refusal(f"{path} cannot be read as rigctl wrote it: {error!r}.") from None
 

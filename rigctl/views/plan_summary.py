@@ -5,11 +5,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from rigctl.errors import Refusal
+from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.ordering import is_counterbalanced
 from rigctl.protocol.pain import Pain, found_earlier
 from rigctl.protocol.plan import Plan, require_provided, vet_thresholds
-from rigctl.protocol.protocol import Protocol, doubts_about
+from rigctl.protocol.protocol import Protocol, Stimulus, doubts_about
 from rigctl.protocol.reading.units import show_charge, show_time
 from rigctl.protocol.rig import Rig
 
@@ -17,7 +18,8 @@ from rigctl.protocol.rig import Rig
 def plan_lines(plan: Plan, *, has_rig: bool, subject: str | None) -> Iterator[str]:
     protocol = plan.protocol
     yield protocol.title or protocol.file
-    yield f"{len(plan.schedule.trials)} trials in {show_time(plan.schedule.duration)}, breaks aside."
+    trials = sum(planned.size for planned in plan.blocks)
+    yield f"{trials} trials in {show_time(plan.schedule.duration)}, breaks aside."
     yield ""
     how = (
         "counterbalanced by subject number"
@@ -30,14 +32,28 @@ def plan_lines(plan: Plan, *, has_rig: bool, subject: str | None) -> Iterator[st
         interval = " to ".join(map(show_time, dict.fromkeys(block.interval)))
         content = ", ".join(f"{counts[name]} {name}" for name in block.mix) + f", every {interval}"
         content += f", {block.order} from {block.table}" if block.table else ""
+        content += (
+            f", in runs of {' to '.join(map(str, dict.fromkeys(block.roving.run)))}" if block.roving else ""
+        )
+        content += (
+            f" at the least, {show_time(block.wait.delay)} after key {block.wait.key}" if block.wait else ""
+        )
         content += ", or until its stop rule is met" if block.stop_at else ""
         about = "about " if block.interval[0] < block.interval[1] else ""
         length = show_time(scheduled.duration)
         yield f"  {block.name}: {about}{length}; {content if block.mix else 'no stimuli'}"
+        yield from (f"    {line}" for line in _task_lines(plan, block))
     yield "Stimuli"
     for name, cue in plan.cues.items():
         doses = " and ".join(f"{_dose_words(plan, name, dose)} at {dose.site}" for dose in cue.doses)
-        yield f"  {name}: code {cue.code}; {doses}"
+        yield f"  {name}: code {cue.code}; {doses or _cue_words(protocol.stimuli[name])}"
+    for name, steps in protocol.sequences.items():
+        delays = (
+            f"{' to '.join(map(show_time, dict.fromkeys(s.after)))} later " if s.after else "" for s in steps
+        )
+        yield f"  {name}: " + ", ".join(
+            delay + step.stimulus for delay, step in zip(delays, steps, strict=True)
+        )
     yield "Dose"
     yield from _dose_lines(plan)
     if painful := list(_pain_lines(plan, subject)):
@@ -69,6 +85,27 @@ def rig_lines(rig: Rig) -> Iterator[str]:
     yield f"{rig.file} is valid. Test it with: rigctl doctor --rig {rig.file}"
 
 
+def _task_lines(plan: Plan, block: Block) -> Iterator[str]:
+    if response := block.response:
+        keys = ", ".join(f"{name} on key {key}" for name, key in response.keys.items())
+        yield f"Answers count from {' to '.join(map(show_time, response.window))}: {keys}."
+    if adapt := block.adapt:
+        (dose,) = plan.cues[adapt.stimulus].doses
+        highest = f"{_dose_words(plan, adapt.stimulus, dose)} at {dose.site}"
+        yield f"{adapt.stimulus} adapts by the {adapt.method} method, and can reach at most {highest}."
+
+
+def _cue_words(stimulus: Stimulus) -> str:
+    parts = filter(
+        None, (stimulus.text and f'shows "{stimulus.text}"', stimulus.tone and f"sounds {stimulus.tone:g} Hz")
+    )
+    return (
+        f"{' and '.join(map(str, parts))} for {show_time(stimulus.duration)}"
+        if stimulus.kind == "cue"
+        else "no stimulus"
+    )
+
+
 def _dose_words(plan: Plan, name: str, dose: Dose) -> str:
     stimulus = plan.protocol.stimuli[name]
     weights = stimulus.power if dose.kind == "tms" else stimulus.current
@@ -77,7 +114,8 @@ def _dose_words(plan: Plan, name: str, dose: Dose) -> str:
     rule = " + ".join(f"{weight:g} × {key}" for key, weight in weights.items()).replace("+ -", "- ")
     if name not in plan.provisional:
         return f"{dose} ({rule} threshold)"
-    return f"{rule} threshold" + (f" for {show_time(dose.length)}" if dose.kind == "electric" else "")
+    train = f", {dose.pulses} pulses at {1 / dose.period:g} Hz" if dose.period else ""
+    return f"{rule} threshold" + (f" for {show_time(dose.length)}{train}" if dose.kind == "electric" else "")
 
 
 def _dose_lines(plan: Plan) -> Iterator[str]:
@@ -85,9 +123,9 @@ def _dose_lines(plan: Plan) -> Iterator[str]:
     amounts: defaultdict[str, float] = defaultdict(float)  # seconds or coulombs; NaN while unknown
     for trial in plan.schedule.trials:
         for dose in plan.cues[trial.stimulus].doses:
-            pulses[dose.site] += 1
+            pulses[dose.site] += dose.pulses
             amount = math.nan if trial.stimulus in plan.provisional else dose.length * (dose.current or 1)
-            amounts[dose.site] += amount
+            amounts[dose.site] += amount * dose.pulses
     for site, count in pulses.items():
         kind, amount = plan.rig.sites[site].kind, amounts[site]
         if kind == "touch":

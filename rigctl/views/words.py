@@ -1,7 +1,8 @@
 """Wording that the terminal, the window and the report share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from rigctl.pipeline.components import Measure
 from rigctl.pipeline.head import HeadMovement
 from rigctl.pipeline.results import Condition
 from rigctl.pipeline.verdict import Verdict
-from rigctl.protocol.reading.units import show_minutes, show_time
+from rigctl.protocol.reading.units import show_count, show_minutes, show_time
 from rigctl.session.control.messages import Status
 from rigctl.session.control.states import Phase
+from rigctl.storage.writing import Rows
 from rigctl_analysis.inverse import Dipole, QuickFit
 
 from .text import plain
@@ -85,6 +87,50 @@ def goal_words(status: Status) -> str:
     if (seconds := goals[block]) is None:
         return "the goal is not yet in sight"
     return f"about {show_minutes(seconds)} more to the goal" if seconds else "the goal is reached"
+
+
+def p_words(p: float) -> str:
+    return "< 0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def answer_words(tally: Mapping[str, Any]) -> str:
+    parts = [show_count(tally["trials"], "trial")]
+    if tally["hits"] is not None:
+        catches = tally["false_alarms"] + tally["correct_rejections"]
+        parts = ["hits {hits}, misses {misses}, false alarms {false_alarms} of {0}".format(catches, **tally)]
+    for key, words in (
+        ("unanswered", "unanswered {}"),
+        ("response_time_ms", "median response time {:.0f} ms"),
+        ("next_mA", "next {:.3g} mA"),
+        ("threshold_mA", "threshold {:.3g} mA"),
+    ):
+        parts += [words.format(tally[key])] if tally.get(key) else []
+    return ", ".join(parts)
+
+
+def paradigm_words(tables: Mapping[str, Rows]) -> Iterator[str]:
+    for row in tables.get("behaviour", ()):
+        yield f"{row['block']}: {answer_words(row)}"
+    for row in (row for row in tables.get("pairs", ()) if row["ratio"] is not None):
+        yield "{sequence}: second / first {ratio:.2f} for {component} at {waveform}".format(**row)
+    for row in tables.get("steady_state", ()):
+        words = "{condition}: {frequency_hz:g} Hz at {channel}, {amplitude:.3g} {unit}, SNR {snr:.1f}"
+        yield words.format(**row) + (" (could be noise)" if row["p"] >= 0.05 else "")
+    for row in tables.get("bands", ()):
+        yield "{condition}: {band} {change_percent:+.0f} % at {channel}, p {0}".format(
+            p_words(row["p"]), **row
+        )
+    for row in tables.get("clusters", ()):
+        words = (
+            "a cluster from {start_ms:.0f} to {end_ms:.0f} ms" if row["p"] < 0.05 else "no cluster stands out"
+        )
+        yield f"{row['of']}: {words.format(**row)}, p {p_words(row['p'])}"
+
+
+def task_words(status: Status) -> list[str]:
+    """What the running block has shown of its paradigm."""
+    answers = [answer_words(status.answers)] if status.answers else []
+    return [*answers, *paradigm_words(status.overview.tables if status.overview else {})]
 
 
 def head_words(head: HeadMovement) -> str:

@@ -55,7 +55,7 @@ def plan(*stimuli, rig=None, thresholds=None, blocks=1, provisional=False, **blo
 def test_the_example_fires_early_so_that_touch_and_code_arrive_together():
     protocol, rig = oddball(), Rig.parse(RIG, "lab.toml")
     planned = make_plan(protocol, rig, make_schedule(protocol, seed=0))
-    pulses = pulses_of(planned.cues["standard"], rig)
+    pulses = pulses_of([(0.0, planned.cues["standard"])], rig)
     assert [(p.lines, p.at, p.duration) for p in pulses["valves"]] == [((2,), -0.032, 0.025)]
     assert [(p.lines, p.at, p.duration) for p in pulses["box"]] == [((1,), 0, 0.008)]
     assert len(planned.blocks[0].steps) == 699
@@ -215,16 +215,16 @@ def test_the_ledger_counts_nothing_that_it_refuses(current, time):
         return Cue(doses=(Dose(site="left-wrist", kind="electric", length=2e-4, current=current),))
 
     ledger = Ledger(lab())
-    ledger.admit(cue(0.005), 1)
+    ledger.admit([(0.0, cue(0.005))], 1)
     with pytest.raises(OverLimit):
-        ledger.admit(cue(current), time)
+        ledger.admit([(0.0, cue(current))], time)
     assert ledger.given == {"left-wrist": 1}
 
 
 def test_the_ledger_counts_and_spaces_the_pulses_within_one_cue():
     dose, ledger = Dose(site="left-wrist", kind="electric", length=2e-4, current=0.005), Ledger(lab())
     with pytest.raises(OverLimit, match="above the 20 Hz"):
-        ledger.admit(Cue(doses=(dose, dose)), 1)
+        ledger.admit([(0.0, Cue(doses=(dose, dose)))], 1)
     assert not ledger.given
 
 
@@ -249,20 +249,20 @@ def test_one_stimulator_under_two_names_has_one_ceiling(rig, dose, ceiling):
         Ledger(rig, Given({"left-wrist": ceiling - 1})),
         Cue(doses=(Dose(site="left-ankle", **dose),)),
     )
-    ledger.admit(cue, 0)
+    ledger.admit([(0.0, cue)], 0)
     with pytest.raises(
         OverLimit, match=f"{ceiling + 1} pulses is above the {ceiling} .* from one stimulator"
     ):
-        ledger.admit(cue, 9)
+        ledger.admit([(0.0, cue)], 9)
 
 
 def test_sites_that_take_turns_on_one_output_share_its_rest():
     wrist, ankle = (Cue(doses=(Dose(site=name, kind="tms", power=60),)) for name in COIL.sites)
     ledger = Ledger(COIL)
-    ledger.admit(wrist, 5)
+    ledger.admit([(0.0, wrist)], 5)
     assert ledger.rested_at([ankle]) == 6
     with pytest.raises(OverLimit, match="2 Hz is above the 1 Hz"):
-        ledger.admit(ankle, 5.5)
+        ledger.admit([(0.0, ankle)], 5.5)
 
 
 @pytest.mark.parametrize(

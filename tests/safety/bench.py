@@ -115,6 +115,7 @@ class _Stimulation(VirtualStimulation):
         if bench.is_dead:
             self._account.close()
             return [Ended("the computer is dead", {})]
+        bench.meanwhile()
         (absence, dies), bench.absence = bench.absence, (0.0, False)
         reports = self._unless_killed(super().receive, timeout + absence)
         if dies:
@@ -152,6 +153,7 @@ class Bench(Lab):
         self.emulators = {name: device.build().emulator() for name, device in rig.devices.items()}
         self.dials = {}  # by stimulator: the site that its leads are at, and its setting
         self.felt = []
+        self.meanwhile = lambda: None  # at each turn of the session
         self.releases = defaultdict(list)  # by device: when it stalled, and when it went on
         self._second_phase = {}
         self.restart()

@@ -184,9 +184,11 @@ class Person:
 
 
 class Story:
+    draw_files = staticmethod(draw_files)
+
     def __init__(self, seed, root):
         self.rng, self.out, self.met = random.Random(seed), root / "session", Counter()
-        protocol, rig, self.interval = draw_files(self.rng)
+        protocol, rig, self.interval = self.draw_files(self.rng)
         known = Thresholds.parse(thresholds_text(3), "t.toml")
         self.plan = plan_of(protocol, rig, seed, known)
         self.bench = Bench(self.plan.rig, root)
@@ -388,13 +390,14 @@ class Story:
         for name, pulses in by_site.items():
             site = rig.sites[name]
             require(len(pulses) <= site.max_pulses, "total", f"{len(pulses)} at {name}, of {site.max_pulses}")
-            for first, second in itertools.pairwise(pulses):
-                gap = second.time - first.time
-                require(
-                    gap >= 1 / site.max_rate - UNSEEN_STALL,
-                    "rate",
-                    f"{second} only {gap:.4f} s after the last",
-                )
+            self._judge_rate(site, pulses)
+
+    def _judge_rate(self, site, pulses):
+        for first, second in itertools.pairwise(pulses):
+            gap = second.time - first.time
+            require(
+                gap >= 1 / site.max_rate - UNSEEN_STALL, "rate", f"{second} only {gap:.4f} s after the last"
+            )
 
     def _asked_at(self, pulse):
         """A pulse that a stalled device held back cannot be recalled. It counts from the stall's start."""
@@ -434,12 +437,12 @@ class Story:
         require(not listed or any(fits(time - listed[0][0]) for time, _ in skin), "delivered", (listed, skin))
 
 
-def play(seed):
+def play(seed, kind=Story):
     """Returns a count of what the story met. Raises `Violation`."""
     with tempfile.TemporaryDirectory(dir=system.memory_folder()) as folder:
         (memory := Path(folder, "memory")).mkdir()
         with mock.patch.object(system, "memory_folder", return_value=memory):
-            story = Story(seed, Path(folder))
+            story = kind(seed, Path(folder))
             try:
                 story.play()
             except Violation as violation:
@@ -447,11 +450,11 @@ def play(seed):
     return story.met
 
 
-def play_all(seeds):
+def play_all(seeds, kind=Story):
     met, violations = Counter(), []
     for seed in seeds:
         try:
-            met += play(seed)
+            met += play(seed, kind)
         except Violation as violation:
             violations.append(str(violation))
     return met, violations

@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 import signal
+import statistics
 import struct
 import subprocess
 import sys
@@ -35,6 +36,7 @@ from tests.support.files import (
     touch_rig,
     write,
 )
+from tests.support.real_trains import CASES, spacing_errors
 from tests.support.sessions import simulate
 from tests.support.stop_key import StopKey
 
@@ -317,3 +319,9 @@ def test_a_replay_says_that_it_is_one_and_a_real_session_refuses_it(room):
         terminal = room.start(*RUN, "--no-window")
         assert terminal.process.wait(60) == 2
     terminal.expect("is a replay of a recording")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_pulse_of_a_train_or_sequence_reaches_a_real_port_in_its_turn(case):
+    # The spacing's error is the benchmark's. Here a pulse only has to be nearer its own place than another.
+    assert abs(statistics.median(spacing_errors(*CASES[case]))) < 0.005

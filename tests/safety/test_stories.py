@@ -13,6 +13,7 @@ from rigctl.stimulation import outputs
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Pressed
 from rigctl.storage import folder, trial_log
+from tests.safety import paradigm_stories
 from tests.safety.stories import Violation, play, play_all
 
 STORIES, PARTS = 320, 4
@@ -24,6 +25,13 @@ def test_random_sessions_keep_every_promise(part):
     assert violations == []
     assert min(met[kind] for kind in ("resumes", "ended completed", "ended failed", "ended stopped")) >= 5
     assert met["pulses"] > 300
+
+
+@pytest.mark.parametrize("part", range(2))
+def test_so_do_sessions_with_trains_sequences_and_tasks(part):
+    met, violations = play_all(range(part, 120, 2), paradigm_stories.Story)
+    assert violations == []
+    assert min(met[kind] for kind in ("resumes", "cut rows", "answers", "pulses in bursts")) >= 3
 
 
 @pytest.mark.parametrize("seed", [100041, 101186])

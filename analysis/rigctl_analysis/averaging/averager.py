@@ -1,8 +1,9 @@
 """Keeps running sums per condition, so memory does not grow with the recording."""
 
 import itertools
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -22,6 +23,7 @@ from .settings import EpochWindows, Settings
 from .stream import Event, EventChunk, Outcome
 
 SENSOR_TYPES = ("grad", "mag", "eeg")
+Sort = Callable[[Event], Sequence[str] | None]
 
 
 class Averager:
@@ -32,6 +34,7 @@ class Averager:
 
     `info` describes the averages: the recording's channels, and then the derivations. Along `path` the head
     moves. Each of `measures` is rows of weights over the epoch's samples, whose scatter is to be known.
+    `sort` gives the further conditions that an event also belongs to, or None while that is not known yet.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class Averager:
         hindsight: tuple[int, Iterable[int]] = (0, ()),
         path: HeadPath | None = None,
         measures: Mapping[str, Array] | None = None,
+        sort: Sort = lambda _: (),
     ) -> None:
         settings.check(info)
         self._recorded_info, self.settings, self._live = info, settings, live
@@ -80,6 +84,9 @@ class Averager:
         self._decisions: Counter[tuple[tuple[int, ...], int | None]] = Counter()
         self._references: set[tuple[int, ...]] = set()  # the channels of each that has been used
         self._inspected = 0
+        self._sort = sort
+        self._unsorted: deque[tuple[Event, NDArray[np.float64] | None]] = deque()
+        self._further: set[str] = set()  # those conditions, whose trials are counted elsewhere too
         self.outcomes: list[Outcome] = []
         self.presented: Counter[str] = Counter()
         self.accepted: Counter[str] = Counter()
@@ -94,11 +101,17 @@ class Averager:
         self._drift.expect(chunk.bad_spans)
         for event, epoch in self.epocher.feed(chunk):
             self._take(event, epoch)
+        self._sort_further()
 
     def finish(self) -> None:
         """No more samples will come."""
         for event, epoch in self.epocher.finish():
             self._take(event, epoch)
+        self._sort_further()
+
+    @property
+    def trials_accepted(self) -> int:
+        return sum(count for name, count in self.accepted.items() if name not in self._further)
 
     @property
     def stale(self) -> bool:
@@ -113,7 +126,7 @@ class Averager:
         """Whether an averager that is not live, and so can wait for its filters, would do better."""
         return self._live and self.epocher.filter is not None
 
-    def successor(self, path: HeadPath | None = None) -> "Averager":
+    def successor(self, path: HeadPath | None = None, sort: Sort | None = None) -> "Averager":
         hindsight = self._inspected, np.flatnonzero(self._watch.bad)
         return Averager(
             self._recorded_info,
@@ -122,6 +135,7 @@ class Averager:
             hindsight=hindsight,
             path=path,
             measures=self._measures,
+            sort=sort or self._sort,
         )
 
     def found_bad(self) -> dict[str, str]:
@@ -167,6 +181,13 @@ class Averager:
             channels = channels - patterns @ (channels @ self.reference.as_derivations_see(patterns))
         scatter = self._scatters[measure].scatter(condition, rows, channels)
         return float(np.linalg.norm(scatter) * np.sqrt(1 - 1 / self.accepted[condition]))
+
+    def degrees_of_freedom(self, condition: str, measure: str) -> int:
+        """Of `standard_error`."""
+        return self._scatters[measure].count(condition) - 1
+
+    def conditions_of(self, event: Event) -> list[str]:
+        return [event.condition, *(self._sort(event) or ())]
 
     def drift(self, condition: str) -> NDArray[np.float64] | None:
         """What steady drift has added to the average, as (channel, time). A high-pass leaves none."""
@@ -219,6 +240,7 @@ class Averager:
         if isinstance(epoch, str):
             self.outcomes.append(Outcome(event, epoch))
             self._drift.interrupt()
+            self._unsorted.append((event, None))
             return
         epoch = self.reference.with_derivations(epoch)
         inspection = self._inspect_and_reference(event, epoch)
@@ -226,19 +248,34 @@ class Averager:
         if outcome.reason in ("amplitude", "step"):
             self.causes.add(epoch[self.layout.epoch], inspection, self._bad())
         if outcome.reason is None:
-            if event.condition not in self._sums:
-                self._sums[event.condition] = np.zeros((2, *epoch.shape))
-            self._sums[event.condition][self.accepted[event.condition] % 2] += epoch
-            self.accepted[event.condition] += 1
+            self._add(event, epoch)
             self.noise.add(epoch)
             self.responses.add(event, epoch, self._bad())
-            for sub_averages in (self._sub_averages, *self._scatters.values()):
-                sub_averages.add(event.condition, epoch)
-            self.head.add(event.condition, event.sample)
             if not self.settings.highpass:
                 self._drift.add(event, epoch)
         else:
             self._drift.interrupt()
+        self._unsorted.append((event, None if outcome.reason else epoch))
+        self._sort_further()
+
+    def _add(self, event: Event, epoch: NDArray[np.float64]) -> None:
+        if event.condition not in self._sums:
+            self._sums[event.condition] = np.zeros((2, *epoch.shape))
+        self._sums[event.condition][self.accepted[event.condition] % 2] += epoch
+        self.accepted[event.condition] += 1
+        for sub_averages in (self._sub_averages, *self._scatters.values()):
+            sub_averages.add(event.condition, epoch)
+        self.head.add(event.condition, event.sample)
+
+    def _sort_further(self) -> None:
+        while self._unsorted and (names := self._sort(self._unsorted[0][0])) is not None:
+            event, epoch = self._unsorted.popleft()
+            self._further.update(names)
+            self.presented.update(names)
+            if epoch is not None:
+                for name in names:
+                    self._add(replace(event, condition=name), epoch)
+                    self._drift.share(event.condition, name)
 
     def _inspect_and_reference(self, event: Event, epoch: NDArray[np.float64]) -> Inspection:
         """Changes the epoch in place, and lets it count towards the verdicts on the channels."""

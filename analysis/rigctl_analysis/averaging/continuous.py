@@ -56,7 +56,7 @@ class ContinuousFilter:
         self._recorded.append(chunk.samples)
         for event in chunk.events:
             if event.artifact:
-                self._artifacts.add(event.sample)
+                self._artifacts.add(event)
         for span in chunk.bad_spans:
             for edge in {span.start, span.stop}:
                 bisect.insort(self._edges, edge)

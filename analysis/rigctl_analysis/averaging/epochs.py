@@ -73,11 +73,11 @@ class Epocher:
 
     def _expect(self, event: Event) -> None:
         if event.artifact:
-            self._recorded_artifacts.add(event.sample)
+            self._recorded_artifacts.add(event)
             has_rung = self.filter and self.filter.has_missed(event)
             # After a notch the line is drawn again: where it replaced hum, that hum is left inverted.
             if not self.filter or self.filter.sections.notches or has_rung:
-                self._artifacts.add(event.sample)
+                self._artifacts.add(event)
             if has_rung and not self._live:
                 event = replace(event, lost=event.lost or TOO_LATE)
         heapq.heappush(self._waiting, (event.sample, next(self._arrival), event))

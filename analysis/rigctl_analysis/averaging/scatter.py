@@ -52,6 +52,9 @@ class SubAverages:
         sums[place] += rows
         self._trials[condition] += 1
 
+    def count(self, condition: str) -> int:
+        return min(self._trials[condition], self._most)
+
     def scatter(self, condition: str, rows: Array, channels: Array | None = None) -> Array:
         """The noise of the average, summed with these weights, as (sub-average, channel).
 
@@ -110,6 +113,11 @@ class Drift:
         if 0 < self._samples - samples <= _LONGEST_ABSENCE * self._layout.sfreq:
             own_rise, own_samples = self._own.get(event.condition, (np.zeros(1), 0))
             self._own[event.condition] = own_rise + self._rise - rise, own_samples + self._samples - samples
+
+    def share(self, condition: str, further: str) -> None:
+        """A further condition lies in the blocks of the trials that it takes."""
+        if condition in self._own:
+            self._own[further] = self._own[condition]
 
     def slopes(self, condition: str) -> Array | None:
         """Over the condition's blocks, in each channel's unit a second, if they are known."""

@@ -21,6 +21,7 @@ class Event:
     artifact: bool = True
     lost: str | None = None  # why it cannot be averaged, if that is known already
     key: int | None = None  # the caller's own name for it
+    pulses: tuple[int, ...] = (0,)  # of a train, in samples from the first; each leaves an artefact
 
 
 class BadSpan(NamedTuple):
@@ -96,9 +97,9 @@ class Artifacts:
         # How far beyond an epoch an artefact that touches it, its stimulus and its anchors can lie.
         self.reach = window[1] - window[0] + abs(window[0]) + 2 if window else 0
 
-    def add(self, sample: int) -> None:
-        if self._window:
-            bisect.insort(self._samples, sample)
+    def add(self, event: Event) -> None:
+        for pulse in event.pulses if self._window else ():
+            bisect.insort(self._samples, event.sample + pulse)
 
     def forget_before(self, sample: int) -> None:
         if self._window:

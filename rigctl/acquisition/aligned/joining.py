@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rigctl.errors import Refusal
 
-from ..markers import Legend, TrialMarker
+from ..markers import AnswerMarker, Legend, TrialMarker
 from .recording import EventCensus, Marker, RawChunk, Recording
 from .triggers.detector import RecordedTrigger
 
@@ -24,6 +24,7 @@ class SentTrial(NamedTuple):
     time: float
     code: int
     marker: TrialMarker
+    answer: AnswerMarker | None = None
 
 
 class Joined:
@@ -40,9 +41,9 @@ class Joined:
             raise Refusal(
                 "The recording has no trigger channel to match the session by. Give --trigger-channel."
             )
-        intervals = np.diff([trial.time for trial in sent])
+        intervals = np.diff([trial.time for trial in sent if trial.code])
         self.legend: Legend | None = Legend(
-            codes={trial.marker.stimulus: trial.code for trial in sent},
+            codes={trial.marker.stimulus: trial.code for trial in sorted(sent, key=lambda t: t.code)},
             sends_codes=True,
             channel=recording.trigger_channel,
             mask=None,
@@ -133,12 +134,12 @@ def _best_pairs(
     sfreq: float,
 ) -> NDArray[np.intp]:
     """(trigger, trial) for the shift that explains most. The earliest wins: files come in order."""
-    best = np.empty((0, 2), np.intp)
+    best, coded = np.empty((0, 2), np.intp), np.flatnonzero(codes)
     for anchor in range(min(_ANCHORS, len(at))):
         slack = _TOLERANCE + 2 / sfreq + _DRIFT * np.abs(at - at[anchor])
         for trial in np.flatnonzero(codes == seen[anchor]):
             shifted = at - at[anchor] + times[trial]
-            nearest = np.searchsorted((times[1:] + times[:-1]) / 2, shifted)
+            nearest = coded[np.searchsorted((times[coded[1:]] + times[coded[:-1]]) / 2, shifted)]
             fits = np.flatnonzero((np.abs(times[nearest] - shifted) <= slack) & (codes[nearest] == seen))
             if len(fits) > len(best):
                 best = np.column_stack([fits, nearest[fits]])
@@ -158,4 +159,6 @@ def _markers(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Ma
             markers.append(Marker(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
         else:
             markers.append(Marker(sample, str(trial.marker), ours=True))
+        if trial.answer:
+            markers.append(markers[-1]._replace(text=str(trial.answer)))
     return markers

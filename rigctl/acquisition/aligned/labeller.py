@@ -4,15 +4,17 @@ from collections import Counter, deque
 from collections.abc import Collection, Iterator
 
 from rigctl.errors import Refusal
+from rigctl.protocol.analysis.paradigms import Selection
 from rigctl.protocol.protocol import Protocol, condition_name
 from rigctl.protocol.reading.units import show_counts
 from rigctl_analysis.averaging import Event, EventChunk
 
-from ..markers import TrialMarker
+from ..markers import AnswerMarker, SequencePlace, TrialMarker, starts_a_block
 from ..options import ReadOptions
 from .foreign_events import ForeignEvents
 from .reconciler import Reconciler, Sent
 from .recording import Backlog, RawChunk, Recording
+from .sorting import Sorter
 from .triggers.convention import ANY_CODE
 
 # With an artefact to remove, samples wait this long for a marker that could still come.
@@ -53,6 +55,13 @@ class Labeller:
         self._backlog = Backlog(recording.info["nchan"])
         self._recent: deque[tuple[int, str]] = deque(maxlen=16)
         self._trials = 0
+        self.sorter = Sorter(protocol)
+        self._block_starts: set[int] = set()  # the keys of first trials
+        self._has_block_begun = False
+        # A trial's markers follow its end, and without a trigger nothing else announces its artefacts.
+        self._latency = _MARKER_LATENCY + (
+            legend.longest_trial if legend and legend.longest_trial > 0.05 else 0.0
+        )
         self._has_found_any = False
 
     @property
@@ -80,6 +89,13 @@ class Labeller:
         ):
             listed = ", ".join(pooled)
             yield f"The recording does not name its blocks, so these are pooled over them: {listed}."
+        if not self._legend and (
+            unknown := [name for name, own in self.sorter.selections.items() if self._needs_own_markers(own)]
+        ):
+            yield (
+                f"Only rigctl's own markers tell sequences and answers, so {', '.join(unknown)} cannot be "
+                "sorted. Analyse the session's folder, and give this file as --recording."
+            )
         yield from self._foreign.notes(found_any=self._has_found_any)
         if self.reconciler and (extra := self.reconciler.extra):
             named = Counter({"a pulse" if code == ANY_CODE else code: count for code, count in extra.items()})
@@ -105,21 +121,32 @@ class Labeller:
         if self._removes_artifacts and self.reconciler:
             until = min(until, self.reconciler.undecided_from(until))
         elif self._removes_artifacts and (self._legend or self._foreign.needs_markers):
-            until -= round(_MARKER_LATENCY * self._sfreq)
+            until -= round(self._latency * self._sfreq)
         return EventChunk(self._backlog.release(until), events, chunk.bad_spans, chunk.positions)
 
     def finish(self) -> EventChunk:
         sent = self.reconciler.finish() if self.reconciler else []
-        return EventChunk(self._backlog.release(self._backlog.received), self._own_events(sent))
+        events = self._own_events(sent)
+        self.sorter.end_block()
+        return EventChunk(self._backlog.release(self._backlog.received), events)
+
+    def _needs_own_markers(self, selection: Selection) -> bool:
+        return bool(selection.response or self._protocol.sequences)
 
     def _find(self, name: str, code: int) -> str | None:
         return name if name in self._protocol.stimuli else self._by_code.get(code)
 
     def _from_own(self, chunk: RawChunk) -> list[Event]:
         sent = []
-        for marker in chunk.markers:
-            if marker.ours and (trial := TrialMarker.parse(marker.text)):
+        for marker in (marker for marker in chunk.markers if marker.ours):
+            if answer := AnswerMarker.parse(marker.text):
+                self.sorter.answer(answer)
+            self._has_block_begun |= starts_a_block(marker.text)
+            if trial := TrialMarker.parse(marker.text):
                 key = trial.number - 1 if trial.number else self._trials
+                if self._has_block_begun:
+                    self._block_starts.add(key)
+                    self._has_block_begun = False
                 lost = marker.lost or trial.flaw or ("unconfirmed" if key in self._doubtful else None)
                 sent.append(Sent(key, trial, marker.sample, lost))
                 self._trials += 1
@@ -129,7 +156,15 @@ class Labeller:
 
     def _own_events(self, sent: list[Sent]) -> list[Event]:
         return [
-            self._event(trial.sample, name, self._delay or 0.0, trial.marker.block, trial.lost, trial.key)
+            self._event(
+                trial.sample,
+                name,
+                self._delay or 0.0,
+                trial.marker.block,
+                trial.lost,
+                trial.key,
+                trial.marker.place,
+            )
             for trial in sent
             if (name := self._sent_as.get(trial.marker.stimulus))
         ]
@@ -142,18 +177,38 @@ class Labeller:
         return events
 
     def _condition(self, block: str | None, stimulus: str) -> str:
-        blocks = {b.name for b in self._protocol.blocks if stimulus in b.mix}
+        blocks = {b.name for b in self._protocol.blocks if stimulus in self._protocol.stimuli_in(b)}
         if block and self._protocol.blocks:
             return condition_name(block, stimulus)
         return condition_name(blocks.pop(), stimulus) if len(blocks) == 1 else stimulus
 
     def _event(
-        self, sample: float, name: str, delay: float, block: str | None, lost: str | None, key: int | None
+        self,
+        sample: float,
+        name: str,
+        delay: float,
+        block: str | None,
+        lost: str | None,
+        key: int | None,
+        step: SequencePlace | None = None,
     ) -> Event:
         place = (round(sample + delay * self._sfreq), self._condition(block, name))
         if place in self._recent:
             lost = lost or "duplicate event"
         self._recent.append(place)
         self._has_found_any = True
-        artifact = self._protocol.stimuli[name].leaves_artifact
-        return Event(sample=place[0], condition=place[1], artifact=artifact, lost=lost, key=key)
+        stimulus = self._protocol.stimuli[name]
+        pulses = tuple(round(onset * self._sfreq) for onset in stimulus.onsets)
+        event = Event(
+            sample=place[0],
+            condition=place[1],
+            artifact=stimulus.leaves_artifact,
+            lost=lost,
+            key=key,
+            pulses=pulses,
+        )
+        if key in self._block_starts:
+            self.sorter.end_block()
+        if lost != "duplicate event" and (self._legend or not self._protocol.sequences):
+            self.sorter.add(event, step)
+        return event

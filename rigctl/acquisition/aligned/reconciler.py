@@ -28,6 +28,8 @@ class Reconciler:
         self._codes, self._sfreq = legend.codes, sfreq
         # Under half an interval, so that no trigger can belong to two stimuli.
         self._reach = min(_WIDEST, 0.45 * legend.shortest_interval) * sfreq
+        self._patience = (_MARKER_PATIENCE + legend.longest_trial) * sfreq
+        self._last_shift: float | None = None  # of the last trial onto its trigger
         self._sent: deque[Sent] = deque()
         self._triggers: list[RecordedTrigger] = []
         self._bad_spans: deque[BadSpan] = deque(maxlen=16)
@@ -50,9 +52,7 @@ class Reconciler:
         while self._sent and (trial := self._decide(self._sent[0], now)):
             self._sent.popleft()
             decided.append(trial)
-        oldest = min(
-            now - _MARKER_PATIENCE * self._sfreq, self._sent[0].sample - self._reach if self._sent else now
-        )
+        oldest = min(now - self._patience, self._sent[0].sample - self._reach if self._sent else now)
         self.extra.update(trigger.code for trigger in self._triggers if trigger.sample < oldest)
         self._triggers = [trigger for trigger in self._triggers if trigger.sample >= oldest]
         return decided
@@ -64,6 +64,10 @@ class Reconciler:
         return min((trigger.sample for trigger in self._triggers), default=now)
 
     def _decide(self, trial: Sent, now: float) -> Sent | None:
+        if (place := trial.marker.place) and not place.is_coded:
+            if self._last_shift is None:
+                return trial._replace(lost=trial.lost or NO_TRIGGER)
+            return trial._replace(sample=trial.sample + self._last_shift)
         code = self._codes.get(trial.marker.stimulus, 0)
         near = [trigger for trigger in self._triggers if abs(trigger.sample - trial.sample) <= self._reach]
         best = min(
@@ -72,6 +76,7 @@ class Reconciler:
         is_right = best is not None and best.code in (code, ANY_CODE)
         if not is_right and now <= trial.sample + self._reach:
             return None
+        self._last_shift = best.sample - trial.sample if best else None
         if best is None:
             in_gap = any(abs(span.start - trial.sample) <= self._reach for span in self._bad_spans)
             return trial._replace(lost=trial.lost or ("gap" if in_gap else NO_TRIGGER))

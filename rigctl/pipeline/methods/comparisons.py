@@ -84,6 +84,12 @@ def pooled_average(evokeds: Sequence[mne.Evoked]) -> mne.Evoked:
     return pooled
 
 
+def _once(protocol: Protocol, evokeds: Sequence[mne.Evoked]) -> Sequence[mne.Evoked]:
+    """Without the further conditions, whose trials would count twice."""
+    further = protocol.selections()
+    return [evoked for evoked in evokeds if evoked.comment not in further] or evokeds
+
+
 def fit_pools(
     protocol: Protocol,
     steps: list[Step],
@@ -98,7 +104,7 @@ def fit_pools(
         members.setdefault(pool_of(steps, side_of_condition(protocol, name)), []).append(name)
     pools = {}
     for side, conditions in members.items():
-        average = Average.of(pooled_average([evokeds[name] for name in conditions]))
+        average = Average.of(pooled_average(_once(protocol, [evokeds[name] for name in conditions])))
         seeds = group_seeds.get(side, {})
         held = {name: seeds[name] for name in protocol.analysis.group.seed if name in seeds}
         model = seeded(steps, held, space.sphere, space.confine)
@@ -113,8 +119,9 @@ def _sites_of(protocol: Protocol, condition: str) -> tuple[str, ...]:
     """Where a protocol names no sites, each stimulus counts as one, and an interaction tells its parts."""
     assert protocol.analysis
     name = split_condition(condition)[1]
-    if name in protocol.stimuli and (sites := protocol.stimuli[name].sites):
-        return tuple(sites)
+    own = {protocol.stimuli[each].sites for each in protocol.stimuli_of(condition)}
+    if len(own) == 1 and (sites := own.pop()):
+        return sites
     for contrast in protocol.analysis.contrasts.values():
         if contrast.together in (name, condition):
             return tuple(split_condition(part)[1] for part in contrast.separate)
@@ -127,7 +134,11 @@ def _by_site(
     """The sources of each site that was stimulated alone, and each condition's weights."""
     stimulated = {name: _sites_of(protocol, name) for name in evokeds}
     alone = {
-        site: Average.of(pooled_average([evokeds[name] for name in evokeds if stimulated[name] == (site,)]))
+        site: Average.of(
+            pooled_average(
+                _once(protocol, [evokeds[name] for name in evokeds if stimulated[name] == (site,)])
+            )
+        )
         for site in dict.fromkeys(sites[0] for sites in stimulated.values() if len(sites) == 1)
     }
     own = fit_sites(space, fit, alone) if len(alone) > 1 else {}
@@ -257,7 +268,7 @@ class Comparison:
         self._analysis = analysis = protocol.analysis
         heads = Heads(analysis.of(own_head) if own_head else analysis, noise, None, evokeds[0].info)
         self._data = data = ConditionData(
-            heads, pooled_average(evokeds), [*evokeds, *(b.evoked for b in bins)]
+            heads, pooled_average(_once(protocol, evokeds)), [*evokeds, *(b.evoked for b in bins)]
         )
         prepare_data(data)
         self._evokeds = {evoked.comment: evoked for evoked in data.related[: len(evokeds)]}
@@ -388,7 +399,8 @@ class Comparison:
     def _common(self, condition: str) -> dict[str, Array]:
         """The waveforms of all trials that share this condition's source model."""
         pools = (pool.conditions for pool in self.pools.values() if condition in pool.conditions)
-        trials = {name: self._evokeds[name].nave for name in next(pools, list(self._evokeds))}
+        members = [self._evokeds[name] for name in next(pools, list(self._evokeds))]
+        trials = {evoked.comment: evoked.nave for evoked in _once(self._protocol, members)}
         return self._extract({name: n / sum(trials.values()) for name, n in trials.items()}, self._evokeds)
 
     def _add_condition(self, found: ComparisonResults, condition: str) -> None:

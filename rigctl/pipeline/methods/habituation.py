@@ -40,7 +40,10 @@ def times_in_block(
         name = split_condition(event.condition)[0]
         row = rows[event.key] if event.key is not None and event.key < len(rows) else None
         if row and previous:
-            is_new = row.block_number != previous.block_number or row.trial <= previous.trial
+            is_new = row.block_number != previous.block_number or (row.trial, row.step or 1) <= (
+                previous.trial,
+                previous.step or 1,
+            )
         elif is_new := name != block or count == size:
             size = _size_of_next(upcoming, name)
         if is_new or event.sample - last > _LONG_PAUSE * sfreq:

@@ -1,7 +1,7 @@
 """From a protocol's source model and sides to the core's."""
 
 from rigctl.protocol.analysis.sources import SourcesSection
-from rigctl.protocol.protocol import Protocol, split_condition
+from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.rig import side_of
 from rigctl_analysis.inverse import Side, Source, Step
 
@@ -27,6 +27,8 @@ def is_sided(steps: list[Step]) -> bool:
 
 def side_of_condition(protocol: Protocol, condition: str) -> str | None:
     """The side of the body that is stimulated, if it is one."""
-    stimulus = protocol.stimuli.get(split_condition(condition)[1])
-    sides = {side_of(site) for site in stimulus.sites} if stimulus and stimulus.kind != "tms" else set()
+    stimuli = [protocol.stimuli[name] for name in protocol.stimuli_of(condition)]
+    if stimuli and all(stimulus.kind in ("none", "cue") for stimulus in stimuli):  # what is expected counts
+        stimuli = list(protocol.delivered().values())
+    sides = {side_of(site) for stimulus in stimuli if stimulus.kind != "tms" for site in stimulus.sites}
     return sides.pop() if len(sides) == 1 else None

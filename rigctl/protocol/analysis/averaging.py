@@ -12,10 +12,12 @@ from ..reading.units import Amplitude, Gradient, MagneticField, Voltage, parse, 
 from .cleaning import FilterSection
 from .comparisons import Comparisons
 from .methods import Methods
+from .paradigms import Paradigms
 from .sections import length
 from .sources import SourcesSection
 
 _WINDOW_TYPES = (get_args(TimeWindow)[0], TimeWindow | None)  # as pydantic keeps them, required and optional
+_AT_CHANNELS = ("steady_state", "time_frequency")
 
 
 class Limits(Section):
@@ -64,7 +66,7 @@ def _derivation(value: object) -> tuple[str, ...]:
     return pair
 
 
-class Analysis(Methods, Comparisons):
+class Analysis(Methods, Comparisons, Paradigms):
     epoch: TimeWindow
     baseline: TimeWindow | None = None
     artifact: TimeWindow | None = None
@@ -88,6 +90,11 @@ class Analysis(Methods, Comparisons):
                     f"{key} ({show_time(start)} to {show_time(end)}) reaches outside the epoch. "
                     "Change it, or lengthen the epoch"
                 )
+        if self.pairs and not (self.components or self.peaks):
+            raise ValueError("pairs compares components. Add one, as components.N20")
+        for name in self.clusters:
+            if name in self.contrasts and self.contrasts[name].together:
+                raise ValueError(f"clusters.{name}: only a difference can be tested, and no interaction")
         if self.highpass and self.lowpass and self.highpass.cutoff >= self.lowpass.cutoff:
             raise ValueError("highpass must have a lower cutoff than lowpass")
         if self.artifact and self.dipole and self.artifact[1] > self.dipole[0] >= self.artifact[0]:
@@ -130,6 +137,7 @@ class Analysis(Methods, Comparisons):
         """What components and peaks name that can only be a channel, each with the first key that does."""
         named = [(f"peaks.{title}", peak.of) for title, peak in self.peaks.items()]
         named += [(f"components.{title}", name) for title, c in self.components.items() for name in c.of]
+        named += [(key, name) for key in _AT_CHANNELS if (table := getattr(self, key)) for name in table.of]
         found: dict[str, str] = {}
         for key, name in named:
             if name not in self.waveforms():

@@ -4,18 +4,12 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from ..reading.document import Section
-from ..reading.fields import Flag, Name, TimeWindow, distinct, split_condition
+from ..reading.fields import Flag, Name, NameList, TimeWindow, split_condition
 from ..reading.spelling import nearest
 from ..reading.units import Duration
-
-NameList = Annotated[
-    tuple[str, ...],
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
-    AfterValidator(distinct),
-]
 
 
 def conditions_called(name: str, conditions: Collection[str]) -> list[str]:
@@ -120,8 +114,9 @@ class Comparisons(Section):
                 )
         return self
 
-    def check_conditions(self, conditions: Collection[str]) -> None:
+    def check_conditions(self, plain: Collection[str], further: Collection[str] = ()) -> None:
         """Raises ValueError, with a key that counts from `[analysis]`."""
+        conditions = [*plain, *further]
         parts = [part for condition in conditions for part in split_condition(condition) if part]
         known = dict.fromkeys([*conditions, *parts])
         for title, contrast in self.contrasts.items():

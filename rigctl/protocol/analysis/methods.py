@@ -11,19 +11,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_
 from ..reading.document import Section
 from ..reading.fields import Count, Flag, Name, TimeWindow, distinct
 from ..reading.spelling import nearest
-from ..reading.units import Duration, parse
+from ..reading.units import Duration
 from .cleaning import Clean, FiltersSection
-from .sections import HeadKind, LocatingSection, MethodSection, ModalityName, length
+from .sections import FrequencyBand, HeadKind, LocatingSection, MethodSection, ModalityName, Repeats, length
 from .sources import SourcesSection, final_sources, shipped_models
-
-
-def _band(value: object) -> tuple[float, float]:
-    if not isinstance(value, list) or len(value) != 2:
-        raise ValueError(f'expected two frequencies, such as ["50 Hz", "150 Hz"], not {value!r}')
-    low, high = (parse(edge, "Hz", "50 Hz") for edge in value)
-    if not 0 <= low < high:
-        raise ValueError('give the lower frequency first; "0 Hz" leaves the band open below')
-    return low, high
 
 
 def _spacing(spacing: float) -> float:
@@ -32,9 +23,7 @@ def _spacing(spacing: float) -> float:
     return spacing
 
 
-FrequencyBand = Annotated[tuple[float, float], BeforeValidator(_band)]
 Spacing = Annotated[float, BeforeValidator(length), AfterValidator(_spacing)]
-Repeats = Annotated[int, Field(strict=True, ge=20, le=20_000)]
 
 
 AreaName = Annotated[str, Field(strict=True, min_length=1)]

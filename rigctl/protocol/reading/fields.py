@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -46,6 +46,19 @@ def _pair(value: object) -> object:
     return value
 
 
+def time_range(value: object) -> object:
+    if isinstance(value, list) and len(value) != 2:
+        raise ValueError('give one time, or the shortest and the longest, as in ["500 ms", "700 ms"]')
+    return value if isinstance(value, list) else [value, value]
+
+
+def count_range(value: object) -> list[int]:
+    bounds: list[Any] = value if isinstance(value, list) else [value, value]
+    if len(bounds) != 2 or not all(type(bound) is int for bound in bounds) or not 1 <= bounds[0] <= bounds[1]:
+        raise ValueError("give one whole number from 1, or the least and the most, as in [3, 8]")
+    return bounds
+
+
 def _ordered(window: tuple[float, float]) -> tuple[float, float]:
     if window[0] >= window[1]:
         raise ValueError("the start must come before the end")
@@ -69,6 +82,12 @@ Name = Annotated[str, AfterValidator(_name)]
 SiteName = Annotated[str, LOWER_CASE, AfterValidator(_site)]
 Count = Annotated[int, Field(strict=True, gt=0, le=2**32)]
 Flag = Annotated[bool, Field(strict=True)]
+CountRange = Annotated[tuple[Count, Count], BeforeValidator(count_range)]
+NameList = Annotated[
+    tuple[str, ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    AfterValidator(distinct),
+]
 LineNumbers = Annotated[tuple[Count, ...], AfterValidator(distinct)]
 TimeWindow = Annotated[tuple[Time, Time], BeforeValidator(_pair), AfterValidator(_ordered)]
 

@@ -8,7 +8,7 @@ from rigctl.errors import Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.pain import Pain
 from rigctl.protocol.plan import ArmingDose
-from rigctl.protocol.reading.units import show_current, show_time
+from rigctl.protocol.reading.units import show_current, show_rate, show_time
 from rigctl.protocol.rig import Drive, Rig
 
 from .states import Action, Phase
@@ -113,8 +113,8 @@ class Arming:
             self._confirm_dial(setting)
         else:
             reach = "rising pulses, at most " if rising else "" if dose.kind == "tms" else "up to "
-            text = f"{self._leads_words(dose.site)}{dose.site} will get {reach}{dose}. Type arm to arm."
-            self._confirm(text, "arm")
+            text = f"{self._leads_words(dose.site)}{dose.site} will get {reach}{dose.single()}."
+            self._confirm(f"{text} {_train_words(dose)}Type arm to arm.", "arm")
         self._lab.dial_was_set(dose)
 
     def _leads_words(self, site: str) -> str:
@@ -130,7 +130,8 @@ class Arming:
         value, unit = (dose.power, "%") if dose.kind == "tms" else (dose.current * 1e3, "mA")
         self._confirm(
             f"{self._leads_words(dose.site)}"
-            f"Set the stimulator at {dose.site} to {dose}{polarity}, and switch its output on. "
+            f"Set the stimulator at {dose.site} to {dose.single()}{polarity}, and switch its output on. "
+            f"{_train_words(dose)}{'Leave it on one pulse for each trigger. ' * (dose.pulses > 1)}"
             f"To arm, type what its dial shows, in {unit}.",
             # A dial has two decimals at most, so it may stand that much below.
             lambda text: value - 0.0101 <= _number(text, unit) <= value + 1e-9,
@@ -147,7 +148,7 @@ class Arming:
             )
         # So small that the worst wrong range still keeps it within the site's limit.
         current = min(dose.current, site.limit("max_current") / _WORST_RANGE_ERROR, _LARGEST_TEST_CURRENT)
-        test = replace(dose, current=current)
+        test = replace(dose.single(), current=current)
         self.confirm_pain([test])
         self._confirm(
             "Switch the DS5's output on. "
@@ -181,6 +182,13 @@ class Arming:
             if answer.casefold() == expected if isinstance(expected, str) else expected(answer):
                 return
             prefix = f'"{answer}" does not match, so nothing is armed. '
+
+
+def _train_words(dose: Dose) -> str:
+    if dose.pulses == 1:
+        return ""
+    train = f"{dose.pulses} pulses at {show_rate(1 / dose.period)}"
+    return f"rigctl gives trains of up to {train}, which feel stronger than one pulse. "
 
 
 def _number(text: str, unit: str) -> float:

@@ -5,7 +5,7 @@ import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rigctl import system
 from rigctl.acquisition.header import Header
@@ -16,6 +16,7 @@ from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Dose
 from rigctl.protocol.limits import Given
 from rigctl.protocol.rig import Masking, Rig, Screen
+from rigctl.protocol.task import Response
 from rigctl.stimulation.messages import Ended
 from rigctl.stimulation.process import Stimulation, StimulationProcess
 from rigctl_drivers.clock import Clock, SystemClock
@@ -24,6 +25,15 @@ from .analysis_process import AnalysisProcess, LiveAnalysis
 from .participant_display import ParticipantDisplay
 
 DisplayFactory = Callable[[Screen | None, Masking | None, set[str], system.SharedFlag], ParticipantDisplay]
+
+
+class Task(NamedTuple):
+    """A trial that the participant is to answer."""
+
+    response: Response
+    began: float
+    onset: float  # from which the window counts
+    is_target: bool
 
 
 class Lab:
@@ -86,6 +96,9 @@ class Lab:
 
     def participant_was_told(self, block: Block) -> None:
         """In a real lab they have heard the block's task."""
+
+    def participant_was_asked(self, task: Task) -> None:
+        """In a real lab they know when to answer."""
 
     def press_was_asked_for(self, key: int) -> None:
         """In a real lab somebody goes to the pad."""

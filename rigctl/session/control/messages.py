@@ -74,6 +74,7 @@ class Status:
     averaged: mne.Info | None = None  # with the derivations
     conditions: dict[str, Condition] = field(default_factory=dict)
     overview: Overview | None = None
+    answers: dict[str, Any] | None = None  # in this block, with the keys of behaviour.tsv
     head: HeadMovement | None = None
     earlier_head: Array | None = None  # a position to which the operator wants to bring it
 

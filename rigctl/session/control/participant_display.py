@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from rigctl.errors import Refusal
 from rigctl.stimulation.messages import Pressed
@@ -11,6 +11,15 @@ ScreenName = Literal["fixation", "blank", "video", "rest"]
 
 _STEP_DB = 3.0
 _LARGEST_STEP_UP_DB = 6.0
+
+
+class Signal(NamedTuple):
+    """A cue for the participant, at a time on the session's clock."""
+
+    time: float
+    duration: float
+    text: str | None
+    tone: float | None  # Hz
 
 
 class ParticipantDisplay(Protocol):
@@ -26,6 +35,9 @@ class ParticipantDisplay(Protocol):
 
     def show(self, screen: ScreenName, text: str | None = None) -> None:
         """Text takes the place of the cross, the video or the rest screen's own words."""
+
+    def signal(self, signal: Signal) -> None:
+        """The next `show` or `mask` takes back those that have not begun."""
 
     def mask(self, on: bool) -> None: ...
 

@@ -8,16 +8,19 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from rigctl.errors import Failure, Refusal, Stopped
-from rigctl.protocol.cues import Cue, Dose
+from rigctl.protocol.cues import Cue, Dose, pulses_by_site
 from rigctl.protocol.limits import Given, Ledger
+from rigctl.protocol.task import Wait
 from rigctl.stimulation.account import Account, AccountEntry, Begun, TrialLabel
 from rigctl.stimulation.messages import (
     UNKNOWN_DEVICE,
+    Adapted,
     Arm,
     Armed,
     Connected,
     Ended,
     Pause,
+    Pressed,
     Report,
     Rested,
     Run,
@@ -113,6 +116,8 @@ class Supervisor:
         *,
         labels: Sequence[TrialLabel] = (),
         unless: Callable[[], object] = bool,
+        wait: Wait | None = None,
+        adapted: Adapted | None = None,
     ) -> None:
         """Returns with all low and disarmed: at the end, or soon after an action or `unless`."""
 
@@ -120,11 +125,16 @@ class Supervisor:
             return self.link.action or unless()
 
         self.link.enter(Phase.RUNNING)
-        run = Run(()) if is_interrupted() else Run(tuple(cues), lead, tuple(labels))
+        run = Run(()) if is_interrupted() else Run(tuple(cues), lead, tuple(labels), wait, adapted)
         self._command(run, Rested, is_interrupted)
         if Rested not in self._latest:
             self._command(Pause(), Rested)
         self.link.enter(Phase.DISARMED)
+
+    def pass_on(self, news: Adapted | Pressed) -> None:
+        """To the run that is under way."""
+        if self._stimulation and not self.ended:
+            self._stimulation.send(news)
 
     def stop(self) -> str | None:
         """Makes all safe and closes the ports. Returns what the operator must do where that failed."""
@@ -171,7 +181,7 @@ class Supervisor:
             entries = self.account.news()
             for begun in (entry for entry in entries if isinstance(entry, Begun)):
                 self.has_stimulated = True
-                self.ledger.given.update(dose.site for dose in begun.doses)
+                self.ledger.given.update(pulses_by_site(begun.doses))
             self._untold += (*entries, *reports)
         while self._untold:
             self.tell(self._untold.popleft())

@@ -17,6 +17,7 @@ from ..control.messages import BlockProgress
 from ..control.recording import RecordingSupervisor
 from ..control.states import Action, Phase
 from ..control.supervisor import Supervisor
+from .answers import Answers
 from .participant_side import ParticipantSide
 from .request import label_of
 
@@ -45,11 +46,13 @@ class Conductor:
         self._folder = folder
         self._number = 0  # of the current block, from 0
         self._steps: deque[PlannedTrial] = deque()
-        self._begun: Begun | None = None
+        self._begun: deque[Begun] = deque()  # the steps whose fate is not yet known
+        self._answers = Answers(plan, supervisor, log, self._mark, lambda: self._zero)
         self._early_presses: list[Pressed] = []
         self.has_begun = False
         self.earlier = 0.0  # seconds recorded before this session was resumed
         supervisor.listeners.append(self._hear)
+        supervisor.watchers.append(self._answers.review)
 
     @property
     def is_done(self) -> bool:
@@ -60,7 +63,7 @@ class Conductor:
         self._number = block
         while self._number < len(self._plan.blocks):
             planned = self._plan.blocks[self._number]
-            self._steps, trial = deque(planned.steps[trial:]), 0
+            self._steps, trial = deque(planned.steps_after(trial)), 0
             self._show_progress()
             if (action := self._introduce(planned)) is Action.REPEAT:
                 self._go_back()
@@ -92,7 +95,7 @@ class Conductor:
             self._account.add(Left(block_number=self._number + 1, skipped=action is Action.SKIP))
 
     def _tell_of(self, action: Action, planned: PlannedBlock) -> None:
-        done, trials = len(planned.steps) - len(self._steps), len(planned.steps)
+        done, trials = self._given(planned), planned.size
         given = f" after {done} of its {trials} trials" if trials else ""
         how = "skipped" if action is Action.SKIP else "started again"
         text = f"Block {self._number + 1} ({planned.block.name}) was {how}{given}."
@@ -117,15 +120,24 @@ class Conductor:
         self._supervisor.lab.participant_was_told(planned.block)
         self.has_begun = True
         self._side.begin(planned.block)
+        self._answers.begin(planned.block, self._first_row(planned))
         self._mark(f"block {name} start")
         action = self._stimulate(planned) if planned.steps else self._rest(planned)
         self._leave(action, planned)
         self._supervisor.sleep(self._tail)
+        self._supervisor.wait(lambda: not self._answers.are_awaited)
         self._mark(f"block {name} end")
         self._side.rest()
         if planned.block.count and action is None:
             self._score(planned, self._log.rows[first_row:])
         return action
+
+    def _given(self, planned: PlannedBlock) -> int:
+        return self._steps[0].trial.number - 1 if self._steps else planned.size
+
+    def _first_row(self, planned: PlannedBlock) -> int:
+        """Of this block, which has some already if it is being resumed."""
+        return max(len(self._log.rows) - (len(planned.steps) - len(self._steps)), 0)
 
     def _rest(self, planned: PlannedBlock) -> Action | None:
         self._link.enter(Phase.RESTING)
@@ -172,8 +184,17 @@ class Conductor:
         if self._account.behind is None and not interrupted():
             self._arming.arm(planned.settings)
             cues = [(step.trial.onset, step.cue) for step in self._steps]
-            labels = [label_of(step.trial, number) for step in self._steps]
-            self._supervisor.run(cues, self._lead, labels=labels, unless=interrupted)
+            labels = [label_of(step, number) for step in self._steps]
+            self._supervisor.run(
+                cues,
+                self._lead,
+                labels=labels,
+                unless=interrupted,
+                wait=planned.block.wait,
+                adapted=self._answers.adapted,
+            )
+            if self._log.last and self._log.last.status == "cut":
+                self._side.begin(planned.block)  # which takes back a cue that was still to come
         self._account.add(Halted())
 
     def _pause(self, planned: PlannedBlock, *, by_operator: bool) -> Action | None:
@@ -217,12 +238,16 @@ class Conductor:
     def _has_enough(self, planned: PlannedBlock) -> bool:
         if (rule := planned.block.stop_at) is None:
             return False
-        given = len(planned.steps) - len(self._steps)
-        return given >= rule.min_trials and is_reached(planned.block, self._link.status.conditions)
+        return self._given(planned) >= rule.min_trials and is_reached(
+            self._plan.protocol, planned.block, self._link.status.conditions
+        )
 
     def _score(self, planned: PlannedBlock, rows: Sequence[TrialRow]) -> None:
         block = planned.block
-        given, reported = sum(row.trial_type == block.count for row in rows), None
+        given = sum(
+            row.trial_type == block.count or (row.is_first and row.sequence == block.count) for row in rows
+        )
+        reported = None
         while self._link.present and not self._link.assume_yes:
             text = f"How many {block.count} stimuli did the participant count? Leave it empty if unknown."
             answer = (self._supervisor.ask(text, typed=True) or "").strip()
@@ -241,19 +266,26 @@ class Conductor:
         match news:
             case Begun():
                 self._account.note_change()
-                self._begun = news if news.label else None
+                if news.label:
+                    self._answers.hear_begun(news, len(self._log.rows) + len(self._begun))
+                    self._side.announce(news.label.stimulus, news.planned)
+                    self._begun.append(news)
             case Settled():
                 self._account.note_change()
                 if self._begun:
-                    self._record(self._begun, news)
+                    self._record(self._begun.popleft(), news)
             case Pressed(key, time):
                 self._mark(f"button {key}", time)
-                if self._begun and time >= self._begun.planned:
+                block = self._plan.blocks[min(self._number, len(self._plan.blocks) - 1)].block
+                if block.response or (block.wait and key == block.wait.key):
+                    self._answers.hear_press(news)
+                elif self._begun and time >= self._begun[0].planned:
                     self._early_presses.append(news)  # its trial has no row until the stimulus ends
                 else:
                     self._credit(news)
-            case Ended() if self._begun:
-                self._record(self._begun, None)
+            case Ended():
+                while self._begun:
+                    self._record(self._begun.popleft(), None)
 
     def _credit(self, press: Pressed) -> None:
         row, time = self._log.last, press.time - self._zero
@@ -263,10 +295,11 @@ class Conductor:
 
     def _record(self, begun: Begun, settled: Settled | None) -> None:
         self._steps.popleft()
-        self._begun = None
         self._log.append(row := row_of(begun, settled, self._zero))
         self._mark(str(row.marker(len(self._log.rows))), row.onset + self._zero)
-        while self._early_presses:
+        while self._early_presses and not (
+            self._begun and self._early_presses[0].time >= self._begun[0].planned
+        ):
             self._credit(self._early_presses.pop(0))
         if row.sent is not None:
             self._link.show(onset_errors=(*self._link.status.onset_errors[-499:], row.sent - row.planned))
@@ -293,7 +326,6 @@ class Conductor:
                 else planned.duration * (not planned.steps)
             )
         left += sum(later.duration for later in blocks[self._number + 1 :])
-        done = len(planned.steps) - len(self._steps)
         doses = "; ".join(f"{setting.dose} at {setting.dose.site}" for setting in planned.settings)
-        place = planned.block.name, self._number + 1, len(blocks), done, len(planned.steps)
+        place = planned.block.name, self._number + 1, len(blocks), self._given(planned), planned.size
         self._link.show(progress=BlockProgress(*place, left, doses))

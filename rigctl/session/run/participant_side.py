@@ -7,18 +7,21 @@ from rigctl.protocol.block import Block
 from rigctl.protocol.cues import Cue
 from rigctl.protocol.plan import Plan
 
-from ..control.participant_display import ParticipantDisplay, ScreenName, set_masking_level
+from ..control.participant_display import ParticipantDisplay, ScreenName, Signal, set_masking_level
 from ..control.states import Phase
 from ..control.supervisor import Supervisor
 
 _CLICKS = 3
+_LEAST_NOTICE = (0.05, 0.35)  # for a text, and for a tone, which goes through the sound card's buffer
 
 
 def needs_of(plan: Plan) -> set[str]:
-    """The screens that the plan uses, and "masking" if it has any."""
-    blocks = [planned.block for planned in plan.blocks]
-    return {block.screen for block in blocks if block.screen} | {
-        "masking" for block in blocks if block.masking
+    """The screens that the plan uses, and "masking", "text" and "tone" if it has any."""
+    blocks, stimuli = [planned.block for planned in plan.blocks], plan.protocol.delivered().values()
+    return {
+        *(block.screen for block in blocks if block.screen),
+        *("masking" for block in blocks if block.masking),
+        *(key for stimulus in stimuli for key in ("text", "tone") if getattr(stimulus, key)),
     }
 
 
@@ -29,11 +32,12 @@ class ParticipantSide:
         self._plan, self._supervisor = plan, supervisor
         self._screen = plan.rig.screen
         self._masks = bool(plan.rig.masking) and "masking" in needs_of(plan)
+        self._sounds = bool(plan.rig.masking and {"masking", "tone"} & needs_of(plan))
         self._display: ParticipantDisplay | None = None
 
     def open(self) -> None:
         """Before any port is opened, so that a missing screen or sound card is a refusal."""
-        if not (self._screen or self._masks):
+        if not (self._screen or self._sounds):
             return
         self._display = display = self._supervisor.lab.participant_display(needs_of(self._plan))
         if display:
@@ -73,6 +77,16 @@ class ParticipantSide:
     def begin(self, block: Block) -> None:
         self._present(block.screen or "blank", None, masking=block.masking)
 
+    def announce(self, name: str, time: float) -> None:
+        """That a stimulus will come at this time. Only a cue is the display's to give."""
+        stimulus = self._plan.protocol.stimuli[name]
+        if self._display and stimulus.kind == "cue":
+            self._display.signal(Signal(time, stimulus.duration, stimulus.text, stimulus.tone))
+            if time - self._supervisor.lab.clock.now() < _LEAST_NOTICE[bool(stimulus.tone)]:
+                self._supervisor.link.warn_once(
+                    f"The computer stalled, so the cue {name} came after its code."
+                )
+
     def rest(self) -> None:
         self._present("rest", None, masking=False)
 
@@ -84,7 +98,7 @@ class ParticipantSide:
     def _present(self, screen: ScreenName, text: str | None, *, masking: bool) -> None:
         if self._display and self._screen:
             self._display.show(screen, text)
-        if self._display and self._masks:
+        if self._display and self._sounds:
             self._display.mask(masking)
 
     def _clicks(self) -> list[tuple[float, Cue]]:
@@ -92,8 +106,8 @@ class ParticipantSide:
         touches = [
             (Cue(doses=cue.doses), planned.block.interval[1])
             for planned in self._plan.blocks
-            for cue in (self._plan.cues[name] for name in planned.block.mix)
-            if planned.block.masking and all(dose.kind == "touch" for dose in cue.doses)
+            for cue in (self._plan.cues[name] for name in self._plan.protocol.stimuli_in(planned.block))
+            if planned.block.masking and cue.doses and all(dose.kind == "touch" for dose in cue.doses)
         ]
         if not touches:
             return []
@@ -102,6 +116,7 @@ class ParticipantSide:
 
     def _poll(self, display: ParticipantDisplay) -> None:
         for press in display.poll():
+            self._supervisor.pass_on(press)
             self._supervisor.tell(press)
             if self._screen and press.key == self._screen.stop_button:
                 raise Stopped("the participant pressed the stop key")

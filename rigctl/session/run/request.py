@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from rigctl.protocol.pain import Pain
-from rigctl.protocol.plan import Plan, PlannedBlock
+from rigctl.protocol.plan import Plan, PlannedBlock, PlannedTrial
 from rigctl.protocol.protocol import Stimulus
 from rigctl.protocol.reading.units import show_time
 from rigctl.protocol.rig import Site
-from rigctl.protocol.schedule import Trial
 from rigctl.stimulation.account import TrialLabel
 from rigctl.storage.folder import SessionFolder
 
@@ -35,13 +34,16 @@ class SessionRequest:
         return self.pain or Pain([self.plan.thresholds])
 
 
-def label_of(trial: Trial, block_number: int) -> TrialLabel:
+def label_of(step: PlannedTrial, block_number: int) -> TrialLabel:
+    trial = step.trial
     return TrialLabel(
         block=trial.block,
         block_number=block_number,
         trial=trial.number,
         stimulus=trial.stimulus,
-        code=trial.code,
+        code=step.cue.code,
+        sequence=trial.sequence,
+        step=trial.step,
     )
 
 
@@ -75,4 +77,7 @@ def _block_words(planned: PlannedBlock) -> str:
     counts = Counter(step.trial.stimulus for step in planned.steps)
     trials = " and ".join(f"{count} trials of {name}" for name, count in sorted(counts.items())) or "rest"
     order = zlib.crc32(" ".join(f"{t.stimulus} {t.onset:.4f}" for t, _ in planned.steps).encode())
-    return f"{planned.block.name}: {trials} in {planned.duration:.3f} s, sequence {order:08x}"
+    tasks = (
+        f", {key} {task}" for key in ("response", "wait", "adapt") if (task := getattr(planned.block, key))
+    )
+    return f"{planned.block.name}: {trials} in {planned.duration:.3f} s, sequence {order:08x}{''.join(tasks)}"

@@ -15,6 +15,7 @@ from rigctl.acquisition.description import channel_labels, channel_units
 from rigctl.acquisition.header import Header
 from rigctl.acquisition.options import ReadOptions
 from rigctl.errors import Refusal
+from rigctl.protocol.cues import pulses_by_site
 from rigctl.protocol.limits import Given, LastPulse, Ledger
 from rigctl.protocol.pain import Pain, own_thresholds, pain_files
 from rigctl.protocol.plan import Plan, ds5_test_pulses, make_plan
@@ -55,7 +56,7 @@ class Start:
     def given_on(self, epoch: float, now: float) -> Given:
         """On a clock that read zero at the Unix time `epoch`."""
         last = {
-            site: LastPulse(min(time - epoch, now), dose) for site, (time, dose) in self.given.last.items()
+            site: LastPulse(min(time - epoch, now), dose) for site, (time, dose, _) in self.given.last.items()
         }
         return Given(self.given.pulses, last)
 
@@ -160,9 +161,13 @@ def start_of(request: SessionRequest) -> Start:
         add_to_last_account(path, [*unsaved, Closing()])
         accounts = read_accounts(path)
     rows = stored_trials(path)
+    planned = {
+        (number, trial.number, trial.step, trial.stimulus)
+        for number, block in enumerate(plan.blocks, 1)
+        for trial, _ in block.steps
+    }
     for row in rows:
-        steps = plan.blocks[row.block_number - 1].steps if row.block_number <= len(plan.blocks) else ()
-        if row.trial > len(steps) or steps[row.trial - 1].trial.stimulus != row.trial_type:
+        if (row.block_number, row.trial, row.step or 1, row.trial_type) not in planned:
             raise Refusal(
                 f"{path} cannot be resumed: its events do not follow the plan of its protocol and seed."
             )
@@ -196,16 +201,19 @@ def _possible_trials(account: list[AccountEntry], plan: Plan) -> Iterator[Begun]
     if not (marks and isinstance(started := account[marks[-1]], Started)):
         return
     given = [entry for entry in account[marks[-1] :] if isinstance(entry, Begun) and entry.label]
-    steps = plan.blocks[started.block_number - 1].steps[started.trial - 1 :]
+    steps = plan.blocks[started.block_number - 1].steps_after(started.trial - 1)
     origin = (
         given[-1].planned - steps[len(given) - 1].trial.onset
         if given
         else started.time - steps[0].trial.onset
     )
     later = steps[len(given) :]
+    # A trial is entered whole, and the next may have been waited for.
+    first = next((step.trial.onset for step in later if step.trial.step == 1), math.inf)
+    begun = {step.trial.number for step in later if step.trial.onset - first <= _UNSAVED}
     for step in later:
-        if step.trial.onset - later[0].trial.onset <= _UNSAVED:
-            label = label_of(step.trial, started.block_number)
+        if step.trial.number in begun:
+            label = label_of(step, started.block_number)
             yield Begun(planned=origin + step.trial.onset, doses=step.cue.doses, label=label)
 
 
@@ -233,7 +241,7 @@ def _place_after(
                 block, trial = entry.block_number, 0
                 if entry.skipped:
                     skipped.add(block - 1)
-    if block < len(plan.blocks) and 0 < len(plan.blocks[block].steps) <= trial:
+    if block < len(plan.blocks) and 0 < plan.blocks[block].size <= trial:
         block, trial = block + 1, 0
     return block, trial, skipped
 
@@ -245,19 +253,19 @@ def _given(unaccounted: Sequence[TrialRow], accounts: Sequence[list[AccountEntry
         for begun, settled, _, _ in deliveries_in(account):
             # A device that never answered may have given its pulse at any time since.
             time = epoch + settled.latest if settled and settled.status != UNCONFIRMED else math.inf
-            pulses += [(time, dose) for dose in begun.doses]
+            pulses += [(time + dose.onsets[-1], dose) for dose in begun.doses]
     known = [LastPulse(time, dose) for time, dose in pulses if dose.site in plan.rig.sites]
     last: dict[str, LastPulse] = {}
     for pulse in known:  # the latest site comes last, for it is where a shared stimulator's leads are
         last.pop(pulse.dose.site, None)
         last[pulse.dose.site] = pulse
-    return Given(Counter(pulse.dose.site for pulse in known), last)
+    return Given(pulses_by_site(pulse.dose for pulse in known), last)
 
 
 def _require_room(plan: Plan, block: int, trial: int, given: Given) -> None:
     planned = plan.blocks[block]
     ledger = Ledger(plan.rig, Given(Counter(given.pulses) + ds5_test_pulses(plan.rig, [planned])))
-    if lack := ledger.lack_of_room(step.cue for step in planned.steps[trial:]):
+    if lack := ledger.lack_of_room(step.cue for step in planned.steps_after(trial)):
         raise Refusal(f"With the pulses already given, block {planned.block.name} cannot be finished: {lack}")
 
 

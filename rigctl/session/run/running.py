@@ -127,8 +127,8 @@ class _Session:
             self._link.tell_and_log(
                 f"Block {number + 1} ({blocks[number].block.name}) was skipped, and stays so."
             )
-        steps = [step for planned in blocks[start.block :] for step in planned.steps]
-        self._side.set_level([step.cue for step in steps[start.trial :]])
+        later = (step for planned in blocks[start.block + 1 :] for step in planned.steps)
+        self._side.set_level([step.cue for step in (*blocks[start.block].steps_after(start.trial), *later)])
         self._conductor.conduct(start.block, start.trial)
         self.supervisor.sleep(0.8 * bool(self._ready.rate))  # for a stream that comes in large chunks
 

@@ -3,17 +3,19 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose, current_step, round_down
 from rigctl.protocol.limits import Ledger, OverLimit
-from rigctl.protocol.plan import ArmingDose, span_of
+from rigctl.protocol.plan import ArmingDose
 from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.protocol.reading.units import show_current, show_percent
 from rigctl.protocol.rig import Drive, Rig
 from rigctl.protocol.thresholds import THRESHOLD_NAMES
+from rigctl.protocol.timing import span_of
 from rigctl.stimulation.account import AccountEntry, Begun, Settled
 from rigctl.stimulation.messages import Report
 from rigctl.storage.manifest import Ending
@@ -25,6 +27,7 @@ from ..control.lifecycle import run_guarded
 from ..control.operator_link import OperatorLink
 from ..control.states import Phase
 from ..control.supervisor import Supervisor
+from .buttons import ButtonReports
 from .search import Method, Search
 from .store import Store
 
@@ -55,6 +58,7 @@ class Wanted:
     method: Method = Method.ASCENDING
     start: float | None = None
     step: float | None = None
+    key: int | None = None  # with which the participant reports the sensory threshold's pulses
 
 
 def wanted_by(protocol: Protocol) -> list[Wanted]:
@@ -114,6 +118,7 @@ class _Finder:
         self._step = wanted.step or max(round_down(scale.step, self._grain), self._grain)
         if problem := next(self._problems(scale), None):
             raise Refusal(problem)
+        self._buttons = ButtonReports(supervisor, wanted.key) if wanted.key else None
 
     def find_all(self) -> None:
         wanted, level = self._wanted, self._start
@@ -122,12 +127,16 @@ class _Finder:
         for name in (name for name in THRESHOLD_NAMES if name in wanted.names):
             # Pain is found once, from below, and nothing stronger follows.
             method = Method.ASCENDING if name == "pain" else wanted.method
-            search = Search(method, level, self._step, self._grain, confirmations=1 if name == "pain" else 2)
+            search = Search(
+                method, level, self._step, self._grain, 1 if name == "pain" else 2, self._highest()
+            )
             first = search.level
             while search.threshold is None:
                 search.answer(self._try(name, search))
             is_at_once = method is Method.ASCENDING and search.threshold == first
             doubt = " It was reported at once, so it may be lower." if is_at_once else ""
+            if self._buttons and name == "sensory":
+                doubt += f" False alarms: {self._buttons.false_alarms} of {self._buttons.catches}."
             level, key = search.threshold, f"{name}_power" if self._kind == "tms" else name
             self._store.save(
                 wanted.site, key, level, self._rig.stimulator_identity(wanted.site), wanted.width
@@ -148,6 +157,12 @@ class _Finder:
         wanted = self._wanted
         if self._kind == "tms" and set(wanted.names) != {"motor"}:
             yield "TMS has only a motor threshold. Give --find motor."
+        if wanted.key and "sensory" not in wanted.names:
+            yield "--key serves only the sensory threshold. The others need somebody to watch."
+        if wanted.key and not self._rig.buttons:
+            yield f"--key needs a button pad, and {self._rig.file} has no [buttons]."
+        if wanted.key and (lack := self._rig.lack_of_key(wanted.key)):
+            yield f"--key: {lack}"
         if self._kind == "electric" and not wanted.width:
             yield "A threshold holds for one pulse width. Give --width, such as 0.2ms, or name the protocol."
         if self._grain > scale.largest_step:
@@ -174,7 +189,7 @@ class _Finder:
             return f"{warning} A search never passes that. If it no longer holds, remove it from the file."
         try:
             Ledger(self._rig).check(cue)
-            span_of(cue, self._rig)
+            span_of([(0.0, cue)], self._rig)
         except (OverLimit, Unsupported) as error:
             return str(error)
         return None
@@ -183,6 +198,12 @@ class _Finder:
         if self._kind == "tms":
             return Dose(site=self._wanted.site, kind="tms", power=level)
         return Dose(site=self._wanted.site, kind="electric", length=self._wanted.width or 0.0, current=level)
+
+    def _give(self, dose: Dose, lead: float) -> None:
+        link = self._supervisor.link
+        link.enter(Phase.ARMING)
+        self._arming.give(dose, lead)
+        link.enter(Phase.SEARCHING)
 
     def _try(self, name: str, search: Search) -> bool:
         dose, supervisor = self._dose(search.level), self._supervisor
@@ -197,6 +218,9 @@ class _Finder:
         self._arming.confirm_pain([dose])
         if self._rig.drive(dose.site) is Drive.HAND_SET:
             self._arming.confirm(ArmingDose(dose))
+        if self._buttons and name == "sensory":
+            supervisor.link.enter(Phase.SEARCHING)
+            return self._buttons.is_felt(partial(self._give, dose))
         self._arming.give(dose, _BEFORE_A_PULSE)
         supervisor.link.enter(Phase.SEARCHING)
         if (reports := supervisor.lab.participant_reports()) is not None:

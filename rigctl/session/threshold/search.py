@@ -1,34 +1,49 @@
 """The level of the next pulse, from the answers so far. No I/O."""
 
+import math
 import statistics
 from enum import StrEnum
 
 from rigctl.protocol.cues import round_down
+from rigctl_analysis.measures import Psi, Staircase, fit_psychometric
 
 _REVERSALS = 6
 _AVERAGED = 4
+_FEWEST_FOR_PSI = 30
 _MOST_PULSES = 120
+_SETTLED = 0.3  # the widest 95 % interval, as a share of the threshold
 
 
 class Method(StrEnum):
     ASCENDING = "ascending"
     STAIRCASE = "staircase"
+    PSI = "psi"
 
 
 class Search:
-    """Never rises by more than `step`. `grain` is the finest change that the stimulator can make.
+    """Never goes more than `step` above its strongest pulse. `grain` is the stimulator's finest change.
 
-    Ascending ends at the first level that is reported `confirmations` times running. A staircase goes down
-    after a report and up after none, halves its step after two reversals, and averages its last four.
+    Ascending ends at the first level that is reported `confirmations` times running. A staircase averages
+    the last four of its six reversals. Psi ascends to the first report, never goes beyond twice that or
+    `highest`, and ends when its psychometric function is settled.
     """
 
     def __init__(
-        self, method: Method, start: float, step: float, grain: float, confirmations: int = 2
+        self,
+        method: Method,
+        start: float,
+        step: float,
+        grain: float,
+        confirmations: int = 2,
+        highest: float = math.inf,
     ) -> None:
         self._method, self._step, self._grain, self._confirmations = method, step, grain, confirmations
+        self._highest = highest
+        self._levels: list[float] = []
         self._answers: list[bool] = []
-        self._reversals: list[float] = []
-        self.level = max(round_down(start, grain), grain)
+        self._staircase = Staircase(start, step, grain)
+        self._psi: Psi | None = None
+        self.level = self._staircase.level
         self.threshold: float | None = None
         self.is_below_reach = False  # the weakest pulse that the stimulator gives was reported
 
@@ -37,24 +52,35 @@ class Search:
         return len(self._answers) >= _MOST_PULSES
 
     def answer(self, reported: bool) -> None:
-        if self._answers and reported != self._answers[-1]:
-            self._reversals.append(self.level)
+        self._levels.append(self.level)
         self._answers.append(reported)
         if self._method is Method.STAIRCASE:
             self._climb_or_descend(reported)
+        elif self._psi:
+            self._home_in(self._psi, reported)
         elif not reported:
-            self._move(self._step)
+            self.level = round_down(self.level + self._step, self._grain)
         elif self._answers[-self._confirmations :] == [True] * self._confirmations:
-            self.threshold = self.level
+            if self._method is Method.PSI:
+                self._psi = Psi(self.level, self._step, self._grain, min(2 * self.level, self._highest))
+                for level, earlier in zip(self._levels, self._answers, strict=True):
+                    self._psi.answer(level, earlier)
+                self.level = self._psi.level
+            else:
+                self.threshold = self.level
 
     def _climb_or_descend(self, reported: bool) -> None:
-        if len(self._reversals) >= _REVERSALS:
-            self.threshold = round_down(statistics.mean(self._reversals[-_AVERAGED:]), self._grain)
+        self._staircase.answer(self.level, reported)
+        if len(reversals := self._staircase.reversals) >= _REVERSALS:
+            self.threshold = round_down(statistics.mean(reversals[-_AVERAGED:]), self._grain)
         elif reported and self.level <= self._grain:
             self.is_below_reach = True
         else:
-            step = self._step / 2 if len(self._reversals) >= 2 else self._step
-            self._move(max(round_down(step, self._grain), self._grain) * (-1 if reported else 1))
+            self.level = self._staircase.level
 
-    def _move(self, change: float) -> None:
-        self.level = max(round_down(self.level + change, self._grain), self._grain)
+    def _home_in(self, psi: Psi, reported: bool) -> None:
+        psi.answer(self.level, reported)
+        fit = fit_psychometric(self._levels, self._answers) if len(self._answers) >= _FEWEST_FOR_PSI else None
+        if fit and fit.high - fit.low <= max(_SETTLED * fit.threshold, 2 * self._grain):
+            self.threshold = round_down(fit.threshold + self._grain / 2, self._grain)
+        self.level = psi.level

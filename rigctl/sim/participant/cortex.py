@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from rigctl_analysis.arrays import Array
 
+from .context import MISMATCH, OMISSION, REPORTED, Context, Situation
 from .head import mirror_for
 from .person import BODY_SIDES, FINGERS, LITTLE_FINGER, OTHER_SIDE, Effects, Person, Sensation
 from .transients import Waveform
@@ -186,6 +187,13 @@ class TrueSources:
             sources.append(TrueSource(name, sensation.kind, area, waveform, jitter))
         return sources
 
+    def further(self, name: str, waveform: Waveform, sensation: Sensation) -> TrueSource:
+        """A response that only its context calls for, in the opposite SII."""
+        area = self._area("SIIc", sensation)
+        if (key := (waveform, area.hemisphere)) not in self._own_waveforms:
+            self._own_waveforms[key] = waveform.scaled(self._person.latency, self._person.sizes["SII"])
+        return TrueSource(name, sensation.kind, area, self._own_waveforms[key], 0.0)
+
     def drive(self, sensation: Sensation) -> float:
         """The factor on the waveforms that comes from the stimulus alone."""
         thresholds, strength = self._person.thresholds, abs(sensation.strength)
@@ -240,21 +248,39 @@ class Cortex:
         self.events: list[Percept] = []
         self._sources, self._effects, self._rng = sources, effects, rng
         self._attending = False
+        self.context = Context(Situation())
         self._first_touch: float | None = None
 
-    def instruct(self, attending: bool) -> None:
+    def instruct(self, attending: bool, situation: Situation) -> None:
         self._attending, self._first_touch = attending, None
+        self.context = Context(situation if self._effects else Situation())
 
-    def respond(self, sensation: Sensation) -> list[SourceResponse]:
+    def miss(self, now: float) -> list[SourceResponse]:
+        """What to add for a stimulus that was expected by now."""
+        if (missed := self.context.missed(now)) is None or not self._sources.drive(missed):
+            return []
+        return [SourceResponse(missed, self._sources.further("omission", OMISSION, missed), 1.0)]
+
+    def respond(self, sensation: Sensation, *, is_reported: bool = False) -> list[SourceResponse]:
         """What to add to the signal. A second site takes back the first's answer, and both answer anew."""
         sensations: tuple[Sensation, ...] = (sensation,)
-        taken_back = []
-        if self.events and abs(sensation.time - self.events[-1].sensations[0].time) < TOGETHER:
+        taken_back, further = [], []
+        self.context.note(sensation)
+        if (
+            self.events
+            and abs(sensation.time - self.events[-1].sensations[0].time) < TOGETHER
+            and sensation.site not in (each.site for each in self.events[-1].sensations)
+        ):
             earlier = self.events.pop()
             sensations = (*earlier.sensations, sensation)
             taken_back = [replace(answer, gain=-answer.gain) for answer in earlier.answers]
+        elif self.context.is_a_change(sensation) and self._sources.drive(sensation):
+            further.append(self._sources.further("mismatch", MISMATCH, sensation))
+        if is_reported and self._effects:
+            further.append(self._sources.further("reported", REPORTED, sensation))
         alone = [answer for each in sensations for answer in self._answer_alone(each)]
         answers = [self._jittered(self._suppressed(answer, alone)) for answer in alone]
+        answers += [SourceResponse(sensation, source, 1.0) for source in further]
         self.events.append(Percept(self._attending, sensations, tuple(answers)))
         return taken_back + answers
 
@@ -263,7 +289,13 @@ class Cortex:
             return []
         habituation = self._habituation(sensation)
         return [
-            SourceResponse(sensation, source, drive * (habituation if source.area.region == "SII" else 1))
+            SourceResponse(
+                sensation,
+                source,
+                drive
+                * (habituation if source.area.region == "SII" else 1)
+                * self.context.recovery(sensation, source.area.region),
+            )
             for source in self._sources.of(sensation)
         ]
 

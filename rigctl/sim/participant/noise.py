@@ -53,6 +53,9 @@ class BackgroundNoise:
             )
         ]
         rhythms += _sensorimotor_rhythms(head, traits) if traits else []
+        # Of mu and then beta, each on the left and on the right, if the person has them.
+        self.rhythm_modes = np.vstack([background_modes[:0], *(modes for _, modes in rhythms[1:])])
+        self.rhythms = np.empty((0, len(self.rhythm_modes)), np.float32)  # their activity in the last draw
         self._modes = np.vstack([background_modes, *(modes for _, modes in rhythms)])
 
         band = signal.butter(2, min(BANDWIDTH, 0.45 * sfreq), fs=sfreq, output="sos")
@@ -73,6 +76,7 @@ class BackgroundNoise:
     def draw(self, first: int, count: int) -> SampleArray:
         """The next `count` samples, a multiple of four, of which the first has the number `first`."""
         activity = np.hstack([each.draw(count) for each in self._activities])
+        self.rhythms = activity[:, len(self._modes) - len(self.rhythm_modes) :]
         samples = mix(activity, self._modes)
         samples += self._sensors.draw(count) * self._levels
         if self._mains is not None:

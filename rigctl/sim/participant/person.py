@@ -125,6 +125,8 @@ class Effects:
 
 MEAN_THRESHOLDS = {"sensory": 2.3e-3, "motor": 6.8e-3, "pain": 18e-3, "motor_power": 47.0}
 PSYCHOMETRIC_WIDTH = 0.015  # of the threshold: a pulse 5 % above it is reported 97 times in 100
+# In a task the stimulus comes unannounced, so the function is shallower, and some are missed.
+WIDTH_IN_A_TASK, LAPSES = 0.06, 0.02
 PLACES = [(region, hemisphere) for region in ("SI", "SII") for hemisphere in BODY_SIDES]
 
 
@@ -202,6 +204,13 @@ class Person:
     @property
     def head_size(self) -> Array | None:
         return self.traits.head_size if self.traits else None
+
+    def chance_to_notice(self, sensation: Sensation) -> float:
+        if sensation.kind != "electric":
+            return 1 - LAPSES
+        return float(
+            (1 - LAPSES) * expit((abs(sensation.strength) / self.thresholds["sensory"] - 1) / WIDTH_IN_A_TASK)
+        )
 
     def reports(self, sensation: Sensation, chance: float) -> set[str]:
         """One `chance` from 0 to 1 serves all thresholds, so nobody reports pain and no sensation."""

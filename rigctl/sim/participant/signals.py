@@ -10,18 +10,20 @@ import numpy as np
 from rigctl_analysis.arrays import Array
 
 from .artefacts import Body, StimulusArtefacts
-from .cortex import EXTENTS, Area, Cortex, Percept, TrueSource, TrueSources
+from .context import BETA, IPSILATERAL_SHARE, MU, Situation
+from .cortex import EXTENTS, Area, Cortex, Percept, SourceResponse, TrueSource, TrueSources
 from .head import RealisticHead, SampleArray, SphericalHead
 from .interference import Interference
 from .movement import MovingHead, can_be_tracked
 from .noise import BackgroundNoise
-from .person import Person, Sensation
+from .person import BODY_SIDES, Person, Sensation
 from .recorded import RecordedNoise
 from .transients import Transients
 
 # Everything random is drawn in blocks of this many samples, so the size of a read cannot change a value.
 BLOCK = 500
 NANO = 1e-9
+_ONE_IMPRESSION = 0.1  # seconds within which pulses are noticed together or not at all
 
 
 class Participant:
@@ -87,19 +89,40 @@ class Participant:
         self._spontaneous = Transients(self._sfreq)
         self._unread: SampleArray = np.empty((0, info["nchan"]), np.float32)
         self._position = 0
+        self._envelopes = Transients(self._sfreq)  # of the sensorimotor rhythms
+        self._situation, self._attended_at = Situation(), -math.inf
 
-    def instruct(self, attending: bool) -> None:
+    def instruct(self, attending: bool, situation: Situation | None = None) -> None:
         """Begin a block, rested. Until told otherwise, the person ignores the stimuli."""
-        self._cortex.instruct(attending)
+        self._situation = situation or Situation()
+        self._cortex.instruct(attending, self._situation)
 
     def reports(self, sensation: Sensation) -> set[str]:
         """Which of "sensory", "motor" and "pain" the person says this pulse was. It is not felt by asking."""
         return self.person.reports(sensation, self._report_rng.random())
 
-    def feel(self, sensation: Sensation) -> None:
-        """Respond to a stimulus. The part of the response that has been read already is lost."""
+    def feel(self, sensation: Sensation) -> bool:
+        """Respond to a stimulus, and return whether it is noticed in a task.
+
+        The part of the response that has been read already is lost.
+        """
         self._artefacts.add(sensation, self._evoked)
-        for answer in self._cortex.respond(sensation):
+        self._add(self._cortex.miss(sensation.time))
+        is_new, self._attended_at = sensation.time - self._attended_at > _ONE_IMPRESSION, sensation.time
+        is_noticed = (
+            self._situation.asks
+            and is_new
+            and self._report_rng.random() < self.person.chance_to_notice(sensation)
+        )
+        self._add(answers := self._cortex.respond(sensation, is_reported=is_noticed))
+        if answers and self._cortex.context.stirs_the_rhythms(sensation):
+            shares = [IPSILATERAL_SHARE if side == sensation.side else 1.0 for side in BODY_SIDES]
+            for rhythm, waveform in zip(np.eye(2), (MU, BETA), strict=True):
+                self._envelopes.add(sensation.time, waveform, np.kron(rhythm, shares))
+        return is_noticed
+
+    def _add(self, answers: list[SourceResponse]) -> None:
+        for answer in answers:
             pattern, time = self._patterns[area := answer.source.area], answer.sensation.time
             if self.moving:
                 pattern = pattern + self.moving.change_of_field(
@@ -121,7 +144,9 @@ class Participant:
                 self._unread = self._resting_block(self._position + filled)
             part, self._unread = self._unread[: n - filled], self._unread[n - filled :]
             samples[filled : filled + len(part)] = part
+            self._modulate(samples[filled : filled + len(part)], self._position + filled)
             filled += len(part)
+        self._add(self._cortex.miss((self._position + n) / self._sfreq))
         self._evoked.mix_into(samples, self._position)
         if self._lab:
             self._lab.silence_dead(samples)
@@ -144,6 +169,15 @@ class Participant:
             },
             "effects": effects.describe() if effects else None,
         }
+
+    def _modulate(self, samples: SampleArray, first: int) -> None:
+        """The noise was drawn before the stimuli that change its rhythms were known."""
+        if not self._envelopes:
+            return
+        self._envelopes.mix_into(change := np.zeros((len(samples), 4), np.float32), first)
+        if isinstance(self._noise, BackgroundNoise) and len(self._noise.rhythm_modes):
+            activity = self._noise.rhythms[first % BLOCK :][: len(samples)]
+            samples += np.einsum("tm,mc->tc", change * activity, self._noise.rhythm_modes)
 
     def _describe_movement(self) -> dict[str, Any]:
         if self.moving is None:

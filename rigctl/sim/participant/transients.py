@@ -41,6 +41,9 @@ class Transients:
         self._sfreq = sfreq
         self._pending: list[tuple[int, SampleArray, SampleArray]] = []  # first sample, course, pattern
 
+    def __len__(self) -> int:
+        return len(self._pending)
+
     def add(self, time: float, waveform: Waveform, pattern: Array) -> None:
         # Rounded first, so that a time on a sample is not pushed to the next one by floating point.
         first, stop = (

@@ -23,7 +23,10 @@ _VALUES_PER_PART = 10_000_000
 _GAP = "BAD boundary"  # MNE's name, at which it rejects epochs and restarts filters
 _COLUMNS = {
     "onset": ("When the stimulus reached the skin, from the first stored sample. Subtract no delay.", "s"),
-    "duration": ("How long the valves were open or the current flowed, or the length of a bad span.", "s"),
+    "duration": (
+        "From the start of its first pulse to the end of its last, or the length of a bad span.",
+        "s",
+    ),
     "trial_type": (f'BLOCK/STIMULUS; "lost" for a trial that must not be averaged; "{_GAP}" at a gap.', None),
     "value": ("The stimulus's trigger code.", None),
     "sample": ("The sample of the onset, counted from 0.", None),
@@ -32,7 +35,11 @@ _COLUMNS = {
     "lost": ("Why the trial must not be averaged.", None),
     "block_number": ("The place of the block in the session, from 1.", None),
     "trial": ("The place of the trial in its block, from 1.", None),
-    "kind": ("touch, electric or tms.", None),
+    "sequence": ("The name of the sequence that the trial is, if it has several steps.", None),
+    "step": ("The place of the stimulus in its sequence, from 1.", None),
+    "pulses": ("How many pulses the train had at each site.", None),
+    "rate": ("The rate of the train's pulses.", "Hz"),
+    "kind": ("touch, electric, tms, cue, or none for an event without a stimulus.", None),
     "sites": (
         "Where the stimulus acted, as side-part-phalanx. Sites stimulated together are joined by +.",
         None,
@@ -44,6 +51,7 @@ _COLUMNS = {
     "device_lead": ("How long before the onset the device was fired, to make up for its delay.", "s"),
     "trigger_delay": ("How long after its trigger or marker the onset lies.", "s"),
     "response_time": ("From the onset to the participant's button press.", "s"),
+    "response": ('The answer to the trial, in each of its rows; "none" if there was none in time.', None),
     "button": ("The button that the participant pressed.", None),
 }
 
@@ -109,9 +117,10 @@ def _event_table(
             "stimulus": name,
             "lost": lost,
             "trigger_delay": delay or 0.0,
+            **(dict(stimulus.train) if stimulus.train else {}),
         }
         if event.key is not None and event.key < len(stored.rows):
-            row |= deliveries[event.key]
+            row |= deliveries[event.key] | {"kind": stimulus.kind}
         table.append(row)
     for start, stop, reason in bad_spans:
         kind = _GAP if start == stop else f"BAD {reason}"
@@ -154,8 +163,20 @@ def _deliveries(stored: AnalysisInputs) -> list[dict[str, Any]]:
 
 def _delivery(row: TrialRow, doses: tuple[Dose, ...], rig: Rig) -> dict[str, Any]:
     return {
-        **{key: getattr(row, key) for key in ("block_number", "trial", "dose", "response_time", "button")},
-        "kind": _shared([dose.kind for dose in doses]),
+        **{
+            key: getattr(row, key)
+            for key in (
+                "block_number",
+                "trial",
+                "dose",
+                "response_time",
+                "button",
+                "sequence",
+                "step",
+                "response",
+            )
+        },
+        **({"pulses": row.pulses} if row.rate else {}),
         "sites": "+".join(dose.site for dose in doses) or None,
         "valves": _shared([dose.valves for dose in doses if dose.kind == "touch"]),
         "current": _shared([dose.polarity * dose.current * 1e3 for dose in doses if dose.kind == "electric"]),

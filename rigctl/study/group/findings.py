@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from rigctl.pipeline.methods.comparisons import ComparisonResults, GroupSeeds, position_row
 from rigctl.protocol.analysis.comparisons import Group
 from rigctl.protocol.protocol import Protocol
+from rigctl.storage import names
 from rigctl.storage.writing import Rows, grouped, write_table
 from rigctl_analysis.arrays import Array
 from rigctl_analysis.inverse import is_named
@@ -156,6 +157,7 @@ def combine(
     sources = [row for row in sources if is_named(row["source"])]  # the others differ from person to person
     dipoles = [row for person in people for row in _dipoles(person, analysed[person].results)]
     by_measure = [row for rows in grouped(components, *MEASURED).values() for row in rows]
+    further = protocol.selections()  # they share trials with the other conditions
     times, individual = _on_common_times(people)
     means, bands = _means_and_bands(individual, comparisons.group)
     tables: dict[str, Rows] = {
@@ -173,7 +175,7 @@ def combine(
             )
         ],
         "paired_tests": paired_tests(comparisons, components, interactions),
-        "anova": anova_table(components),
+        "anova": anova_table([row for row in components if row["condition"] not in further]),
         "minutes": minutes,
         "minute_means": mean_table(minutes, ("condition", *MEASURED, "bin"), ("time_min", "amplitude")),
         "habituation": habituation_table(comparisons, minutes),
@@ -183,6 +185,15 @@ def combine(
             row | _seeding(seeds, row["pool"], row["source"], row["source"] in comparisons.group.seed)
             for row in mean_table(sources, ("pool", "source"), _POSITION)
         ],
+        **{
+            table: [
+                {"participant": name, **row}
+                for name in people
+                for row in analysed[name].results.get(table, ())
+            ]
+            for table in names.PARADIGMS
+            if table != "clusters"
+        },
         "dipoles": dipoles,
         "dipole_means": mean_table(
             [row for row in dipoles if row["above_noise"] is not False],
@@ -205,7 +216,9 @@ def combine(
 
 
 def _participant(person: str, results: dict[str, Any], contrasts: Collection[str]) -> dict[str, Any]:
-    conditions = [c for name, c in results["conditions"].items() if name not in contrasts]
+    conditions = [
+        c for name, c in results["conditions"].items() if name not in contrasts and not c.get("further")
+    ]
     return {
         "participant": person,
         "presented": sum(condition["presented"] for condition in conditions),
@@ -267,5 +280,5 @@ def _shared_warnings(
     for person, own in people.items():
         for warning in dict.fromkeys([*analysed[person].results["warnings"], *own.warnings]):
             owners.setdefault(warning, []).append(person)
-    for warning, names in owners.items():
-        yield f"{'All' if len(names) == len(people) > 1 else ', '.join(names)}: {warning}"
+    for warning, own_names in owners.items():
+        yield f"{'All' if len(own_names) == len(people) > 1 else ', '.join(own_names)}: {warning}"

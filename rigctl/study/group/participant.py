@@ -88,7 +88,7 @@ def _carried(way: _Way, seeds: GroupSeeds, protocol: Protocol, folder: Path) -> 
 def _comparison(
     protocol: Protocol, folder: Path, seeds: GroupSeeds | None, bins: Sequence[TimeBin] = ()
 ) -> Comparison:
-    conditions = {*protocol.conditions(), *protocol.stimuli}
+    conditions = {*protocol.conditions(), *protocol.stimuli, *protocol.selections()}
     evokeds = [evoked for evoked in read_averages(folder) if evoked.comment in conditions]
     assert protocol.analysis
     path = stored_noise(folder, protocol.analysis.refilter)[0]
@@ -119,7 +119,13 @@ def _fingerprint(job: AnalysisRequest) -> str:
     files = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in sorted(beside)]
     # How participants are combined does not change their averages.
     analysis = job.protocol.analysis and [item for item in job.protocol.analysis if item[0] != "group"]
-    protocol = (job.protocol.stimuli, job.protocol.blocks, analysis, job.protocol.attachments)
+    protocol = (
+        job.protocol.stimuli,
+        job.protocol.sequences,
+        job.protocol.blocks,
+        analysis,
+        job.protocol.attachments,
+    )
     rest = {key: value for key, value in vars(job).items() if key != "protocol"}
     return hashlib.sha256(repr((metadata.version("rigctl"), protocol, rest, files)).encode()).hexdigest()
 

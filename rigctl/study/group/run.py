@@ -19,6 +19,7 @@ from rigctl.storage.writing import write_json
 from rigctl_analysis.inverse import SeedSource, mean_seed
 
 from ..parallel import Trouble, Workers
+from .clusters import group_clusters
 from .findings import GroupFindings, combine, sensor_averages
 from .members import Member
 from .participant import DRAFT, Analysed, analyse_member, measure_member
@@ -69,6 +70,11 @@ def run_group(
     found = combine(protocol, analysed, people, seeds)
     found.left_out = dict(sorted(troubles.items()))
     _write_sensor_averages(found, [analysed[name].folder for name in people], out / "grand-ave.fif")
+    assert protocol.analysis
+    found.tables["clusters"], untested = group_clusters(
+        protocol.analysis, (analysed[name].folder for name in people)
+    )
+    found.warnings += untested
     found.write(out)
     manifest = {
         "format": FORMAT,

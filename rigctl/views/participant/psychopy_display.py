@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.rig import QUIETEST_DB, Masking, Screen
-from rigctl.session.control.participant_display import ScreenName
+from rigctl.session.control.participant_display import ScreenName, Signal
 from rigctl.stimulation.messages import Beat, Pressed
 from rigctl.system import Pipe, SharedFlag, spawn
 
@@ -148,7 +148,7 @@ class PsychoPyDisplay:
         )
         self._speaker = (
             Worker("the masking noise", partial(_open_speaker, masking))
-            if masking and "masking" in needs
+            if masking and {"masking", "tone"} & needs
             else None
         )
         self._workers = [worker for worker in (self._window, self._speaker) if worker]
@@ -166,6 +166,12 @@ class PsychoPyDisplay:
     def show(self, screen: ScreenName, text: str | None = None) -> None:
         if self._window:
             self._window.send((screen, text))
+
+    def signal(self, signal: Signal) -> None:
+        if self._window and signal.text:
+            self._window.send(signal)
+        if self._speaker and signal.tone:
+            self._speaker.send((signal, self.level_db))
 
     def mask(self, on: bool) -> None:
         self._is_masking = on

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,14 @@ from rigctl import system
 from rigctl.errors import Failure
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.protocol.rig import Screen
-from rigctl.session.control.participant_display import ScreenName
+from rigctl.session.control.participant_display import ScreenName, Signal
 from rigctl.stimulation.messages import Pressed
 
 # Sizes are shares of the window's height.
 _CROSS, _LETTERS, _TEXT_BOX = 0.06, 0.05, 0.85
 _BACKGROUND = (-0.5, -0.5, -0.5)  # dark grey, where -1 is black and 1 is white
-_TICK = 0.005
+_CUE_LETTERS = 0.1
+_TICK, _TICK_FOR_A_CUE = 0.005, 0.001
 _REFRESH = 0.5  # a still picture is drawn again, in case another window has covered it
 _PATIENCE = 10.0  # for a film's next frame
 
@@ -98,11 +100,18 @@ class ParticipantScreen:
         )
         self._picture: Any = self._fitted_picture(self._video) if self._video else None
         self._stimulus: Any = None
+        self._cues: deque[tuple[Signal, Any]] = deque()
+        self._cue: Any = None  # which takes the place of all else while it lasts
         self._text(self._rest_text)  # loads the font before anybody waits for it
         self._draw()
 
-    def apply(self, wish: tuple[ScreenName, str | None]) -> None:
+    def apply(self, wish: tuple[ScreenName, str | None] | Signal) -> None:
+        if isinstance(wish, Signal):
+            self._cues.append((wish, self._text(wish.text or "", _CUE_LETTERS)))
+            return
         screen, text = wish
+        self._cues.clear()
+        self._cue = None
         if text or screen == "rest":
             self._stimulus = self._text(text or self._rest_text)
         elif screen == "video" and self._picture is None:
@@ -114,13 +123,16 @@ class ParticipantScreen:
         self._draw()
 
     def turn(self) -> list[Pressed]:
-        if self._video and self._stimulus is self._picture and (frame := self._video.due_frame()):
+        if (cue := self._due_cue()) is not self._cue:
+            self._cue = cue
+            self._draw()
+        elif self._video and self._stimulus is self._picture and (frame := self._video.due_frame()):
             self._picture.image = frame
             self._draw()
-        elif time.perf_counter() - self._drawn > _REFRESH:
+        elif time.perf_counter() - self._drawn > _REFRESH and not self._cues:
             self._draw()
         else:
-            time.sleep(_TICK)
+            time.sleep(_TICK_FOR_A_CUE if self._cues else _TICK)
         return self._keys.presses() if self._keys else []
 
     def close(self) -> None:
@@ -128,9 +140,15 @@ class ParticipantScreen:
         if self._video:
             self._video.close()
 
+    def _due_cue(self) -> Any:
+        now = time.perf_counter()
+        while self._cues and self._cues[0][0].time + self._cues[0][0].duration <= now:
+            self._cues.popleft()
+        return next((words for signal, words in reversed(self._cues) if signal.time <= now), None)
+
     def _draw(self) -> None:
-        if self._stimulus is not None:
-            self._stimulus.draw()
+        if (shown := self._stimulus if self._cue is None else self._cue) is not None:
+            shown.draw()
         self._window.flip()
         event.clearEvents()
         self._drawn = time.perf_counter()

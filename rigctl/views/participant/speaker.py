@@ -1,13 +1,15 @@
-"""Feeds masking noise to a sound card, through the library under PsychoPy's sounddevice backend."""
+"""Feeds masking noise and tones to a sound card, through the library under PsychoPy's sounddevice backend."""
 
 import contextlib
 import math
+import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigctl.errors import Failure
+from rigctl.session.control.participant_display import Signal
 from rigctl.stimulation.messages import Pressed
 
 BAND = (50.0, 16_000.0)
@@ -47,6 +49,17 @@ class MaskingNoise:
         return np.asarray(self._from * (1 - share) + self._to * share)
 
 
+_TONE_RAMP = 0.005
+
+
+def tone_at(times: NDArray[np.float64], signal: Signal, level_db: float) -> NDArray[np.float64]:
+    """A sine with that root mean square, which begins and ends without a click."""
+    elapsed = times - signal.time
+    rise = np.clip(np.minimum(elapsed, signal.duration - elapsed) / _TONE_RAMP, 0, 1)
+    sine = np.sin(2 * np.pi * (signal.tone or 0.0) * elapsed)
+    return np.asarray(2**0.5 * 10 ** (level_db / 20) * np.sin(np.pi / 2 * rise) ** 2 * sine)
+
+
 _BLOCK = 1024
 _BUFFERED = 0.3  # seconds for which the computer may be busy without a gap in the noise
 
@@ -58,7 +71,9 @@ class Speaker:
         found = _find(audio, device)
         self._name, rate = found["name"], found["default_samplerate"]
         self._channels = min(found["max_output_channels"], 2)
-        self._noise = MaskingNoise(rate)
+        self._noise, self._rate = MaskingNoise(rate), rate
+        self._tones: list[tuple[Signal, float]] = []  # timed by the count of samples
+        self._written = 0
         try:
             self._stream = audio.OutputStream(
                 device=found["index"],
@@ -77,12 +92,25 @@ class Speaker:
         for _ in range(math.ceil(2 * _BUFFERED * rate / _BLOCK)):
             self.turn()
 
-    def apply(self, wish: float) -> None:
-        self._noise.fade_to(wish)
+    def apply(self, wish: float | tuple[Signal, float]) -> None:
+        """The level of the noise, or a tone with its level."""
+        written = self._written / self._rate
+        if isinstance(wish, tuple):
+            # The buffer is kept full, so the next sample is heard one latency from now.
+            ahead = wish[0].time - time.perf_counter() - self._stream.latency
+            self._tones.append((wish[0]._replace(time=written + max(ahead, 0.0)), wish[1]))
+        else:
+            self._tones = [tone for tone in self._tones if tone[0].time <= written]
+            self._noise.fade_to(wish)
 
     def turn(self) -> list[Pressed]:
         was_sounding = not self._noise.is_silent
-        block = np.repeat(self._noise.take(_BLOCK)[:, None], self._channels, axis=1)
+        times, samples = (self._written + np.arange(_BLOCK)) / self._rate, self._noise.take(_BLOCK)
+        self._written += _BLOCK
+        self._tones = [tone for tone in self._tones if tone[0].time + tone[0].duration > times[0]]
+        for signal, level in self._tones:
+            samples += tone_at(times, signal, level)
+        block = np.repeat(samples[:, None], self._channels, axis=1)
         try:
             ran_dry = self._stream.write(block)
         except self._errors as error:

@@ -16,8 +16,9 @@ from rigctl.pipeline.figures.comparisons import (
 from rigctl.storage.writing import grouped
 from rigctl.study.group.findings import GroupFindings
 
-from ..words import reference_words
+from ..words import p_words, reference_words
 from .html import write_page
+from .paradigms import section_of
 from .sensor_figures import electrode_waveforms, scalp_maps
 
 _SHOWN = 0.35  # seconds, at least
@@ -51,9 +52,10 @@ def write_group_report(out: Path, found: GroupFindings) -> None:
         contrasts=list(_contrasts(found, palette)),
         decline=habituation_figure(minutes, tables["habituation"], palette) if minutes else None,
         positions=position_figure(tables["pooled_sources"]) if tables["pooled_sources"] else None,
+        paradigms=[section_of("clusters", tables["clusters"])] if tables.get("clusters") else [],
         **tables,
     )
-    write_page(out, "group.html", content, number=_number, spread=_spread, p=_p, spelled=spelled)
+    write_page(out, "group.html", content, number=_number, spread=_spread, p=p_words, spelled=spelled)
 
 
 def _latencies(found: GroupFindings) -> dict[str, float]:
@@ -95,7 +97,3 @@ def _spread(row: dict[str, Any], key: str) -> str:
     return _number(row[key], digits) + (
         f" ± {_number(sd, digits)}" if (sd := row[f"{key}_sd"] or 0) > 1e-9 else ""
     )
-
-
-def _p(value: float) -> str:
-    return "< 0.001" if value < 0.001 else _number(value, 3)

@@ -36,6 +36,7 @@ def methods_paragraph(results: Results, rows: Sequence[TrialRow], simulated: boo
         _averaging(results),
         _sources(results),
         _measures(results),
+        _paradigms(results),
     )
     versions = {name: metadata.version(name) for name in ("rigctl", "mne")}
     return " ".join(
@@ -69,11 +70,11 @@ def _stimulation(rows: Sequence[TrialRow]) -> Iterator[str]:
     for name, count in Counter(row.trial_type for row in sent).items():
         doses = list(dict.fromkeys(row.dose for row in sent if row.trial_type == name))
         told = " or ".join(doses) if len(doses) <= _MOST_DOSES else f"{len(doses)} doses"
-        stimuli.append(f"{count} × {name} ({told})")
+        stimuli.append(f"{count} × {name} ({'no touch' if told == 'none' else told})")
     # As planned, since a pause is no interval.
     gaps = [
         b.planned - a.planned
-        for a, b in pairwise(sent)
+        for a, b in pairwise(row for row in sent if row.is_first)
         if (b.block_number, b.trial) == (a.block_number, a.trial + 1)
     ]
     blocks = show_count(len({row.block_number for row in sent}), "block")
@@ -218,3 +219,34 @@ def _measures(results: Results) -> Iterator[str]:
             yield ", ".join(parts) + "."
     if any(measure.standard_error for measure in measures):
         yield "Standard errors are those of the single trials (Luck et al. 2021)."
+
+
+def _paradigms(results: Results) -> Iterator[str]:
+    analysis, tables = results.protocol.analysis, results.paradigms.tables
+    assert analysis
+    for row in tables.get("behaviour", ()):
+        if adapt := next(block.adapt for block in results.protocol.blocks if block.name == row["block"]):
+            how = (
+                "the psi method (Kontsevich and Tyler 1999)"
+                if adapt.method == "psi"
+                else f"a {adapt.down}-down, 1-up staircase"
+            )
+            yield f"In {row['block']}, the current followed {how}."
+        if row["threshold_mA"]:
+            yield f"The threshold in {row['block']} is the midpoint of a fitted logistic function."
+    if "pairs" in tables:
+        yield "The first response alone was shifted by each pair's delay, and subtracted from the second."
+    if "steady_state" in tables and analysis.steady_state:
+        window = _span(analysis.steady_state.window)
+        yield f"Sinusoids were fitted from {window}, and tested by T²circ (Victor and Mast 1991)."
+    if results.paradigms.maps and analysis.time_frequency:
+        yield (
+            "Induced power and phase locking came from Morlet wavelets of f/2 cycles, and at least 3, with "
+            f"a baseline from {_span(analysis.time_frequency.baseline)}."
+        )
+    for name in dict.fromkeys(row["of"] for row in tables.get("clusters", ())):
+        table = analysis.clusters[name]
+        yield (
+            f"Clusters over sensors and time tested {name} from {_span(table.window)}, with "
+            f"{table.permutations} permutations of the trials (Maris and Oostenveld 2007)."
+        )

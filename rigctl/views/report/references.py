@@ -9,9 +9,13 @@ REFERENCES = {
     "MNE-Python. Frontiers in Neuroscience 7, 267.",
     "Ioannides et al. 1990": "Ioannides AA, Bolton JPR, Clarke CJS (1990). Continuous probabilistic "
     "solutions to the biomagnetic inverse problem. Inverse Problems 6, 523–542.",
+    "Kontsevich and Tyler 1999": "Kontsevich LL, Tyler CW (1999). Bayesian adaptive estimation of "
+    "psychometric slope and threshold. Vision Research 39, 2729–2737.",
     "Luck et al. 2021": "Luck SJ, Stewart AX, Simmons AM, Rhemtulla M (2021). Standardized measurement "
     "error: a universal metric of data quality for averaged event-related potentials. Psychophysiology 58, "
     "e13793.",
+    "Maris and Oostenveld 2007": "Maris E, Oostenveld R (2007). Nonparametric statistical testing of "
+    "EEG- and MEG-data. Journal of Neuroscience Methods 164, 177–190.",
     "Mutanen et al. 2016": "Mutanen TP, Kukkonen M, Nieminen JO, et al. (2016). Recovering TMS-evoked EEG "
     "responses masked by muscle artifacts. NeuroImage 139, 157–166.",
     "Mutanen et al. 2018": "Mutanen TP, Metsomaa J, Liljander S, Ilmoniemi RJ (2018). Automatic and robust "
@@ -27,6 +31,8 @@ REFERENCES = {
     "rejecting nearby interference in MEG measurements. Physics in Medicine and Biology 51, 1759–1768.",
     "Uutela et al. 2001": "Uutela K, Taulu S, Hämäläinen M (2001). Detecting and correcting for head "
     "movements in neuromagnetic measurements. NeuroImage 14, 1424–1431.",
+    "Victor and Mast 1991": "Victor JD, Mast J (1991). A new statistic for steady-state evoked potentials. "
+    "Electroencephalography and Clinical Neurophysiology 78, 378–388.",
 }
 
 

@@ -28,6 +28,7 @@ from rigctl_analysis.inverse import Dipole
 from ..words import amplitude_words, capitalised, check_words, reference_words, snr_words, volume_words
 from .html import write_page
 from .methods import methods_paragraph
+from .paradigms import paradigm_sections
 from .references import cited_in
 from .sensor_figures import draw_field
 
@@ -86,6 +87,18 @@ def write_report(
         "rejections": _rejections(results) if results else [],
         "facts": list(_facts(results)) if results else [],
         "comparisons": list(results.comparisons.figures()) if results and results.comparisons else [],
+        "paradigms": list(
+            paradigm_sections(
+                results.protocol
+                if results
+                else session.protocol()
+                if session and any(row.response for row in rows)
+                else None,
+                results,
+                rows,
+            )
+        ),
+        "paradigm_remarks": results.paradigms.warnings if results else [],
         "timing": _timing(rows),
         "log": session.entries() if session else [],
     }

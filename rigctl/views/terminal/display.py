@@ -23,12 +23,14 @@ from ..words import (
     measure_words,
     progress_words,
     snr_words,
+    task_words,
     timing_words,
     title_words,
     verdict_words,
 )
 
 _MOST_MEASURES = 3  # of a condition
+_MOST_OF_A_PARADIGM = 6
 _COLOURS = ("green", "yellow", "red")
 
 
@@ -47,6 +49,7 @@ def dashboard(status: Status, typed: str) -> RenderableType:
         if not status.progress or split_condition(name)[0] == status.progress.block
         for measure in condition.components[:_MOST_MEASURES]
     ]
+    parts += [Text(plain(words)) for words in task_words(status)[:_MOST_OF_A_PARADIGM]]
     if facts := list(filter(None, (goal_words(status), head_words(status.head) if status.head else ""))):
         parts.append(Text(" · ".join(facts)))
     if status.onset_errors:
@@ -112,7 +115,9 @@ class Lines:
         is_new = last and last.phase != status.phase and status.phase in (Phase.RUNNING, Phase.PAUSED)
         if (is_due or is_new) and (status.progress or status.phase == Phase.WATCHING):
             self._reported_at = time.monotonic()
-            yield " · ".join(filter(None, (progress_words(status), goal_words(status))))
+            yield " · ".join(
+                filter(None, (progress_words(status), goal_words(status), *task_words(status)[:1]))
+            )
             for c in status.conditions.values():
                 if c.presented and not c.is_contrast:
                     yield f"  {condition_words(c)}"

@@ -41,6 +41,7 @@ from ..words import (
     measure_words,
     progress_words,
     snr_words,
+    task_words,
     title_words,
     verdict_words,
 )
@@ -175,10 +176,10 @@ class PromptPlace(Label):
 
     def present(self, status: Status, focus: Condition | None) -> None:
         measures = "   ·   ".join(map(measure_words, focus.components if focus else ()))
-        facts = (goal_words(status), head_words(status.head) if status.head else "")
+        facts = (*task_words(status), goal_words(status), head_words(status.head) if status.head else "")
         lines = (
             measures and focus and f"{focus.name}:   {measures}",
-            " ".join(f"{capitalised(each)}." for each in facts if each),
+            " ".join(f"{each if ':' in each else capitalised(each)}." for each in facts if each),
         )
         self.setText("\n".join(plain(line) for line in lines if line))
 

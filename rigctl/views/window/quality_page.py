@@ -91,7 +91,7 @@ class QualityPage(Page):
             self.reasons.counts[reason] += count
             if channel:
                 self.channels.counts[channel] += count
-        presented = sum(c.presented for c in scene.conditions.values() if not c.is_contrast)
+        presented = sum(c.presented for c in scene.conditions.values() if not (c.is_contrast or c.is_further))
         self._reasons_card.detail.setText(f"{self.reasons.counts.total()} of {presented}")
         for card, bars in ((self._reasons_card, self.reasons), (self._channels_card, self.channels)):
             card.slot.explain(None if bars.counts else "None")

@@ -1,0 +1,97 @@
+"""One trial's writes as they go out: when each is due, how late it was, and what became of each step."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from rigctl.protocol.cues import Cue, TimedCues, firing_times
+from rigctl.protocol.rig import Rig
+
+from .account import Begun, Settled, TrialLabel, TrialStatus
+from .outputs import TimedWrite
+
+# A write later than this moves the rest of its trial along, so that pulses keep their lengths and spacing.
+_ON_TIME = 0.0005
+_MISTIMED = 0.005  # between the writes of one trial; the code then no longer marks the touch
+_MISTIMED_IN_A_BURST = 0.002  # its artefacts are interpolated where they were planned
+LATE_ANSWER = 0.025  # more than a USB adapter holds one back: the trial is mistimed
+
+
+class RunningTrial:
+    """`zero` is when its first step reaches the skin, and moves if a write is late."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        steps: TimedCues,
+        labels: Sequence[TrialLabel | None],
+        writes: list[TimedWrite],
+        planned: float,
+        zero: float,
+    ) -> None:
+        self.steps, self.labels, self.writes = steps, labels, deque(writes)
+        self.planned, self.zero, self.sent = planned, zero, zero
+        doses = [dose for _, cue in steps for dose in cue.doses]
+        self.longest_lead = max((rig.sites[dose.site].delay for dose in doses), default=0.0)
+        self.is_compound = len(steps) > 1 or any(dose.pulses > 1 for dose in doses)
+        has_burst = any(dose.pulses > 1 and dose.kind == "electric" for dose in doses)
+        self._most_slip = _MISTIMED_IN_A_BURST if has_burst else _MISTIMED
+        self._firings = [
+            [firing_times(dose, offset, rig) for dose in cue.doses] or [[offset]] for offset, cue in steps
+        ]
+        self._zeros: dict[int, float] = {}  # as they were at each step's first pulse
+        self._reached = -float("inf")  # the place in the trial of the last write
+        self.begun = self._fired = self.awaits_press = False
+        self._slip = 0.0  # the most that a later write lagged behind the first
+        self.wait = 0.0  # the longest that a write was seen to be unanswered
+        self.answered = zero
+
+    @property
+    def all_at_once(self) -> Cue:
+        return Cue(doses=tuple(dose for _, cue in self.steps for dose in cue.doses))
+
+    @property
+    def deadline(self) -> float:
+        return self.zero + (self.writes[0].at if self.writes else 0.0)
+
+    @property
+    def has_pulses_to_come(self) -> bool:
+        return any(times[-1] > self._reached for step in self._firings for times in step)
+
+    @property
+    def outcome(self) -> TrialStatus:
+        """Once every write is answered."""
+        return "mistimed" if self._slip > self._most_slip or self.wait > LATE_ANSWER else "delivered"
+
+    def release(self, planned: float, now: float) -> None:
+        """The press has come. One that was heard too late makes the trial mistimed."""
+        self.planned, self.awaits_press = planned, False
+        self.zero = self.sent = self.answered = max(planned, now - self.writes[0].at)
+        self._slip = self.zero - planned
+
+    def note_written(self, moment: float) -> None:
+        write = self.writes.popleft()
+        zero, self._reached = moment - write.at, write.at
+        if zero - self.zero > _ON_TIME:
+            self.zero = zero
+        if self._fired:
+            self._slip = max(self._slip, zero - self.sent)
+        elif not write.sets_up:
+            self._fired, self.sent = True, zero
+        for step, firings in enumerate(self._firings):
+            if step not in self._zeros and min(times[0] for times in firings) <= write.at:
+                self._zeros[step] = zero
+
+    def beginnings(self) -> Iterator[Begun]:
+        for (offset, cue), label in zip(self.steps, self.labels, strict=True):
+            yield Begun(planned=self.planned + offset, doses=cue.doses, label=label)
+
+    def settlements(self, status: TrialStatus, arrived: float) -> Iterator[Settled]:
+        """`arrived` is the latest that `zero` can have been."""
+        for step, (offset, _) in enumerate(self.steps):
+            given = max(sum(at <= self._reached for at in times) for times in self._firings[step])
+            yield Settled(
+                status=status,
+                sent=self._zeros.get(step, self.zero) + offset,
+                latest=arrived + offset,
+                pulses=given if status == "cut" else None,
+            )
