@@ -152,14 +152,11 @@ class Ledger:
         rate = 1 / (time - before.time) if time > before.time else math.inf
         is_burst = dose.kind == "electric" and rate > site.limit("max_rate") * _ROUNDING
         # A burst stays within its trial, so that the interval always gives the site its rest.
-        if not is_burst or cure == "interval":
+        if not is_burst or cure == "interval" or rate > FASTEST_BURST * _ROUNDING:
             self._require(dose, "max_rate", rate, cure)
             if dose.kind == "touch":
                 self._require(dose, "max_duty", 100 * before.dose.length * rate, cure)
             return 1
-        if rate > FASTEST_BURST * _ROUNDING:
-            cause = f"is above the {show_rate(FASTEST_BURST)} that rigctl allows in a burst"
-            raise OverLimit(cure, f"{show_rate(rate)} at {dose.site} {cause}. {_CURES[cure]}.")
         if site.max_burst is None:
             raise OverLimit(
                 cure,

@@ -30,26 +30,46 @@ def schedule_of(text, seed=0, **options):
 
 # Those that are not bundled.
 PUBLISHED = {
-    "omission after a press": protocol(TWO, 'mix = { strong = 0.88, omitted = 0.12 }\nwait = { key = 1, delay = "50 ms" }'),
+    "omission after a press": protocol(
+        TWO, 'mix = { strong = 0.88, omitted = 0.12 }\nwait = { key = 1, delay = "50 ms" }'
+    ),
     "trains at 100 Hz": protocol(shock("a", 1, more=train(10, 100)), "a"),
-    "psi": protocol(TWO, f'mix = {{ strong = 0.75, omitted = 0.25 }}\n{YES_NO}\nadapt = {{ stimulus = "strong", method = "psi" }}', interval='"2 s"'),
+    "psi": protocol(
+        TWO,
+        f'mix = {{ strong = 0.75, omitted = 0.25 }}\n{YES_NO}\nadapt = {{ stimulus = "strong", method = "psi" }}',
+        interval='"2 s"',
+    ),
     "intensity series": protocol(TWO, "mix = { weak = 0.5, strong = 0.5 }"),
     "cued attention": protocol(
         CUE + tap("left", 1, train(20, 50), duration="5 ms") + tap("right", 2, site="right-index-1"),
         f"mix = {{ valid = 0.75, invalid = 0.25 }}\n{YES_NO}",
-        sequence("valid", "arrow", ("left", '["1 s", "2.5 s"]')) + sequence("invalid", "arrow", ("right", '["1 s", "2.5 s"]')),
+        sequence("valid", "arrow", ("left", '["1 s", "2.5 s"]'))
+        + sequence("invalid", "arrow", ("right", '["1 s", "2.5 s"]')),
         interval='"5 s"',
     ),
-    "afferent inhibition": protocol(TWO + COIL, "mix = { sai = 0.5, coil = 0.5 }", sequence("sai", "strong", ("coil", '"22 ms"')), interval='"5 s"'),
+    "afferent inhibition": protocol(
+        TWO + COIL,
+        "mix = { sai = 0.5, coil = 0.5 }",
+        sequence("sai", "strong", ("coil", '"22 ms"')),
+        interval='"5 s"',
+    ),
     "local-global": protocol(
         TWO,
         "mix = { xxxxy = 0.75, xxxxx = 0.25 }\nmin_gap = { xxxxx = 2 }",
-        "".join(sequence(f"xxxx{end}", "weak", *[("weak", '"150 ms"')] * 3, (last, '"150 ms"')) for end, last in (("x", "weak"), ("y", "strong"))),
+        "".join(
+            sequence(f"xxxx{end}", "weak", *[("weak", '"150 ms"')] * 3, (last, '"150 ms"'))
+            for end, last in (("x", "weak"), ("y", "strong"))
+        ),
         trials=40,
         interval='["2 s", "2.3 s"]',
         more=EPOCH + 'conditions.global = { sequence = "xxxxx", step = 5 }',
     ),
-    "high frequencies": protocol(TWO, "strong", interval='"250 ms"', more=EPOCH + 'highpass = { cutoff = "450 Hz", slope = "24 dB/oct" }'),
+    "high frequencies": protocol(
+        TWO,
+        "strong",
+        interval='"250 ms"',
+        more=EPOCH + 'highpass = { cutoff = "450 Hz", slope = "24 dB/oct" }',
+    ),
 }
 
 
@@ -62,7 +82,18 @@ def test_a_published_paradigm_fits_in_a_short_file(name):
 
 
 # Of what `rigctl plan NAME --seed 7 --subject s3` printed in the first release.
-RELEASED = @RELEASED@
+RELEASED = {
+    "dorsum-alternating": 3492435146,
+    "interaction-bilateral": 4156899555,
+    "interaction-unilateral": 550637277,
+    "median-early": 4131860428,
+    "median-sii": 1754333658,
+    "oddball-intensity": 327602182,
+    "oddball-meg-eeg": 1960277043,
+    "oddball-spatial": 327602182,
+    "sep-somatotopy": 2133732478,
+    "tms-si": 2913784154,
+}
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -73,9 +104,14 @@ def test_a_released_protocol_gives_the_plan_that_it_gave(name):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_sequence_is_one_trial_and_is_never_torn_apart(seed):
     jittered = sequence("pair", "weak", ("strong", '["300 ms", "500 ms"]'))
-    text = protocol(TWO, "mix = { pair = 0.8, omitted = 0.2 }\nmin_gap = { omitted = 2 }", jittered, 100, '["6 s", "8 s"]')
+    text = protocol(
+        TWO, "mix = { pair = 0.8, omitted = 0.2 }\nmin_gap = { omitted = 2 }", jittered, 100, '["6 s", "8 s"]'
+    )
     trials = [list(own) for _, own in itertools.groupby(schedule_of(text, seed).trials, lambda t: t.number)]
-    assert sorted([step.stimulus for step in own] for own in trials) == [["omitted"]] * 20 + [["weak", "strong"]] * 80
+    assert (
+        sorted([step.stimulus for step in own] for own in trials)
+        == [["omitted"]] * 20 + [["weak", "strong"]] * 80
+    )
     delays = [own[1].onset - own[0].onset for own in trials if len(own) == 2]
     assert 0.3 <= min(delays) < 0.32 < 0.48 < max(delays) <= 0.5
     assert np.diff([own[0].onset for own in trials]) == pytest.approx(7, abs=1)
@@ -102,13 +138,19 @@ def test_runs_have_every_length_and_always_change():
 
 def test_a_step_too_soon_for_a_code_sends_none_and_check_says_so():
     stimuli = tap("a", 1) + tap("b", 2, site="left-index-2")
-    plan = plan_of(protocol(stimuli, "ab", sequence("ab", "a", ("b", '"15 ms"'), ("a", '"100 ms"'))), touch_rig())
+    plan = plan_of(
+        protocol(stimuli, "ab", sequence("ab", "a", ("b", '"15 ms"'), ("a", '"100 ms"'))), touch_rig()
+    )
     assert [step.cue.code for step in plan.blocks[0].steps[:3]] == [1, 0, 1]
     assert "Step 2 of ab follows too soon for a trigger code" in plan.notes[-1]
 
 
 def adaptive(keys="", block=YES_NO, interval='"2 s"'):
-    return protocol(TWO, f'mix = {{ strong = 1.0 }}\n{block}\nadapt = {{ stimulus = "strong", method = "staircase"{keys} }}', interval=interval)
+    return protocol(
+        TWO,
+        f'mix = {{ strong = 1.0 }}\n{block}\nadapt = {{ stimulus = "strong", method = "staircase"{keys} }}',
+        interval=interval,
+    )
 
 
 def analysed(keys, block="mix = { pair = 0.5, weak = 0.5 }"):
@@ -118,8 +160,14 @@ def analysed(keys, block="mix = { pair = 0.5, weak = 0.5 }"):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (protocol(TWO, "pair", sequence("pair", "weak", ("waek", '"1 s"'))), 'no stimulus "waek". Did you mean'),
-        (protocol(TWO, "pair", 'pair = [{ stimulus = "weak" }, { stimulus = "weak" }]\n'), "say when step 2 comes"),
+        (
+            protocol(TWO, "pair", sequence("pair", "weak", ("waek", '"1 s"'))),
+            'no stimulus "waek". Did you mean',
+        ),
+        (
+            protocol(TWO, "pair", 'pair = [{ stimulus = "weak" }, { stimulus = "weak" }]\n'),
+            "say when step 2 comes",
+        ),
         (protocol(TWO, "pair", 'pair = [{ stimulus = "weak", after = "1 s" }]\n'), "remove its after"),
         (protocol(TWO, "weak", sequence("weak", "strong")), "a stimulus has this name"),
         (protocol(TWO, "two", PAIR + sequence("two", "pair")), "List its steps here"),
@@ -145,7 +193,10 @@ def analysed(keys, block="mix = { pair = 0.5, weak = 0.5 }"):
         (analysed('steady_state.window = ["0 ms", "400 ms"]'), "no stimulus has a train"),
         (analysed('pairs = { sequences = "pair", alone = "strong" }'), "differ in more than their codes"),
         (changed(analysed('pairs.sequences = "pair"'), "400 ms", "600 ms"), "never seen alone"),
-        (analysed('time_frequency = { frequencies = ["8 Hz", "30 Hz"], baseline = ["-100 ms", "0 ms"] }'), "Lengthen the epoch"),
+        (
+            analysed('time_frequency = { frequencies = ["8 Hz", "30 Hz"], baseline = ["-100 ms", "0 ms"] }'),
+            "Lengthen the epoch",
+        ),
     ],
     ids=lambda value: "" if "\n" in value else value,
 )
@@ -154,14 +205,18 @@ def test_a_mistake_is_named(text, words):
         plan_of(text, TASK_RIG)
 
 
-@pytest.mark.parametrize(("rig", "words"), [(electric_rig(more=PAD), "set by hand"), (electric_rig(), "has no buttons")])
+@pytest.mark.parametrize(
+    ("rig", "words"), [(electric_rig(more=PAD), "set by hand"), (electric_rig(), "has no buttons")]
+)
 def test_a_rig_that_cannot_do_the_task_is_named(rig, words):
     with refused(words):
         plan_of(adaptive(), rig)
 
 
 def test_check_states_the_highest_dose_of_an_adaptive_block(tmp_path):
-    checked = rigctl("check", write(tmp_path, "p.toml", adaptive()), "--rig", write(tmp_path, "r.toml", TASK_RIG))
+    checked = rigctl(
+        "check", write(tmp_path, "p.toml", adaptive()), "--rig", write(tmp_path, "r.toml", TASK_RIG)
+    )
     assert "can reach at most 6 mA for 0.2 ms at left-wrist" in checked.out
 
 

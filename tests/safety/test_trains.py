@@ -49,7 +49,7 @@ def pairs(after):
         (pairs('"30 ms"'), "", ["sequences.ab", "33.33 Hz", "max_burst"]),
         (pairs('["30 ms", "900 ms"]'), "", ["sequences.ab", "max_burst"]),
         (pairs('["100 ms", "990 ms"]'), "", ["interval", "100 Hz"]),
-        (pairs('"0 ms"'), BURST, ["sequences.ab", "in a burst"]),
+        (pairs('"0 ms"'), BURST, ["sequences.ab", "Lengthen the delay"]),
         (trains(11, 100), BURST, ["11 pulses at 100 Hz is above the 10 at 100 Hz"]),
         (trains(5, 101), BURST, ["101 Hz is above the 10 at 100 Hz"]),
         (trains(10, 100, '"110 ms"'), BURST, ["interval", "50 Hz is above the 20 Hz"]),
@@ -90,11 +90,11 @@ def test_the_plan_allows(text, site):
         (protocol(tap("a", 1, train(5, 60), duration="5 ms"), "a"), touch_rig(), ["above the 50 Hz"]),
         (trains(5, 300), TASK_RIG.replace("100 Hz", "500 Hz"), ["pulsepal", "cannot give this"]),
         (
-            trains(5, 400),
-            electric_rig("firmata", site=BURST.replace("100", "500")).replace(
-                'driver = "firmata"', 'driver = "firmata"\npins = [2]\nbaud = 9600'
+            trains(5, 200),
+            electric_rig("cedrus", site=BURST.replace("100", "500")).replace(
+                'driver = "cedrus"', 'driver = "cedrus"\nlines = 8\nbaud = 9600'
             ),
-            ["firmata", "9600 baud"],
+            ["cedrus", "9600 baud"],
         ),
         (trains(5, 100), electric_rig(site=BURST.replace("100", "501")), ["ceiling"]),
         (
@@ -238,7 +238,7 @@ def test_an_adaptive_block_cannot_pass_what_was_armed():
     with pytest.raises(OverLimit, match="was armed for 5 mA"):
         bench.work()
     volts = [change.level for change in bench.emulators["stimulator"].changes if change.level > 0.01]
-    assert volts == pytest.approx([0.8], abs=0.001)
+    assert volts == pytest.approx([0.8], abs=20 / 4096)  # a step of its converter
 
 
 def test_presses_start_trials_but_never_sooner_than_the_interval():
