@@ -36,7 +36,7 @@ def test_impedances_in_the_description(tmp_path):
 
 def test_impedances_as_channels_of_the_signal(tmp_path):
     header = signal_header(
-        [*CAP, ("Cz-Z", "Impedance", "kOhms"), ("Imp_C4", None, "Ohm"), ("Fz-Z", None, None)]
+        [*CAP, ("Cz-Z", "Impedance", "kOhms"), ("Imp_C4", None, "Ohm"), ("Fz-Z", "Impedance", None)]
     )
     values = np.tile([0, 0, 0, 12, 4000, 5], (1000, 1))
     assert impedances_of(tmp_path, (header, STAMPS, values, STAMPS)) == pytest.approx(

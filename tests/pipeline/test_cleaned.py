@@ -22,4 +22,4 @@ def test_a_notch_runs_on_the_continuous_data_after_the_artefacts_are_gone(tmp_pa
     assert cleaned.conditions["touch"].accepted == 20
     late = [np.abs(results.conditions["touch"].average[0, 150:]).max() for results in (plain, cleaned)]
     assert late[1] < 0.1 * late[0]
-    assert "A notch removed 50 Hz." in cleaned.overview.notes
+    assert "A notch removed 50 Hz." in cleaned.remarks()

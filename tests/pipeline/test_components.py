@@ -25,7 +25,7 @@ baseline = ["-203.125 ms", "0 ms"]
 reference = "average"
 derivations.Pz-Fz = ["Pz", "Fz"]
 components.P3 = { of = ["Pz", "Pz-Fz"], window = ["300 ms", "500 ms"], measure = "mean" }
-components.swing = { of = "Cz", window = ["0.3 s", "0.5 s"], swing_from = ["0.1 s", "0.2 s"], measure = "mean" }
+components.swing = { of = "Cz", window = ["0.3s", "0.5s"], swing_from = ["0.1s", "0.2s"], measure = "mean" }
 """
 
 

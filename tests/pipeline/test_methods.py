@@ -16,6 +16,7 @@ from rigctl.pipeline.online import LiveSources
 from rigctl.pipeline.results import RESULT_PATTERNS
 from rigctl.protocol.protocol import Protocol
 from rigctl.sim.participant import load_sensors
+from rigctl_analysis.averaging import EpochWindows, Settings
 from rigctl_analysis.forward.model import SphereForward
 from rigctl_analysis.inverse import DipoleFitter
 from tests.analysis.simulated import FORWARDS, SI, bump, fields, gain, touch
@@ -44,6 +45,12 @@ spectrogram = "20 ms"
 def methods(text):
     head = 'format = 1\ntitle = "t"\n[stimuli.touch]\ncode = 1\n[analysis]\nepoch = ["-50 ms", "200 ms"]\n'
     return Protocol.parse(head + text, "p.toml").analysis
+
+
+def live_sources(analysis, evoked):
+    return LiveSources(
+        analysis, EpochWindows(Settings(epoch=(evoked.tmin, evoked.tmax)), evoked.info["sfreq"])
+    )
 
 
 def quietly(*_):
@@ -118,9 +125,9 @@ def test_a_failure_costs_only_its_own_method_and_condition(info):
 
 def test_live_waveforms_follow_the_average_between_fits(info):
     evoked, _, truth = touch(info)
-    live, fitter = LiveSources(methods(MODEL), info, evoked.times), DipoleFitter(SphereForward(info), None)
+    live, fitter = live_sources(methods(MODEL), evoked), DipoleFitter(SphereForward(info), None)
     assert live.update("touch", "left", evoked.data, 3, fitter) == {}
-    assert LiveSources(methods(""), info, evoked.times).update("touch", "left", evoked.data, 40, fitter) == {}
+    assert live_sources(methods(""), evoked).update("touch", "left", evoked.data, 40, fitter) == {}
     for nave, factor in ((40, 1), (41, -2), (50, -1)):
         waveforms = live.update("touch", "left", factor * evoked.data, nave, fitter)
         assert waveforms["SIIc"] == pytest.approx(factor * truth["SIIc"], abs=1e-10)
@@ -132,7 +139,7 @@ def test_live_and_offline_refilter_alike(info):
     offline = (
         apply_methods(asked, [evoked], None, {"touch": "left"}, progress=quietly).conditions["touch"].fit
     )
-    live = LiveSources(asked, info, evoked.times)
+    live = live_sources(asked, evoked)
     waveforms = live.update("touch", "left", evoked.data, 20, DipoleFitter(SphereForward(info), None))
     assert waveforms["SI"] == pytest.approx(offline.waveforms[0], abs=1e-12)
 

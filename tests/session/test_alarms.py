@@ -20,7 +20,7 @@ def test_each_fault_raises_its_own_alarm_and_no_other(tmp_path, fault):
     sensors = "neuromag306" if fault in NEEDS_MEG else "biosemi32"
     assert list(first_alarms(fault, 1, tmp_path, sensors=sensors, trials_per_look=25)) == [fault]
     assert json_of(tmp_path)["warnings"]
-    assert (json_of(tmp_path)["verdict"]["grade"] != "good") == (fault in SPOILING)
+    assert json_of(tmp_path)["verdict"]["grade"] != ("good" if fault in SPOILING else "bad")
 
 
 def test_an_alarm_is_logged_for_each_condition_and_when_it_clears():

@@ -57,7 +57,7 @@ def test_triux_file_reproduces_the_scanners_averages(recordings, tmp_path):
     assert_equals_the_scanner(tmp_path, recordings)
     results = json_of(tmp_path)
     assert results["conditions"]["simple"]["dipole"] is None
-    assert any("No dipole" in warning for warning in results["warnings"])
+    assert not any("No dipole" in warning for warning in results["warnings"])  # none was asked for
 
 
 def test_triux_replayed_and_watched_over_lsl_reproduces_them_too(recordings, tmp_path):

@@ -33,7 +33,8 @@ def quiet_mne():
 
 @pytest.fixture(scope="module")
 def unread():
-    return Participant(sensors_of("s1", "neuromag306+biosemi64", 500), 1, person="s1", mains=60)
+    sensors = sensors_of("s1", "neuromag306+biosemi64", 500)
+    return Participant(sensors, 1, person="s1", mains=60, head_coils=False)  # as in the real figures
 
 
 @pytest.fixture(scope="module")

@@ -104,7 +104,8 @@ def test_a_source_is_seeded_at_one_place_and_turned_for_each_person(local, sessi
 def test_the_report_stands_alone_and_says_simulated(local):
     page = (local / "report.html").read_text(encoding="utf-8")
     assert "This group is simulated" in page
-    assert page.count("src=") == page.count('src="data:') == 5
+    assert page.count("src=") == page.count('src="data:') == 7
+    assert "Scalp maps" in page
     assert all(read(local, path.stem)["simulated"].all() for path in local.glob("*.tsv"))
 
 

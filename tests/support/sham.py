@@ -66,7 +66,7 @@ def averaged(trials, times):
     """The average of (trial, time, channel) as (channel, time), and its scatter."""
     settings = Settings(epoch=(times[0], times[-1]))
     layout = EpochWindows(settings, 1 / (times[1] - times[0]))
-    parts = SubAverages(layout, EpochFilter(settings, layout))
+    parts = SubAverages(EpochFilter(settings, layout).probe(np.eye(len(times))))
     for trial in trials:
         parts.add("a", trial)
     return trials.mean(axis=0).T, partial(parts.scatter, "a")

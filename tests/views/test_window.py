@@ -269,7 +269,7 @@ def test_the_verdict_and_the_components_show_on_every_tab(bench):
     )
     assert bench.room.verdict.text() == "Doubtful. Keep going."
     assert bench.room.prompt_place.text().splitlines() == [
-        "a/standard: N20 at C4: -1.23 ± 0.21 µV, 20.1 ms",
+        "a/standard:   N20 at C4: -1.23 ± 0.21 µV, 20.1 ms",
         "About 2 min more to the goal.",
     ]
     bench.show(alarms=(Alarm("stalled-stream", "The stream has stalled."),))
@@ -399,6 +399,9 @@ def test_raw_traces_follow_a_file_from_before_it_exists(bench, qtbot, tmp_path):
     amplifier.writer.close()
     assert page.tail.envelope.events[0].column / page.tail.envelope.rate == pytest.approx(0.25)
     bench.click(page.traces, page.traces.area.topLeft() + QPoint(50, 5))
+    assert (page.enlarged, bench.sent) == ("Fp1", [])
+    bench.show()
+    bench.click(page.mark)
     assert bench.sent == [Edit({"bad_channels": ["Fp1"], "good_channels": []})]
     bench.click(page.lanes.buttons["All"])
     assert len(page.traces.names) == 64

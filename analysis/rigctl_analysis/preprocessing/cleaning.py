@@ -82,8 +82,9 @@ def sss(
         noisy, flat = mne.preprocessing.find_bad_channels_maxwell(raw, **shared)
         raw.info["bads"] = sorted({*raw.info["bads"], *noisy, *flat})
     target = None if destination is None else mne.Transform("meg", "head", destination)
+    # Each position holds until the next. By default MNE would glide between rows, however far apart.
     cleaned = mne.preprocessing.maxwell_filter(
-        raw, st_duration=temporal, head_pos=head_pos, destination=target, **shared
+        raw, st_duration=temporal, head_pos=head_pos, destination=target, mc_interp="zero", **shared
     )
     cleaned.drop_channels(
         [name for name in cleaned.ch_names if name not in raw.ch_names]

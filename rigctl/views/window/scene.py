@@ -20,7 +20,7 @@ from .theme import faded, series_colour
 from .widgets import Slot, boxed, column
 
 NO_TRIAL = "No accepted trial yet"
-_UNCLEAR = 0.5  # the opacity of a dipole that noise alone could have made
+_UNCLEAR = 0.45  # the opacity of a dipole that noise alone could have made
 
 
 @dataclass(frozen=True, kw_only=True)
