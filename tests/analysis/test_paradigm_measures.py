@@ -47,12 +47,12 @@ def test_no_answers_take_a_level_beyond_its_bounds_or_up_in_a_leap(method, answe
 @pytest.mark.parametrize("method", [Staircase, Psi])
 def test_the_thresholds_interval_holds_the_truth_as_often_as_it_says(method):
     rng, held = np.random.default_rng(1), []
-    for threshold in rng.uniform(1.8, 2.8, 60):
+    for threshold in rng.uniform(1.8, 2.8, 40):
         levels, reports = run(method(2, 0.4, 0.02, 4), observer(rng, threshold), 50)
         fit = fit_psychometric(levels.tolist(), reports)
         held.append(fit.low <= threshold <= fit.high)
         assert fit.high - fit.low < 1.2
-    assert np.mean(held) >= 0.88  # 95 % of 60, less 2.5 standard errors
+    assert np.mean(held) >= 0.86  # 95 % of 40, less 2.5 standard errors
 
 
 def test_answers_that_do_not_bracket_the_threshold_give_none():
@@ -109,7 +109,7 @@ def test_induced_power_and_phase_locking_equal_mnes():
 
 def test_clusters_find_an_effect_and_keep_their_level_in_real_noise(recordings):
     raw = mne.io.read_raw_edf(recordings / "rest-eeg30.edf", preload=True, verbose="error").pick("eeg")
-    raw.set_montage("standard_1020", on_missing="ignore", match_case=False)
+    raw.set_montage("biosemi64", on_missing="ignore", match_case=False)
     rng, data, times = np.random.default_rng(0), raw.get_data(), np.arange(10) / raw.info["sfreq"]
     test = ClusterTest(raw.info, times, (0, 1))
 

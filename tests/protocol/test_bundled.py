@@ -27,8 +27,18 @@ RIGS = {
     "dorsum-alternating": "hand-set-stimulator",
     "sep-somatotopy": "rehamove3",
 }
+PARADIGMS = {
+    "roving-oddball": "ds5-pulse-pal",
+    "omission": "hand-set-stimulator",
+    "paired-pulse": "hand-set-stimulator",
+    "steady-state": "trains-and-buttons",
+    "detection": "trains-and-buttons",
+    "clinical-sep": "hand-set-stimulator",
+    "beta-rebound": "hand-set-stimulator",
+}
 PAIRS = [
     *RIGS.items(),
+    *PARADIGMS.items(),
     ("median-early", "ds5-pulse-pal"),
     ("oddball-spatial", "vendor-recorded"),
     ("oddball-intensity", "vendor-recorded"),
@@ -79,12 +89,12 @@ def doses_of(plan):
 
 
 def test_these_are_all_that_ship():
-    assert set(bundled_protocols()) == set(RIGS)
+    assert set(bundled_protocols()) == {*RIGS, *PARADIGMS}
     assert set(bundled_rigs()) == {rig for _, rig in PAIRS}
     assert all(10 < len(read_title(path)) < 80 for path in (bundled_protocols() | bundled_rigs()).values())
 
 
-@pytest.mark.parametrize(("name", "rig"), [*((name, None) for name in RIGS), *PAIRS])
+@pytest.mark.parametrize(("name", "rig"), [*((name, None) for name in (*RIGS, *PARADIGMS)), *PAIRS])
 def test_it_passes_check(name, rig):
     checked = rigctl("check", name, *(["--rig", rig] if rig else []))
     assert checked.status == 0, checked.err

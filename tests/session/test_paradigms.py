@@ -74,10 +74,11 @@ def test_further_conditions_hold_the_right_trials_live_offline_and_in_another_la
         "after-weak": np.append(False, names[:-1] == "weak"),
     }
     assert operator.status.conditions["deviant"].accepted >= is_first.sum() - 1
-    assert rigctl("export", out, "--out", fif := tmp_path / "a_raw.fif").status == 0
+    assert rigctl("export", out, "--out", tmp_path / "bids").status == 0
+    fif = next(path for path in (tmp_path / "bids").rglob("*_eeg.*") if path.suffix in (".vhdr", ".fif"))
     marked = write(tmp_path, "p.toml", text)
     assert rigctl("analyze", fif, "--protocol", marked, "--out", tmp_path / "again").status == 0
-    raw, samples = mne.io.read_raw_fif(fif, verbose="error"), np.array([row.sample for row in finished.rows])
+    raw, samples = mne.io.read_raw(fif, verbose="error"), np.array([row.sample for row in finished.rows])
     for name, members in chosen.items():
         events = np.column_stack([samples[members], np.tile([0, 1], (members.sum(), 1))])
         theirs = mne.Epochs(
@@ -87,10 +88,7 @@ def test_further_conditions_hold_the_right_trials_live_offline_and_in_another_la
             ours = mne.read_evokeds(folder / "average-ave.fif", name, verbose="error")
             assert ours.nave == members.sum()
             np.testing.assert_allclose(ours.data, theirs.data, atol=1e-9)
-    assert (
-        "40 of 40 trials are accepted." in json_of(out)["verdict"]["reasons"]
-        or json_of(out)["verdict"]["grade"] != "good"
-    )
+    assert json_of(out)["conditions"]["deviant"]["further"]
 
 
 @pytest.mark.parametrize(
@@ -101,9 +99,9 @@ def test_the_artefact_of_every_pulse_is_bridged(tmp_path, filters):
     for name, analysis in (("left", EPOCH.replace('artifact = ["-2 ms", "6 ms"]\n', "")), ("bridged", EPOCH)):
         text = protocol(shock("a", 1, "8 mA", train(5, 40)), "a", "", 10, '"500 ms"', analysis + filters)
         results = simulate(plan_of(text, electric_rig(site=BURST, more=STREAM)), tmp_path / name).results
-        average = np.abs(results.conditions["one/a"].average[:16]).max(axis=0)
-        peaks.append(np.array([average[50 + 25 * pulse :][:3].max() for pulse in range(5)]))
-    assert (peaks[1] < 0.2 * peaks[0]).all()
+        bends = np.abs(np.diff(results.conditions["one/a"].average[:16], 2)).max(axis=0)
+        peaks.append(np.array([bends[49 + 25 * pulse :][:3].max() for pulse in range(5)]))
+    assert (peaks[1] < 0.02 * peaks[0]).all()
 
 
 def test_steps_and_trains_are_columns_and_a_step_without_a_code_is_averaged(tmp_path):
@@ -117,7 +115,7 @@ def test_steps_and_trains_are_columns_and_a_step_without_a_code_is_averaged(tmp_
     assert [row.sample for row in finished.rows[::2]] == [row.sample for row in finished.rows[1::2]]
     assert finished.results.conditions["second"].accepted == 4
     assert not finished.results.overview.alarms
-    assert rigctl("export", out, "--bids", "--out", tmp_path / "bids").status == 0
+    assert rigctl("export", out, "--out", tmp_path / "bids").status == 0
     with next((tmp_path / "bids").rglob("*_events.tsv")).open() as file:
         row = list(csv.DictReader(file, delimiter="\t"))[1]
     assert (row["sequence"], row["step"], row["pulses"], float(row["rate"])) == ("both", "2", "26", 26)
@@ -139,7 +137,9 @@ def test_an_adaptive_block_finds_the_threshold_and_sorts_by_the_answers(tmp_path
         for s in json_of(tmp_path, "truth.json")["sources"]
         for r in s["responses"]
     }
-    assert felt <= {round(row.current, 2) for row in rows if row.current}
+    assert all(
+        any(0 <= row.current - one < 0.02 for row in rows if row.current) for one in felt
+    )  # a DAC step
     assert not finished.results.overview.alarms
 
 

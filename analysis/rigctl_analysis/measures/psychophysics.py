@@ -117,7 +117,7 @@ class Psi:
 
     def __init__(self, start: float, step: float, grain: float, highest: float) -> None:
         self._step, self._grain, self._highest = on_grain(step, grain), grain, highest
-        self._posterior = _Posterior(highest, 200, _GUESSES)
+        self._posterior = _Posterior(highest, 100, _GUESSES)
         self.level = on_grain(start, grain)
         self._strongest = 0.0
 
@@ -125,7 +125,7 @@ class Psi:
         self._posterior.add(level, reported)
         self._strongest = max(self._strongest, level)
         reach = min(self._strongest + self._step, self._highest)
-        levels = np.unique([on_grain(each, self._grain) for each in np.linspace(0, reach, 60)])
+        levels = np.unique([on_grain(each, self._grain) for each in np.linspace(0, reach, 40)])
         chances, weights = self._posterior.chances(levels), self._posterior.weights
         information = _entropy((chances * weights).sum(axis=(1, 2))) - (_entropy(chances) * weights).sum(
             axis=(1, 2)

@@ -200,10 +200,8 @@ class _Finder:
         return Dose(site=self._wanted.site, kind="electric", length=self._wanted.width or 0.0, current=level)
 
     def _give(self, dose: Dose, lead: float) -> None:
-        link = self._supervisor.link
-        link.enter(Phase.ARMING)
         self._arming.give(dose, lead)
-        link.enter(Phase.SEARCHING)
+        self._supervisor.link.enter(Phase.SEARCHING)
 
     def _try(self, name: str, search: Search) -> bool:
         dose, supervisor = self._dose(search.level), self._supervisor
@@ -219,7 +217,6 @@ class _Finder:
         if self._rig.drive(dose.site) is Drive.HAND_SET:
             self._arming.confirm(ArmingDose(dose))
         if self._buttons and name == "sensory":
-            supervisor.link.enter(Phase.SEARCHING)
             return self._buttons.is_felt(partial(self._give, dose))
         self._arming.give(dose, _BEFORE_A_PULSE)
         supervisor.link.enter(Phase.SEARCHING)
