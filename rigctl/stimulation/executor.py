@@ -158,18 +158,22 @@ class Executor:
         if self.live and now - self._looked_at > WATCHDOG:
             raise Stalled(f"the computer stalled for {now - self._looked_at:.1f} s")
         self._looked_at = now
-        was_waiting = bool(self._outputs.unanswered())
+        awaited = self._outputs.unanswered()
         for press in self._outputs.poll():
             self._report(press)
             if self._rig.buttons and press.key == self._rig.buttons.stop:
                 raise ParticipantStopped("the participant pressed the stop button")
             self._release(press)
-        if self._trial and was_waiting:
+        if self._trial and awaited:
             self._trial.answered = self._clock.now()
             for sent, write in self._outputs.unanswered():
                 self._trial.wait = max(self._trial.wait, now - sent)
+                if write.starts and now - sent > _PROMPT_ANSWER:
+                    self._trial.stalled[write] = now
                 if now - sent > _NO_ANSWER:
                     raise DeviceError(f"{write.device}: it has stopped taking commands: check its cable")
+            for write in self._trial.stalled.keys() & (write for _, write in awaited):
+                self._trial.stalled[write] = self._trial.answered
 
     def _require_awake(self) -> None:
         if (slept := self._uptime() - self._clock.now() - self._slept) > _SLEPT:
@@ -283,7 +287,8 @@ class Executor:
     def _is_held_back(self, trial: RunningTrial) -> bool:
         """A pulse that queued behind another would come out with it, as a burst."""
         write = trial.writes[0]
-        return any(write.starts & earlier.starts for _, earlier in self._outputs.unanswered())
+        is_behind = any(write.starts & earlier.starts for _, earlier in self._outputs.unanswered())
+        return is_behind or trial.rested_at(write) > max(trial.deadline, self._clock.now())
 
     def _is_answered(self, trial: RunningTrial) -> bool:
         return not (self._outputs.unanswered() or self._outputs.silent_units(trial.all_at_once))

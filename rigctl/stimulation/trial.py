@@ -1,5 +1,6 @@
 """One trial's writes as they go out: when each is due, how late it was, and what became of each step."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -38,8 +39,10 @@ class RunningTrial:
         self._firings = [
             [firing_times(dose, offset, rig) for dose in cue.doses] or [[offset]] for offset, cue in steps
         ]
+        self._sites = {dose.site: rig.sites[dose.site] for dose in doses}
+        self.stalled: dict[TimedWrite, float] = {}  # pulses that were answered late, and when at the latest
         self._zeros: dict[int, float] = {}  # as they were at each step's first pulse
-        self._reached = -float("inf")  # the place in the trial of the last write
+        self._reached = -math.inf  # the place in the trial of the last write
         self.begun = self._fired = self.awaits_press = False
         self._slip = 0.0  # the most that a later write lagged behind the first
         self.wait = 0.0  # the longest that a write was seen to be unanswered
@@ -61,6 +64,17 @@ class RunningTrial:
     def outcome(self) -> TrialStatus:
         """Once every write is answered."""
         return "mistimed" if self._slip > self._most_slip or self.wait > LATE_ANSWER else "delivered"
+
+    def rested_at(self, write: TimedWrite) -> float:
+        """A pulse that its device held back must not come closer to this one than the site allows."""
+        times = [-math.inf]
+        for earlier, answered in self.stalled.items():
+            for name, site in self._sites.items():
+                if {name, site.device} & earlier.starts & write.starts:
+                    gap, rest = write.at - earlier.at, 1 / site.limit("max_rate")
+                    in_burst = site.max_burst if gap < rest - 1e-9 else None
+                    times.append(answered + min(gap, 1 / in_burst.rate if in_burst else rest))
+        return max(times)
 
     def release(self, planned: float, now: float) -> None:
         """The press has come. One that was heard too late makes the trial mistimed."""

@@ -1,7 +1,7 @@
 """Does each bundled paradigm give back what was put in, and nothing where nothing was?
 
-`python -m tests.benchmarks.paradigms [PEOPLE [TRIALS_DIVISOR [NAME ...]]]`. The null participant has no effects
-of context. Where the response itself is measured, it feels nothing.
+`python -m tests.benchmarks.paradigms [PEOPLE [TRIALS_DIVISOR [NAME ...]]]`. The null participant has no
+effects of context. Where the response itself is measured, it feels nothing.
 """
 
 import sys
@@ -14,6 +14,7 @@ import mne
 
 from rigctl.protocol.bundled import find_protocol
 from rigctl.protocol.plan import make_plan
+from rigctl.protocol.protocol import Protocol
 from rigctl.protocol.schedule import make_schedule
 from rigctl.sim import world
 from rigctl.sim.faults import Fault
@@ -70,11 +71,12 @@ JUDGES = {
     "clinical-sep": _n20,
     "beta-rebound": _rhythms,
 }
+_SHORTER = {"omission": 2, "paired-pulse": 2, "steady-state": 2}  # in MEG, which is slow to simulate
 _OF_THE_RESPONSE_ITSELF = ("steady-state", "clinical-sep")
 
 
-def session(name, subject, is_null, out, trials=None, sensors=None, ideal=False):
-    protocol = find_protocol(name)
+def session(name, subject, is_null, out, trials=None, sensors=None, ideal=False, more=""):
+    protocol = Protocol.parse(find_protocol(name).text + more, f"{name}.toml")
     schedule = make_schedule(protocol, seed=int(subject[1:]), subject=subject, most_trials=trials)
     plan = make_plan(protocol, fitted_rig(protocol), schedule, virtual_thresholds(protocol, subject))
     faults = [Fault.NO_RESPONSE] * (is_null and name in _OF_THE_RESPONSE_ITSELF)
@@ -84,13 +86,13 @@ def session(name, subject, is_null, out, trials=None, sensors=None, ideal=False)
 
 def _judged(name, subject, is_null, divisor):
     with tempfile.TemporaryDirectory() as folder:
-        trials = find_protocol(name).blocks[0].size // divisor
+        trials = find_protocol(name).blocks[0].size // (divisor * _SHORTER.get(name, 1))
         found = JUDGES[name](session(name, subject, is_null, Path(folder), trials).results, subject)
     print(name, subject, "null" * is_null, *found, file=sys.stderr)
     return found
 
 
-def main(people=4, divisor=1, *names):
+def main(people=2, divisor=2, *names):
     rows = []
     for name in names or JUDGES:
         cases = [

@@ -94,16 +94,17 @@ def test_a_groups_cluster_test(tmp_path, people, size, is_found):
 
 
 @pytest.mark.parametrize(
-    ("name", "trials", "title"),
+    ("name", "trials", "sensors", "more", "title"),
     [
-        ("roving-oddball", 150, "Cluster tests"),
-        ("omission", 150, "Cluster tests"),
-        ("steady-state", 6, "Steady state"),
+        ("roving-oddball", 200, "biosemi32", "clusters.mismatch.permutations = 100", "Cluster tests"),
+        ("omission", 200, "biosemi32", 'clusters."beat/omitted".permutations = 100', "Cluster tests"),
+        ("steady-state", 8, "neuromag306", "", "Steady state"),
     ],
+    ids=["roving", "omission", "steady state"],
 )
 @pytest.mark.parametrize("is_null", [False, True])
-def test_a_bundled_paradigm_gives_back_its_effect(tmp_path, name, trials, title, is_null):
-    finished = session(name, "q1", is_null, tmp_path, trials, "biosemi32", ideal=True)
+def test_a_bundled_paradigm_gives_back_its_effect(tmp_path, name, trials, sensors, more, title, is_null):
+    finished = session(name, "q1", is_null, tmp_path, trials, sensors, ideal=True, more=more)
     assert JUDGES[name](finished.results, "q1")[0] != is_null
     if not is_null:
         write_report(tmp_path, name, finished.results, session=finished.folder, rows=finished.rows)

@@ -36,7 +36,8 @@ PUBLISHED = {
     "trains at 100 Hz": protocol(shock("a", 1, more=train(10, 100)), "a"),
     "psi": protocol(
         TWO,
-        f'mix = {{ strong = 0.75, omitted = 0.25 }}\n{YES_NO}\nadapt = {{ stimulus = "strong", method = "psi" }}',
+        f"mix = {{ strong = 0.75, omitted = 0.25 }}\n{YES_NO}\n"
+        'adapt = { stimulus = "strong", method = "psi" }',
         interval='"2 s"',
     ),
     "intensity series": protocol(TWO, "mix = { weak = 0.5, strong = 0.5 }"),

@@ -12,7 +12,8 @@ from tests.safety.stories import CLIP, SITES, UNSEEN_STALL, require
 from tests.support.files import events_of
 from tests.support.paradigms import nothing, sequence, shock, tap, train
 
-ADAPT = 'response = { keys = { yes = 2 }, window = ["0 ms", "100 ms"] }\nadapt = { stimulus = "single", method = "staircase" }'
+ADAPT = 'response = { keys = { yes = 2 }, window = ["0 ms", "100 ms"] }\n'
+ADAPT += 'adapt = { stimulus = "single", method = "staircase" }'
 WAIT = 'wait = { key = 3, delay = "100 ms" }'
 
 
@@ -65,7 +66,8 @@ class Story(stories.Story):
 
     def _judge_rate(self, site, pulses):
         if not site.max_burst:
-            return super()._judge_rate(site, pulses)
+            super()._judge_rate(site, pulses)
+            return
         in_burst = 1
         for first, second in itertools.pairwise(pulses):
             gap = second.time - first.time + UNSEEN_STALL

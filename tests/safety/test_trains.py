@@ -34,6 +34,9 @@ BURSTS = electric_rig(site=BURST, more=PAD)
 TRAIN = replace(SHOCK, pulses=10, period=0.01)
 
 
+COIL = '[stimuli.a]\ncode = 1\nkind = "tms"\nsites = ["right-si"]\npower = "40 %"\n'
+
+
 def trains(pulses, rate, interval='"1 s"', **dose):
     return protocol(shock("a", 1, more=train(pulses, rate), **dose), "a", interval=interval)
 
@@ -99,9 +102,7 @@ def test_the_plan_allows(text, site):
         (trains(5, 100), electric_rig(site=BURST.replace("100", "501")), ["ceiling"]),
         (
             protocol(
-                '[stimuli.a]\ncode = 1\nkind = "tms"\nsites = ["right-si"]\npower = "40 %"\n'
-                + train(2, 1)
-                + "\n",
+                COIL + train(2, 1) + "\n",
                 "a",
             ),
             TMS_RIG,
@@ -109,7 +110,7 @@ def test_the_plan_allows(text, site):
         ),
         (
             protocol(
-                '[stimuli.a]\ncode = 1\nkind = "tms"\nsites = ["right-si"]\npower = "40 %"\n',
+                COIL,
                 "aa",
                 sequence("aa", "a", ("a", '"100 ms"')),
                 interval='"5 s"',
@@ -126,7 +127,8 @@ def test_no_kind_or_device_is_taken_beyond_its_limit(text, rig, words):
 
 
 def test_trains_that_overlap_across_the_chest_need_isolation():
-    other = '[sites.right-wrist]\nkind = "electric"\ndevice = "stimulator"\nlines = [2]\ndelay = "0 ms"\nmax_current = "20 mA"\n'
+    other = '[sites.right-wrist]\nkind = "electric"\ndevice = "stimulator"\nlines = [2]\n'
+    other += 'delay = "0 ms"\nmax_current = "20 mA"\n'
     stimuli = shock("a", 1, more=train(5, 10)) + shock("b", 2, more=train(5, 10), site="right-wrist")
     overlapping, in_turn = (
         protocol(stimuli, "ab", sequence("ab", "a", ("b", after)), interval='"2 s"')
@@ -229,6 +231,15 @@ def test_a_stall_within_a_train_brings_no_pulses_closer():
     assert len(edges := bench.edges("stimulator")) == 40
     assert np.diff(edges).min() == pytest.approx(0.01)
     assert [entry.status for entry in bench.delivered()] == ["mistimed", *["delivered"] * 3]
+
+
+def test_a_pulse_that_its_device_held_back_keeps_the_next_at_a_distance():
+    bench = started(trains(10, 100), TASK_RIG)
+    bench.work(until=lambda: bench.clock.now() > bench.executor._origin + 0.0275)
+    bench.emulators["stimulator"].stall(bench.clock.now() + 0.014)
+    bench.work()
+    assert np.diff(rises(bench, "stimulator", 1)).min() > 0.0099
+    assert bench.delivered()[0].status == "mistimed"
 
 
 def test_an_adaptive_block_cannot_pass_what_was_armed():

@@ -137,9 +137,7 @@ def test_an_adaptive_block_finds_the_threshold_and_sorts_by_the_answers(tmp_path
         for s in json_of(tmp_path, "truth.json")["sources"]
         for r in s["responses"]
     }
-    assert all(
-        any(0 <= row.current - one < 0.02 for row in rows if row.current) for one in felt
-    )  # a DAC step
+    assert all(any(0 <= row.current - one < 0.02 for row in rows if row.current) for one in felt)
     assert not finished.results.overview.alarms
 
 

@@ -15,7 +15,8 @@ def shock(name, code, current="5 mA", more="", site="left-wrist", width="0.2 ms"
 
 
 def tap(name, code, more="", site="left-index-1", duration="10 ms"):
-    return f'[stimuli.{name}]\ncode = {code}\nkind = "touch"\nsites = ["{site}"]\nduration = "{duration}"\n{more}\n'
+    keys = f'sites = ["{site}"]\nduration = "{duration}"\n{more}'
+    return f'[stimuli.{name}]\ncode = {code}\nkind = "touch"\n{keys}\n'
 
 
 def nothing(name, code):

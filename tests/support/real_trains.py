@@ -41,8 +41,10 @@ def spacing_errors(text, rig_text):
         def until(reply, command=None):
             if command:
                 process.send(command)
-            while not any(isinstance(report, reply) for report in (reports := process.receive(0.05))):
+            reports = []
+            while not any(isinstance(report, reply) for report in reports):
                 assert not any(isinstance(report, Ended) for report in reports), reports
+                reports = process.receive(0.05)
 
         try:
             until(Connected)

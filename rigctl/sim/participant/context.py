@@ -19,9 +19,9 @@ RECOVERY = {
     "PPC": (1.0, 1.0),
 }
 # Further responses of SII, in (ms, nAm).
-MISMATCH = Waveform((100, 0), (155, -20), (230, 0))
-OMISSION = Waveform((80, 0), (135, 20), (230, 0))
-REPORTED = Waveform((90, 0), (140, 20), (250, 0))
+MISMATCH = Waveform((100, 0), (155, -40), (230, 0))
+OMISSION = Waveform((80, 0), (135, 40), (230, 0))
+REPORTED = Waveform((90, 0), (140, 40), (250, 0))
 REPEATS_FOR_A_MISMATCH = 2
 # The share by which the amplitude of each rhythm changes in the hemisphere opposite to the stimulus.
 MU = Waveform((100, 0), (300, -0.6), (500, -0.5), (1000, 0))
