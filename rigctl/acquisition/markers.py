@@ -61,6 +61,10 @@ class AnswerMarker(NamedTuple):
         return cls(int(match[1]), match[2]) if match else None
 
 
+def block_start(name: str) -> str:
+    return f"block {name} start"
+
+
 def starts_a_block(text: str) -> bool:
     return bool(_BLOCK_START.fullmatch(text))
 
@@ -73,13 +77,13 @@ class Legend:
     sends_codes: bool
     channel: str | None
     mask: int | None
-    shortest_interval: float  # between two codes
+    shortest_interval: float  # from a trial's last step to the next trial
     longest_trial: float = 0.0  # its markers come only at its end
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
-        onsets = [[step.trial.onset for step in b.steps if step.cue.code] for b in plan.blocks]
-        between_steps = [b - a for own in onsets if plan.protocol.sequences for a, b in pairwise(own)]
+        steps = (pairwise(step.trial for step in b.steps) for b in plan.blocks if plan.protocol.sequences)
+        between_steps = [b.onset - a.onset for own in steps for a, b in own if b.step == 1]
         between_trials = [b.block.interval[0] for b in plan.blocks if b.steps]
         lengths = (plan.protocol.length_of(name) for b in plan.blocks for name in b.block.mix)
         return cls(

@@ -88,7 +88,9 @@ class AnalysisRequest:
 
 def _as_sent(row: TrialRow, number: int) -> SentTrial:
     time = row.planned if row.sent is None else row.sent
-    return SentTrial(time, row.value, row.marker(number), row.answer_marker(number))
+    return SentTrial(
+        time, row.value, row.marker(number), row.answer_marker(number), row.trial == 1 and row.is_first
+    )
 
 
 def reading_of(rig: Rig, stream: Stream | None) -> ReadOptions:

@@ -200,7 +200,10 @@ def _check_task(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]
 
 def adaptive_grain(rig: Rig, site: str) -> float:
     """The finest change of current in an adaptive block."""
-    return current_step(rig, site) or _FINEST_CHANGE
+    wired = rig.sites[site]
+    levels = rig.devices[wired.device].capabilities.levels
+    least = wired.ds5.build().current(levels.step) if wired.ds5 and levels else 0.0
+    return current_step(rig, site) or max(math.ceil(least / _FINEST_CHANGE), 1) * _FINEST_CHANGE
 
 
 def _uncoded_notes(protocol: Protocol, rig: Rig, sequences: Sequence[str]) -> list[str]:

@@ -45,7 +45,18 @@ class Protocol(Document):
     @classmethod
     def references(cls, tables: dict[str, Any]) -> dict[str, Collection[str]]:
         trials = [*keys_under(tables, "stimuli"), *keys_under(tables, "sequences")]
-        keys = ("mix", "min_gap", "count", "stimulus", "sequence", "targets", "previous")
+        keys = (
+            "mix",
+            "min_gap",
+            "count",
+            "stimulus",
+            "stimuli",
+            "sequence",
+            "sequences",
+            "alone",
+            "targets",
+            "previous",
+        )
         blocks = dict.fromkeys(("block_order", "block"), texts_under(tables, "blocks", "name"))
         return {**dict.fromkeys(keys, trials), **blocks}
 

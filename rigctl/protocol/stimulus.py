@@ -13,7 +13,7 @@ from .thresholds import THRESHOLD_NAMES
 
 # From a trial's first onset to its end. Its markers follow it, and the analysis keeps its samples for them.
 LONGEST_TRIAL = 10.0
-MOST_STEPS = 100
+_MOST_STEPS = 100
 _LARGEST_WEIGHT = 100
 _KEYS_OF_KIND = {
     "touch": ({"sites", "duration"}, {"valves", "train"}),
@@ -128,8 +128,8 @@ class Step(Section):
 
 
 def _steps(steps: tuple[Step, ...]) -> tuple[Step, ...]:
-    if not 1 <= len(steps) <= MOST_STEPS:
-        raise ValueError(f"a sequence has 1 to {MOST_STEPS} steps")
+    if not 1 <= len(steps) <= _MOST_STEPS:
+        raise ValueError(f"a sequence has 1 to {_MOST_STEPS} steps")
     if steps[0].after:
         raise ValueError("the first step begins the trial, so remove its after")
     for number, step in enumerate(steps[1:], 2):

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import itertools
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -10,7 +12,6 @@ from typing import TYPE_CHECKING
 from rigctl.acquisition.markers import AnswerMarker, SequencePlace, TrialMarker
 from rigctl.errors import Refusal
 from rigctl.protocol.cues import Dose
-from rigctl.protocol.stimulus import MOST_STEPS
 from rigctl.stimulation.account import Begun, Settled
 
 from .background import BackgroundWriter
@@ -22,7 +23,6 @@ if TYPE_CHECKING:  # the stimulation process imports this module, and must start
     from rigctl_analysis.averaging import Outcome
 
 DELIVERED, UNCONFIRMED = "delivered", "unconfirmed"
-_MAY_CHANGE = 2 * MOST_STEPS  # rows: an answer may be known only when the next trial has been given
 
 
 @dataclass(kw_only=True)
@@ -112,8 +112,8 @@ class TrialLog:
     def __init__(self, folder: Path, rows: Iterable[TrialRow], *, inline: bool) -> None:
         self._path, self.rows = folder / EVENTS, list(rows)
         self._earlier = len(self.rows)
-        self._last: tuple[int, int] = (0, 0)  # the first row that may still change, and where the file has it
-        self._size: int | None = None
+        self._changed: deque[int] = deque()  # rows, for the writer's thread
+        self._starts: list[int] = []  # where the file has each row, and its end; empty if that is not known
         self._writer = BackgroundWriter(self._write, inline=inline)
         self._writer.note_change()
 
@@ -131,6 +131,10 @@ class TrialLog:
         self.amend_last()
 
     def amend_last(self) -> None:
+        self.amend_from(len(self.rows) - 1)
+
+    def amend_from(self, row: int) -> None:
+        self._changed.append(row)
         self._writer.note_change()
 
     def finish(self) -> None:
@@ -142,23 +146,21 @@ class TrialLog:
         return store_rows(self._path.parent, self.rows)
 
     def _write(self) -> None:
-        size, self._size = self._size, None
-        first, at = self._last
-        if size is None or not self._path.exists() or self._path.stat().st_size != size:
+        starts, self._starts = self._starts, []
+        first = min([len(starts) - 1, *(self._changed.popleft() for _ in range(len(self._changed)))])
+        if not (starts and self._path.exists() and self._path.stat().st_size == starts[-1]):
             # At the start, after a failure, and when another program has saved the file.
-            lines = [_line(row) for row in self.rows[:]]
-            replace_text(self._path, text := _HEADER + "".join(lines))
-            first, size = 0, len(text.encode())
+            first, starts, lines = 0, [len(_HEADER)], [_line(row) for row in self.rows[:]]
+            replace_text(self._path, _HEADER + "".join(lines))
             unsaved_path(self._path).unlink(missing_ok=True)
         else:
             lines = [_line(row) for row in self.rows[first:]]
             with self._path.open("r+b") as file:
-                file.seek(at)
+                file.seek(starts[first])
                 file.write("".join(lines).encode())
-                size = file.truncate()
-        kept = lines[-_MAY_CHANGE:]
-        self._last = first + len(lines) - len(kept), size - len("".join(kept).encode())
-        self._size = size
+                file.truncate()
+        starts[first:] = itertools.accumulate((len(line.encode()) for line in lines), initial=starts[first])
+        self._starts = starts
 
 
 def complete(

@@ -8,7 +8,7 @@ from rigctl.acquisition.aligned.reconciler import Reconciler, Sent
 from rigctl.acquisition.aligned.triggers.convention import Convention
 from rigctl.acquisition.aligned.triggers.detector import RecordedTrigger, TriggerDetector
 from rigctl.acquisition.aligned.triggers.lines import choose_channels, default_mask
-from rigctl.acquisition.markers import Legend, TrialMarker
+from rigctl.acquisition.markers import Legend, SequencePlace, TrialMarker
 from rigctl.errors import Refusal
 
 
@@ -90,3 +90,17 @@ def test_a_lost_extra_or_wrong_trigger_shifts_no_later_label():
     ]
     assert reconciler.extra == {9: 1}
     assert reconciler.lags[0] == pytest.approx(0.02)
+
+
+@pytest.mark.parametrize("lag", [-80, 0, 45])
+@pytest.mark.parametrize("dropped", [None, 1030])
+def test_steps_that_are_closer_than_the_triggers_lag_find_their_own(lag, dropped):
+    legend = Legend(codes={"a": 1}, sends_codes=True, channel="STI", mask=None, shortest_interval=1.0)
+    onsets = [1000, 1030, 1060, 1062]
+    places = [SequencePlace("s", step, step < 4) for step in range(1, 5)]
+    sent = [Sent(n, TrialMarker("b", "a", None, n, places[n]), onsets[n], None) for n in range(4)]
+    triggers = [RecordedTrigger(onset + lag, 1) for onset in onsets[:3] if onset != dropped]
+    found = Reconciler(legend, 1000.0).feed(sent, triggers, (), 5000)
+    assert [trial.lost or trial.sample - lag for trial in found] == [
+        "no trigger" if onset == dropped else onset for onset in onsets
+    ]

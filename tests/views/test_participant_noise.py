@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import sys
+import time
 from types import SimpleNamespace
 from unittest import mock
 
@@ -14,7 +15,7 @@ from scipy.signal import welch
 
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.rig import LOUDEST_DB, Masking
-from rigctl.session.control.participant_display import set_masking_level
+from rigctl.session.control.participant_display import Signal, set_masking_level
 from rigctl.views.participant.psychopy_display import PsychoPyDisplay
 from rigctl.views.participant.speaker import BAND, RAMP, MaskingNoise, Speaker
 from tests.support.commands import wait_for
@@ -225,3 +226,26 @@ def test_the_operator_sets_the_level_in_capped_steps():
     assert [presenter.mask.call_args_list[n].args for n in (0, -1)] == [(True,), (False,)]
     with pytest.raises(Refusal):
         presenter.set_level(math.nan)
+
+
+def test_a_tone_sounds_at_its_time_level_and_pitch_unless_it_is_taken_back(monkeypatch):
+    blocks = []
+    stream = mock.Mock(latency=0.3, write=blocks.append)
+    card = {"name": "card", "index": 0, "default_samplerate": RATE, "max_output_channels": 2}
+    audio = SimpleNamespace(
+        PortAudioError=OSError, query_devices=lambda *_: card, OutputStream=lambda **_: stream
+    )
+    monkeypatch.setitem(sys.modules, "sounddevice", audio)
+    monkeypatch.setattr(time, "perf_counter", lambda: 100.0)
+    speaker = Speaker(None)
+    blocks.clear()
+    speaker.apply((Signal(100.9, 0.1, None, 500.0), -30.0))
+    speaker.apply(-math.inf)
+    speaker.apply((Signal(100.5, 0.1, None, 1000.0), -30.0))
+    for _ in range(50):
+        speaker.turn()
+    heard = np.concatenate(blocks)[:, 0]
+    assert np.flatnonzero(np.abs(heard) > 1e-7)[[0, -1]] / RATE == pytest.approx([0.2, 0.3], abs=0.0002)
+    steady = heard[round(0.21 * RATE) : round(0.29 * RATE)]
+    assert 20 * np.log10(steady.std()) == pytest.approx(-30, abs=0.05)
+    assert np.abs(np.fft.rfft(steady)).argmax() / 0.08 == 1000

@@ -15,6 +15,7 @@ from PIL import ImageGrab
 
 from rigctl.errors import Failure, Refusal
 from rigctl.protocol.rig import Screen
+from rigctl.session.control.participant_display import Signal
 from rigctl.views.participant.psychopy_display import PsychoPyDisplay, require_psychopy
 from tests.support.commands import wait_for
 
@@ -100,6 +101,18 @@ def test_the_cross_is_white_and_central(presenter):
     assert (np.ptp(rows), np.ptp(columns)) == pytest.approx((0.06 * HEIGHT,) * 2, abs=2)
     assert (pixels()[HEIGHT // 2, WIDTH // 2] == 255).all()
     assert not drawn()[rows.min() + 2, columns.min() + 2]
+
+
+def test_a_cue_takes_the_place_of_the_cross_at_its_time_and_gives_it_back(presenter):
+    def is_wide():
+        return presenter.ready and np.ptp(np.nonzero(drawn())[1]) > 100
+
+    shown(presenter, "fixation")
+    presenter.signal(Signal(due := time.perf_counter() + 1, 2.0, "LEFT HAND", None))
+    wait_for(is_wide, period=0.02)
+    assert time.perf_counter() >= due
+    wait_for(lambda: not is_wide(), period=0.02)
+    assert time.perf_counter() >= due + 2
 
 
 def test_instructions_and_the_rest_screen_show_their_words(presenter):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rigctl.errors import Refusal
 
-from ..markers import AnswerMarker, Legend, TrialMarker
+from ..markers import AnswerMarker, Legend, TrialMarker, block_start
 from .recording import EventCensus, Marker, RawChunk, Recording
 from .triggers.detector import RecordedTrigger
 
@@ -25,6 +25,7 @@ class SentTrial(NamedTuple):
     code: int
     marker: TrialMarker
     answer: AnswerMarker | None = None
+    begins_block: bool = False
 
 
 class Joined:
@@ -41,7 +42,13 @@ class Joined:
             raise Refusal(
                 "The recording has no trigger channel to match the session by. Give --trigger-channel."
             )
-        intervals = np.diff([trial.time for trial in sent if trial.code])
+        intervals = np.array(
+            [
+                b.time - a.time
+                for a, b in itertools.pairwise(sent)
+                if not b.marker.place or b.marker.place.step == 1
+            ]
+        )
         self.legend: Legend | None = Legend(
             codes={trial.marker.stimulus: trial.code for trial in sorted(sent, key=lambda t: t.code)},
             sends_codes=True,
@@ -155,6 +162,8 @@ def _best_pairs(
 def _markers(sent: Sequence[SentTrial], samples: NDArray[np.float64]) -> list[Marker]:
     markers = []
     for trial, sample in zip(sent, samples.tolist(), strict=True):
+        if trial.begins_block:
+            markers.append(Marker(-1e9, block_start(trial.marker.block), ours=True))
         if np.isnan(sample):  # far from any trigger
             markers.append(Marker(-1e9, str(trial.marker), ours=True, lost="outside the recording"))
         else:

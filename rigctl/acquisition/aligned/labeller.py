@@ -177,9 +177,9 @@ class Labeller:
         return events
 
     def _condition(self, block: str | None, stimulus: str) -> str:
-        blocks = {b.name for b in self._protocol.blocks if stimulus in self._protocol.stimuli_in(b)}
         if block and self._protocol.blocks:
             return condition_name(block, stimulus)
+        blocks = {b.name for b in self._protocol.blocks if stimulus in self._protocol.stimuli_in(b)}
         return condition_name(blocks.pop(), stimulus) if len(blocks) == 1 else stimulus
 
     def _event(

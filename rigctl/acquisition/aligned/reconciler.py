@@ -13,6 +13,7 @@ from .triggers.detector import RecordedTrigger
 
 NO_TRIGGER, WRONG_CODE = "no trigger", "wrong code"
 _WIDEST = 0.3  # seconds between a marker and its trigger
+_WITHIN_A_SEQUENCE = 0.01  # between a later step and its trigger, beside the lag of the step before
 _MARKER_PATIENCE = 3.0  # a marker is written when its trial's last pulse has ended
 
 
@@ -64,19 +65,23 @@ class Reconciler:
         return min((trigger.sample for trigger in self._triggers), default=now)
 
     def _decide(self, trial: Sent, now: float) -> Sent | None:
-        if (place := trial.marker.place) and not place.is_coded:
+        place, due, reach = trial.marker.place, trial.sample, self._reach
+        # Steps may be closer than a trigger lags its marker. The first takes the earliest, and shows the lag.
+        if place and place.step > 1:
             if self._last_shift is None:
                 return trial._replace(lost=trial.lost or NO_TRIGGER)
-            return trial._replace(sample=trial.sample + self._last_shift)
+            due, reach = due + self._last_shift, min(reach, _WITHIN_A_SEQUENCE * self._sfreq + 2)
+            if not place.is_coded:
+                return trial._replace(sample=due)
         code = self._codes.get(trial.marker.stimulus, 0)
-        near = [trigger for trigger in self._triggers if abs(trigger.sample - trial.sample) <= self._reach]
-        best = min(
-            near, key=lambda t: (t.code not in (code, ANY_CODE), abs(t.sample - trial.sample)), default=None
-        )
+        near = [trigger for trigger in self._triggers if abs(trigger.sample - due) <= reach]
+        aim = due - reach if place and place.step == 1 else due
+        best = min(near, key=lambda t: (t.code not in (code, ANY_CODE), abs(t.sample - aim)), default=None)
         is_right = best is not None and best.code in (code, ANY_CODE)
-        if not is_right and now <= trial.sample + self._reach:
+        if not is_right and now <= due + reach:
             return None
-        self._last_shift = best.sample - trial.sample if best else None
+        if is_right or not place or place.step == 1:
+            self._last_shift = best.sample - trial.sample if best and is_right else None
         if best is None:
             in_gap = any(abs(span.start - trial.sample) <= self._reach for span in self._bad_spans)
             return trial._replace(lost=trial.lost or ("gap" if in_gap else NO_TRIGGER))

@@ -52,7 +52,8 @@ class Answers:
     @property
     def adapted(self) -> Adapted | None:
         if self._block and self._block.adapt and self._method:
-            return Adapted(self._block.adapt.stimulus, self._method.level)
+            (armed,) = self._plan.cues[name := self._block.adapt.stimulus].doses
+            return Adapted(name, min(self._method.level, armed.current))  # rounding may pass it by a hair
         return None
 
     def begin(self, block: Block, first_row: int) -> None:
@@ -101,7 +102,7 @@ class Answers:
             row.response = response.answer_of(press.key) if press else NO_ANSWER
         if press:
             anchor.button, anchor.response_time = press.key, press.time - onset
-        self._log.amend_last()
+        self._log.amend_from(question.first)
         self._mark(str(rows[0].answer_marker(question.first + 1)))
         self._learn(rows)
         if adapted := self.adapted:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from rigctl.acquisition.markers import block_start
 from rigctl.errors import Failure, Stopped
 from rigctl.pipeline.goals import is_reached
 from rigctl.protocol.plan import Plan, PlannedBlock, PlannedTrial
@@ -121,7 +122,7 @@ class Conductor:
         self.has_begun = True
         self._side.begin(planned.block)
         self._answers.begin(planned.block, self._first_row(planned))
-        self._mark(f"block {name} start")
+        self._mark(block_start(name))
         action = self._stimulate(planned) if planned.steps else self._rest(planned)
         self._leave(action, planned)
         self._supervisor.sleep(self._tail)
