@@ -108,7 +108,7 @@ def _response(condition: Condition, stimulus: Stimulus, averager: Averager) -> I
             f"{name}: the response vanished near accepted trial {lost_at}. {cure} Has it slipped?",
             name,
         )
-    elif response.is_absent(_due(name, stimulus, averager)) and check.is_faint:
+    elif response.is_absent(_due(name, stimulus, averager)) and check.is_faint and not check.is_found:
         if earlier := _earlier_with_response(name, averager):
             yield Alarm(
                 "slipped-clip",

@@ -40,7 +40,7 @@ def time_to_goals(current: AveragingRun, conditions: Mapping[str, Condition]) ->
             found[block.name] = 0.0 if is_reached(current.job.protocol, block, conditions) else None
             if watched and len(known) == len(watched):
                 intervals = np.diff(samples) / current.averager.layout.sfreq
-                spent = intervals[intervals <= _PAUSE * np.median(intervals)].sum()
+                spent = intervals[intervals <= _PAUSE * max(np.median(intervals), block.interval[0])].sum()
                 found[block.name] = float(spent * max(max(known) - 1, 0))
     return found
 

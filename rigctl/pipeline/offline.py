@@ -47,7 +47,8 @@ def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) 
         finished = CleanedRun(finished, progress)
     results = results_of(finished)
     results = replace(results, contrasts=contrast_conditions(analysis, results.conditions))
-    evokeds = [evoked for evoked in results.evokeds() if evoked.nave >= _FEWEST_TRIALS]
+    of_pairs = finished.labeller.sorter.selections.keys() - analysis.conditions.keys()  # they overlap
+    evokeds = [e for e in results.evokeds() if e.nave >= _FEWEST_TRIALS and e.comment not in of_pairs]
     noise = results.covariance
     if analysis.wants_methods:
         refiltered, doubts = _refiltered_noise(finished, results, progress)

@@ -23,6 +23,8 @@ from .paradigms.pairs import pair_rows
 from .paradigms.steady_state import steady_state_rows
 from .results import Condition, Overview, Results
 
+_FOLLOWS_A_TRAIN = 1e-4  # a p that is strict enough for a look after every trial
+
 
 def condition_names(current: AveragingRun) -> list[str]:
     return list(
@@ -44,7 +46,7 @@ def summarise_condition(
         return Condition(name=name, presented=presented, is_further=is_further)
     average = averager.average(name)
     best = averager.best_channel(average)
-    return Condition(
+    condition = Condition(
         name=name,
         presented=presented,
         accepted=accepted,
@@ -55,6 +57,9 @@ def summarise_condition(
         components=tuple(measure_components(averager, analysis, name, average, sources or {})),
         is_further=is_further,
     )
+    if any(row["p"] < _FOLLOWS_A_TRAIN for row in steady_state_rows(current, {name: condition})):
+        return replace(condition, check=replace(condition.check, is_found=True))
+    return condition
 
 
 def contrast_conditions(comparisons: Comparisons, conditions: dict[str, Condition]) -> dict[str, Condition]:

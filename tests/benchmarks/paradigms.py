@@ -71,7 +71,7 @@ JUDGES = {
     "clinical-sep": _n20,
     "beta-rebound": _rhythms,
 }
-_SHORTER = {"omission": 2, "paired-pulse": 2, "steady-state": 2}  # in MEG, which is slow to simulate
+_SHORTER = {"omission": 2, "steady-state": 2}  # in MEG, which is slow to simulate
 _OF_THE_RESPONSE_ITSELF = ("steady-state", "clinical-sep")
 
 

@@ -49,6 +49,7 @@ def test_a_steady_state_and_a_suppression_come_back_from_somebody_elses_recordin
     (band,) = results["bands"]
     assert (band["channel"], band["change_percent"]) == ("C4", pytest.approx(-75, abs=2))
     assert results["clusters"][0]["peak_channel"] == "C3"
+    assert results["conditions"]["a"]["response_found"]
     assert "a: 26 Hz at C3" in done.out
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(f"<h2>{title}</h2>" in page for title in ("Steady state", "Rhythms", "Cluster tests"))
