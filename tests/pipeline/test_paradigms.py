@@ -4,6 +4,8 @@ import mne
 import numpy as np
 import pytest
 
+from rigctl.pipeline.inputs import open_inputs
+from rigctl.pipeline.offline import analyse
 from rigctl.pipeline.paradigms.pairs import recovery_rows, without_first
 from rigctl.protocol.protocol import Protocol
 from rigctl.study.group.clusters import group_clusters
@@ -54,6 +56,14 @@ def test_a_steady_state_and_a_suppression_come_back_from_somebody_elses_recordin
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(f"<h2>{title}</h2>" in page for title in ("Steady state", "Rhythms", "Cluster tests"))
     assert (tmp_path / "time_frequency.tsv").exists()
+
+
+def test_drift_is_no_cluster(tmp_path):
+    data = np.random.default_rng(0).normal(0, 1e-6, (4, 93_000)) + 20e-6 * np.arange(93_000) / 1000
+    data[3] = np.arange(93_000) % 3000 // 10 == 100
+    mne.io.RawArray(data, INFO, verbose="error").save(tmp_path / "a_raw.fif")
+    results = analyse(open_inputs(tmp_path / "a_raw.fif", Protocol.parse(PLAIN, "p.toml")).job)
+    assert results.paradigms.tables["clusters"][0]["p"] > 0.05
 
 
 def test_the_first_response_is_taken_out_of_the_second():

@@ -38,9 +38,11 @@ def within_person(finished: AveragingRun, name: str, conditions: Collection[str]
     info = mne.pick_info(finished.averager.info, picks, verbose="error")
     test = ClusterTest(info, finished.averager.layout.times, table.window)
     sets: list[list[Array]] = [[] for _ in sides]
+    # A steady drift is alike in all trials, and against zero would pass for a response.
+    drift = None if contrast else finished.averager.drift(name)
     for members, epoch in trials():
         if len(own := [each for each, side in zip(sets, sides, strict=True) if side.keys() & members]) == 1:
-            own[0].append(test.binned(epoch[picks]))
+            own[0].append(test.binned((epoch if drift is None else epoch - drift)[picks]))
     if min(map(len, sets)) < FEWEST_TRIALS:
         raise AnalysisError(f"It needs {FEWEST_TRIALS} accepted trials on each side.")
     found = test(np.array(sets[0]), np.array(sets[1]) if contrast else None, table.permutations)
