@@ -38,47 +38,47 @@ def pair_rows(current: AveragingRun, conditions: Mapping[str, Condition], source
     analysis, alone = protocol.analysis, conditions.get(ALONE)
     if not (analysis and analysis.pairs and alone and alone.average is not None):
         return []
+    delays = {pair: protocol.design.delay_of(pair) for pair in analysis.pairs.sequences}
+    seconds = {p: own for p in delays if (own := conditions.get(second_of(p))) and own.average is not None}
     rows = []
-    for pair in analysis.pairs.sequences:
-        if not (second := conditions.get(second_of(pair))) or second.average is None:
+    for title, name, unit, _, _, error in alone.components if seconds else ():
+        first, later = _at_sensors(current, alone.average, name), {}
+        for pair, second in seconds.items():
+            assert second.average is not None
+            if first is not None:
+                corrected = without_first(second.average, alone.average, delays[pair], layout)
+                later[pair] = _at_sensors(current, corrected, name)
+            elif all(name in sources.get(each, {}) for each in (ALONE, second.name)):
+                later[pair] = without_first(
+                    sources[second.name][name], sources[ALONE][name], delays[pair], layout
+                )
+        if not (known := {pair: own for pair, own in later.items() if own is not None}):
             continue
-        delay = protocol.design.delay_of(pair)
-        corrected = without_first(second.average, alone.average, delay, layout)
-        errors = {(each.component, each.waveform): each.standard_error for each in second.components}
-        for title, name, unit, _, _, error in alone.components:
-            if (one := _at_sensors(current, alone.average, name)) is not None:
-                other = _at_sensors(current, corrected, name)
-            elif (one := sources.get(ALONE, {}).get(name)) is not None and name in sources.get(
-                second.name, {}
-            ):
-                other = without_first(sources[second.name][name], one, delay, layout)
-            else:
-                continue
-            assert other is not None
-            # At the first response's latency: a search in the weaker second would find peaks of noise.
-            peak = measure_component(component := asked_for(analysis)[title], layout.times, one)
-            later, spread = peak.read(layout.times, other), errors.get((title, name))
-            ratio = later / peak.amplitude if error and abs(peak.amplitude) > _CLEAR * error else None
-            overlaps = component.window[0] + delay < layout.times[-1]
-            rows.append(
-                {
-                    "sequence": pair,
-                    "delay_ms": delay * 1e3,
-                    "component": title,
-                    "waveform": name,
-                    "unit": unit,
-                    "trials": second.accepted,
-                    "first": peak.amplitude,
-                    "second": later,
-                    "ratio": ratio,
-                    "standard_error": float(
-                        np.hypot(spread, error * np.hypot(ratio, overlaps)) / abs(peak.amplitude)
-                    )
-                    if ratio is not None and spread and error
-                    else None,
-                }
+        first = sources[ALONE][name] if first is None else first
+        # A peak favours the noise of the waveform in which it is sought, so it is sought in all trials alike.
+        trials = [alone.accepted, *(seconds[pair].accepted for pair in known)]
+        component = asked_for(analysis)[title]
+        peak = measure_component(component, layout.times, np.average([first, *known.values()], 0, trials))
+        for pair, waveform in known.items():
+            one, other = (peak.read(layout.times, each) for each in (first, waveform))
+            spread = next(
+                (m.standard_error for m in seconds[pair].components if m[:2] == (title, name)), None
             )
+            overlaps = component.window[0] + delays[pair] < layout.times[-1]
+            labels = {"sequence": pair, "delay_ms": delays[pair] * 1e3, "component": title, "waveform": name}
+            sizes = {"unit": unit, "trials": seconds[pair].accepted, "first": one, "second": other}
+            rows.append(labels | sizes | _ratio(one, other, error, spread, overlaps=bool(overlaps)))
     return rows
+
+
+def _ratio(
+    first: float, second: float, first_error: float | None, second_error: float | None, *, overlaps: bool
+) -> dict[str, float | None]:
+    """Where the two overlap, the first's noise is in the second too."""
+    if not (first_error and second_error and abs(first) > _CLEAR * first_error):
+        return {"ratio": None, "standard_error": None}
+    error = np.hypot(second_error, first_error * np.hypot(second / first, overlaps))
+    return {"ratio": second / first, "standard_error": float(error / abs(first))}
 
 
 def _at_sensors(current: AveragingRun, average: Array, name: str) -> Array | None:

@@ -43,7 +43,7 @@ class Selection(Section):
 
 class Pairs(Section):
     sequences: NameList  # each of two steps, at a fixed delay
-    alone: str | None = None  # the stimulus, given as a trial by itself; by default, first steps that serve
+    alone: str | None = None  # the stimulus, given as a trial by itself
 
 
 class SteadyState(Section):
@@ -125,9 +125,8 @@ def selections_of(analysis: Paradigms, epoch: tuple[float, float], design: Desig
     """The further conditions: those that are written, and those that `pairs` needs."""
     if not (pairs := analysis.pairs):
         return dict(analysis.conditions)
-    undisturbed = (
-        [pairs.alone] if pairs.alone else [n for n in pairs.sequences if design.delay_of(n) > epoch[1]]
-    )
+    undisturbed = [name for name in pairs.sequences if design.delay_of(name) > epoch[1]]
+    undisturbed += [pairs.alone] if pairs.alone else []
     return {
         **analysis.conditions,
         ALONE: Selection.model_construct(sequence=tuple(undisturbed), step=1),

@@ -42,7 +42,7 @@ _TABLES: dict[str, tuple[str, str, tuple[tuple[str, str, str], ...]]] = {
     ),
     "pairs": (
         "Pairs",
-        "The first response is taken out of the second, which is read at the first's latency. "
+        "The first response is taken out of the second, and both are read at one latency. "
         "A first response within two standard errors of zero gives no ratio.",
         (
             ("sequence", "Pair", ""),
