@@ -86,7 +86,8 @@ class Ledger:
                     ]
                     last[dose.site] = LastPulse(at, dose, max(places, default=1))
                 begun[stimulator] = last[dose.site]
-                if self._may_burst(dose.site):
+                is_compound = len(steps) > 1 or dose.pulses > 1
+                if dose.kind == "electric" and (is_compound or self._may_burst(dose.site)):
                     source = self._rig.source_of(dose.site)
                     charges[source] = self._with_charge(dose, time + offset, charges.get(source, ()))
         self.given, self._last, self._charges = given, last, charges
@@ -114,7 +115,12 @@ class Ledger:
     def recovered_at(self, cues: Iterable[Cue]) -> float:
         """When a run of these may begin: rested, and with no charge of an earlier run in its first second."""
         cues = set(cues)
-        bursting = {dose.site for cue in cues for dose in cue.doses if self._may_burst(dose.site)}
+        bursting = {
+            dose.site
+            for cue in cues
+            for dose in cue.doses
+            if self._may_burst(dose.site) or self._rig.source_of(dose.site) in self._charges
+        }
         ends = (self._last[n].time for site in bursting for n in self._same_source[site] if n in self._last)
         return max([self.rested_at(cues), *(end + 1 for end in ends)])
 

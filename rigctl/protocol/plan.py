@@ -19,6 +19,7 @@ from .protocol import Protocol, doubts_about
 from .reading.units import show_current, show_rate, show_time
 from .rig import Drive, Rig
 from .schedule import Schedule, ScheduledBlock, Trial
+from .stimulus import offsets_of
 from .thresholds import Thresholds
 from .timing import NOTICE, check_timing, coded_steps, courses_of, span_of
 
@@ -82,7 +83,9 @@ class Plan:
                 "trigger.width", f"{show_time(trigger.width)} can be missed: {needed}. Lengthen it."
             )
         for planned in self.blocks:
-            if planned.steps and (rest := planned.block.interval[0] - trigger.width) * sfreq < 2:
+            steps = map(self.protocol.steps_of, planned.block.mix)
+            last = max((offsets_of(own, longest=True)[-1] for own in steps), default=0.0)
+            if planned.steps and (rest := planned.block.interval[0] - last - trigger.width) * sfreq < 2:
                 raise self.protocol.refusal(
                     _block_key(self.protocol, planned.block, "interval"),
                     f"this leaves {show_time(rest)} between two codes, and {needed}. Lengthen it.",
@@ -267,7 +270,21 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
         periods = [each.period for each in (dose, known) if each.period]
         both = replace(both, pulses=max(dose.pulses, known.pulses), period=min(periods, default=0.0))
         largest[dose.site] = setting._replace(dose=both)
+    for steps in (
+        courses_of(protocol, rig, name, cues)[0] for name in block.mix if name in protocol.sequences
+    ):
+        largest = {site: own._replace(dose=_as_burst(own.dose, steps, rig)) for site, own in largest.items()}
     return tuple(largest.values())
+
+
+def _as_burst(armed: Dose, steps: TimedCues, rig: Rig) -> Dose:
+    """Steps that follow each other faster than the site's rate are armed as the train that they make."""
+    times = [offset + onset for offset, cue in _at(armed.site, steps) for onset in cue.doses[0].onsets]
+    run, rest = 1, 1 / rig.sites[armed.site].limit("max_rate") - 1e-9
+    for gap in (later - earlier for earlier, later in itertools.pairwise(times)):
+        if (run := run + 1 if gap < rest else 1) > 1:
+            armed = replace(armed, pulses=max(armed.pulses, run), period=min(armed.period or gap, gap))
+    return armed
 
 
 def ds5_test_pulses(rig: Rig, blocks: Sequence[PlannedBlock]) -> Counter[str]:

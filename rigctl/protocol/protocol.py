@@ -208,6 +208,12 @@ class Protocol(Document):
             for name in block.mix:
                 if response.step > len(self.steps_of(name)):
                     raise self.refusal(f"{key}.response.step", f"{name} has no step {response.step}.")
+        first = next(own for own in self.blocks if own.name == block.name)
+        if (first.response, first.adapt) != (block.response, block.adapt):
+            raise self.refusal(
+                f"{key}.name",
+                "blocks of one name pool their answers, and these differ in response or adapt. Rename one.",
+            )
         if not (adapt := block.adapt):
             return
         if adapt.stimulus not in (own := self.stimuli_in(block)):

@@ -66,7 +66,7 @@ class Stimulus(Section):
     marker: str | None = None
     delay: DelayTime | None = None
     no_response_after: Count | None = None  # accepted trials
-    kind: Kind | Literal["none", "cue"] | None = None
+    kind: Literal[Kind, "none", "cue"] | None = None
     sites: Annotated[tuple[SiteName, ...], AfterValidator(distinct)] = ()
     duration: Duration = 0.0
     valves: Count = 1

@@ -26,6 +26,8 @@ class Response(Section):
             raise ValueError("give each answer a key of its own")
         if NO_ANSWER in self.keys:
             raise ValueError(f'"{NO_ANSWER}" stands for a trial without an answer. Choose another name')
+        if [name.casefold() for name in self.keys] == ["no"]:
+            raise ValueError("a single key reports a stimulus, so it cannot be a no. Add a key for yes")
         if self.window[0] < 0 or self.window[1] > LONGEST_WINDOW:
             raise ValueError(f"the window must lie between the stimulus and {LONGEST_WINDOW:g} s after it")
         if len(self.keys) > 1 and "yes" not in self.keys and self.targets:

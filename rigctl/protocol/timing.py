@@ -83,11 +83,12 @@ def check_timing(protocol: Protocol, rig: Rig, block: Block, cues: Mapping[str, 
         return Problem("wait.delay", f"{needed} Lengthen the delay.")
     if response := block.response:
         end = max(steps[(response.step or 0) - 1][0] for steps in courses) + response.window[1]
+        end = max([end, *ends]) if block.adapt else end  # an answer is scored once its trial is over
         if _is_below(shortest, end + (lead + TIME_TO_ADAPT if block.adapt else 0.0)):
             adapting = f", and setting the next current takes {show_time(lead + TIME_TO_ADAPT)}"
             return Problem(
                 "interval",
-                f"the response window can end {show_time(end)} into a trial"
+                f"the answer may be known only {show_time(end)} into a trial"
                 f"{adapting if block.adapt else ''}. Lengthen the interval, or shorten the window.",
             )
     return None

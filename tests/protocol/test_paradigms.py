@@ -179,6 +179,21 @@ def analysed(keys, block="mix = { pair = 0.5, weak = 0.5 }"):
         (protocol(CUE.replace('text = "<"\n', ""), "arrow"), "a cue needs text"),
         (protocol(TWO, f"{ROVING}\nmix = {{ weak = 1.0 }}"), "roving gives the order"),
         (protocol(TWO, ROVING.replace("[3, 8]", "[8, 3]")), "the least and the most"),
+        (adaptive(block=YES_NO.replace("yes = 1, ", "")), "cannot be a no"),
+        (
+            adaptive() + '[[blocks]]\nname = "one"\ntrials = 4\ninterval = "2 s"\nmix = { weak = 1.0 }',
+            "Rename one",
+        ),
+        (
+            protocol(
+                TWO,
+                f"mix = {{ long = 1.0 }}\n{YES_NO[:-1]}, step = 1 }}\n"
+                'adapt = { stimulus = "weak", method = "psi" }',
+                sequence("long", "weak", ("omitted", '"1.9 s"')),
+                interval='"2 s"',
+            ),
+            "setting the next current takes",
+        ),
         (adaptive(block=""), "adapt needs answers"),
         (adaptive(', start = "7 mA"'), "the highest that the block can reach"),
         (adaptive(interval='"1.2 s"'), "setting the next current takes"),

@@ -140,6 +140,23 @@ def test_trains_that_overlap_across_the_chest_need_isolation():
     plan_of(in_turn, electric_rig(more=other))
 
 
+def test_the_channels_of_one_stimulator_share_its_charge():
+    site = '[sites.left-ankle]\nkind = "electric"\ndevice = "stimulator"\nlines = [2]\ndelay = "0 ms"\n'
+    dose = {"current": "20 mA", "width": "1 ms", "more": train(15, 20)}
+    stimuli = shock("a", 1, **dose) + shock("b", 2, site="left-ankle", **dose)
+    with refused("within a second"):
+        plan_of(
+            protocol(stimuli, "ab", sequence("ab", "a", ("b", '"25 ms"')), interval='"3 s"'),
+            electric_rig("rehamove3", more=site + 'max_current = "20 mA"'),
+        )
+
+
+def test_steps_that_make_a_burst_are_armed_as_one():
+    text = protocol(shock("a", 1), "many", sequence("many", "a", *[("a", '"20 ms"')] * 4, ("a", '"300 ms"')))
+    (setting,) = plan_of(text, BURSTS).blocks[0].settings
+    assert str(setting.dose) == "5 mA for 0.2 ms, 5 pulses at 50 Hz"
+
+
 STEPS = st.tuples(st.integers(0, 120), st.integers(1, 12), st.integers(8, 60), st.integers(1, 20))
 
 

@@ -141,6 +141,13 @@ def test_an_adaptive_block_finds_the_threshold_and_sorts_by_the_answers(tmp_path
     assert not finished.results.overview.alarms
 
 
+def test_a_pair_of_pulses_gets_one_answer(tmp_path):
+    adapt = 'adapt = { stimulus = "a", method = "staircase", start = "4 mA", step = "0.2 mA", down = 2 }'
+    block, pair = f"mix = {{ aa = 1.0 }}\n{YES_NO}\n{adapt}", sequence("aa", "a", ("a", '"60 ms"'))
+    rows = simulate(plan_of(protocol(shock("a", 1), block, pair, 5, '"2 s"'), TASK_RIG), tmp_path).rows
+    assert [(row.response, row.current) for row in rows[::2]] == [("yes", n) for n in (4, 4, 3.8, 3.8, 3.6)]
+
+
 def test_a_resumed_staircase_goes_on_where_it_was(tmp_path):
     operator = ScriptedOperator(acts=lambda s: [Action.ABORT] * bool(s.answers and s.answers["trials"] == 12))
     text = detection("staircase", 20).partition("[analysis]")[0]

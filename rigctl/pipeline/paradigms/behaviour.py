@@ -18,9 +18,16 @@ class Report(NamedTuple):
 
 
 def reports_of(block: Block, stimulus: str, rows: Sequence[TrialRow]) -> list[Report]:
+    """One for each answered trial that has this stimulus, however often."""
     assert block.response
-    answered = ((row, block.response.says_felt(row.response)) for row in rows if row.trial_type == stimulus)
-    return [Report(row.current, felt) for row, felt in answered if row.current and felt is not None]
+    reports, is_counted = [], False
+    for row in rows:
+        is_counted &= not row.is_first
+        felt = block.response.says_felt(row.response)
+        if row.trial_type == stimulus and row.current and felt is not None and not is_counted:
+            reports.append(Report(row.current, felt))
+            is_counted = True
+    return reports
 
 
 def score(protocol: Protocol, block: Block, rows: Sequence[TrialRow]) -> dict[str, Any]:
@@ -60,12 +67,11 @@ def graded_reports(protocol: Protocol, block: Block, rows: Sequence[TrialRow]) -
         return reports_of(block, block.adapt.stimulus, rows)
     electric = {n: s for n in protocol.stimuli_in(block) if (s := protocol.stimuli[n]).kind == "electric"}
     are_alike = len({(each.sites, each.width, each.train) for each in electric.values()}) == 1
-    is_detection = block.response and not block.response.targets
-    return (
-        [each for name in electric for each in reports_of(block, name, rows)]
-        if are_alike and is_detection
-        else []
-    )
+    held = {name: {step.stimulus for step in protocol.steps_of(name)} & electric.keys() for name in block.mix}
+    is_detection = all(len(own) == protocol.is_target(block, name) for name, own in held.items())
+    if not (are_alike and is_detection):
+        return []
+    return [report for name in electric for report in reports_of(block, name, rows)]
 
 
 def behaviour_rows(protocol: Protocol, rows: Sequence[TrialRow]) -> Rows:
