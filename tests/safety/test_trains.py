@@ -252,8 +252,8 @@ def test_a_stall_within_a_train_brings_no_pulses_closer():
 
 def test_a_pulse_that_its_device_held_back_keeps_the_next_at_a_distance():
     bench = started(trains(10, 100), TASK_RIG)
-    bench.work(until=lambda: bench.clock.now() > bench.executor._origin + 0.0275)
-    bench.emulators["stimulator"].stall(bench.clock.now() + 0.014)
+    bench.work(until=lambda: len(rises(bench, "stimulator", 1)) == 3)
+    bench.emulators["stimulator"].stall(bench.clock.now() + 0.019)
     bench.work()
     assert np.diff(rises(bench, "stimulator", 1)).min() > 0.0099
     assert bench.delivered()[0].status == "mistimed"
