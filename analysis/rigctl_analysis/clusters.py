@@ -47,13 +47,15 @@ class ClusterTest:
             "adjacency": self._adjacency,
             "seed": 0,
             "buffer_size": None,
-            "verbose": "error",
         }
-        t, clusters, p_values, _ = (
-            mne.stats.spatio_temporal_cluster_1samp_test(sets[0], **options)
-            if second is None
-            else mne.stats.spatio_temporal_cluster_test(sets, stat_fun=mne.stats.ttest_ind_no_p, **options)
-        )
+        with mne.use_log_level("error"):
+            t, clusters, p_values, _ = (
+                mne.stats.spatio_temporal_cluster_1samp_test(sets[0], **options)
+                if second is None
+                else mne.stats.spatio_temporal_cluster_test(
+                    sets, stat_fun=mne.stats.ttest_ind_no_p, **options
+                )
+            )
         found = []
         for (bins, channels), p in zip(clusters, p_values, strict=True):
             peak = np.abs(t[bins, channels]).argmax()

@@ -40,7 +40,8 @@ def test_the_seed_gives_the_trials_that_it_gave():
 
 def test_the_session_gives_the_averages_and_events_that_it_gave(tmp_path):
     assert rigctl("analyze", HERE / "session", "--out", tmp_path).status == 0
-    assert events_of(tmp_path) == events_of(HERE / "session")
+    stored = events_of(HERE / "session")  # later columns follow these
+    assert [dict(list(row.items())[: len(stored[0])]) for row in events_of(tmp_path)] == stored
     then, now = (
         mne.read_evokeds(f / "average-ave.fif", verbose="error") for f in (HERE / "session", tmp_path)
     )

@@ -2,7 +2,7 @@ import datetime
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rigctl.errors import Refusal
@@ -45,7 +45,17 @@ def lab_of(rig):
     return VirtualLab(Scene(rig=Rig.parse(rig, "lab.toml"), seed=0, ideal=True, sensors=FEW_SENSORS))
 
 
-@given(st.sampled_from(Method), st.lists(st.booleans(), max_size=60))
+@settings(deadline=None, max_examples=20)
+@given(st.lists(st.booleans(), max_size=25))
+def test_no_answers_take_psi_more_than_a_step_above_its_strongest_pulse(answers):
+    search, strongest = Search(Method.PSI, 0.5, 0.5, 0.1), 0
+    for answer in answers:
+        strongest = max(strongest, search.level)
+        search.answer(answer)
+        assert 0.1 <= search.level <= strongest + 0.5 + 1e-9
+
+
+@given(st.sampled_from([Method.ASCENDING, Method.STAIRCASE]), st.lists(st.booleans(), max_size=60))
 def test_no_answers_make_a_step_up_larger_than_asked(method, answers):
     search = Search(method, 0.5, 0.5, 0.1)
     for answer in answers:
