@@ -267,14 +267,18 @@ def _settings(protocol: Protocol, rig: Rig, block: Block, cues: dict[str, Cue]) 
     for setting in wanted:
         dose, known = setting.dose, largest.get(setting.dose.site, setting).dose
         both = replace(dose, current=max(dose.current, known.current), length=max(dose.length, known.length))
-        periods = [each.period for each in (dose, known) if each.period]
-        both = replace(both, pulses=max(dose.pulses, known.pulses), period=min(periods, default=0.0))
-        largest[dose.site] = setting._replace(dose=both)
+        largest[dose.site] = setting._replace(dose=_covering(both, known.pulses, known.period))
     for steps in (
         courses_of(protocol, rig, name, cues)[0] for name in block.mix if name in protocol.sequences
     ):
         largest = {site: own._replace(dose=_as_burst(own.dose, steps, rig)) for site, own in largest.items()}
     return tuple(largest.values())
+
+
+def _covering(armed: Dose, pulses: int, period: float) -> Dose:
+    """Long and fast enough for this train too."""
+    shortest = min(filter(None, (armed.period, period)), default=0.0)
+    return replace(armed, pulses=max(armed.pulses, pulses), period=shortest)
 
 
 def _as_burst(armed: Dose, steps: TimedCues, rig: Rig) -> Dose:
@@ -283,7 +287,7 @@ def _as_burst(armed: Dose, steps: TimedCues, rig: Rig) -> Dose:
     run, rest = 1, 1 / rig.sites[armed.site].limit("max_rate") - 1e-9
     for gap in (later - earlier for earlier, later in itertools.pairwise(times)):
         if (run := run + 1 if gap < rest else 1) > 1:
-            armed = replace(armed, pulses=max(armed.pulses, run), period=min(armed.period or gap, gap))
+            armed = _covering(armed, run, gap)
     return armed
 
 

@@ -15,7 +15,6 @@ from .behaviour import behaviour_rows
 from .clusters import within_person
 from .pairs import pair_rows, recovery_rows
 from .rhythms import measure_rhythms
-from .steady_state import steady_state_rows
 
 
 def with_paradigms(
@@ -42,7 +41,7 @@ def with_paradigms(
         "behaviour": behaviour_rows(results.protocol, rows),
         "pairs": pairs,
         "recovery": list(recovery_rows(pairs)),
-        "steady_state": steady_state_rows(finished, conditions),
+        "steady_state": results.overview.tables["steady_state"],
         "bands": [],
         "clusters": [],
     }
