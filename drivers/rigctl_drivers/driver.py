@@ -12,7 +12,7 @@ from .clock import Clock, SystemClock
 from .emulator import Emulator
 from .errors import DeviceError, HandshakeFailed, NoAnswer, Unsupported
 from .port import Link, NoPort, Port, open_port
-from .pulses import Capabilities, Press, Pulse, Write, check_line_gaps, lines_of, ms
+from .pulses import Capabilities, LineLimit, Press, Pulse, Write, check_line_gaps, lines_of, ms
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,24 @@ class Driver(ABC):
         Where a device never answers, it is 1 while the system still holds bytes for it.
         """
         return self._unsent()
+
+    # What a driver adds if its device queues
+
+    def hold_to(self, limits: Mapping[int, LineLimit]) -> None:  # noqa: B027
+        """From the next `arm`, the device itself keeps these lines to their limits, and all others low."""
+
+    def schedule(self, time: float, data: bytes) -> None:
+        """In place of `send`, before `time` and in order. `make_safe` takes back what is not yet made."""
+        raise Unsupported("it has no queue")
+
+    def edges_made(self) -> list[float]:
+        """When the device made each scheduled write that it has reported since the last call."""
+        return []
+
+    @property
+    def edges_in_doubt(self) -> bool:
+        """Whether it may have made more than it has reported, or may yet."""
+        return False
 
     # For a scheduler
 

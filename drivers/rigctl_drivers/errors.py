@@ -9,6 +9,10 @@ class NoAnswer(DeviceError):
     """The port works, but the device has said nothing."""
 
 
+class EmergencyStop(DeviceError):
+    """The device's own stop switch has acted."""
+
+
 class HandshakeFailed(DeviceError):
     """The port opened and may have been written to, but what is at its other end is unknown or at fault."""
 

@@ -11,6 +11,8 @@ from .errors import Unsupported
 
 # A millionth of a step is the error of floating point, and no difference that a user meant.
 _SLACK = 1e-6
+# A device that queues is given an edge no sooner and no later than this before it is due.
+QUEUE_AHEAD, QUEUE_LEAD = 1.1, 0.015
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,15 @@ class Press(NamedTuple):
     key: int
     time: float
     pressed: bool
+
+
+class LineLimit(NamedTuple):
+    """Up to `burst` pulses in a row may come closer than `period`, down to `burst_period`."""
+
+    longest: float
+    period: float = 0.0
+    burst_period: float = 0.0
+    burst: int = 0
 
 
 def ms(seconds: float) -> str:
@@ -98,6 +109,7 @@ class Capabilities:
     fixed_pulse: float | None = None  # the one duration of a box that clears itself
     time_step: float | None = None  # the tick of the device's own timer
     self_clearing: bool = False  # the device ends a pulse even if the host dies
+    queues: bool = False  # it plays a schedule by its own clock, and reports each edge
     levels: Levels | None = None  # None for lines that are only high or low
     buttons: bool = False
     keys: int | None = None  # the highest key that it can report, where that is known

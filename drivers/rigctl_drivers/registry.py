@@ -7,10 +7,13 @@ from .devices.bpod_valves import BpodValves
 from .devices.byte_boxes import MMBTS, BioSemi, TriggerBox
 from .devices.cedrus import Cedrus
 from .devices.firmata import Firmata
+from .devices.labjack import LabJack
 from .devices.magstim import Magstim
+from .devices.nidaq import NIDAQ
 from .devices.parallel import Parallel
 from .devices.pulsepal import PulsePal
 from .devices.rehamove3 import RehaMove3
+from .devices.rigbox.driver import Rigbox
 from .driver import Driver
 from .errors import Unsupported
 
@@ -21,11 +24,14 @@ _BUILT_IN: dict[str, type[Driver]] = {
     "bpod-valves": BpodValves,
     "cedrus": Cedrus,
     "firmata": Firmata,
+    "labjack": LabJack,
     "magstim": Magstim,
     "mmbts": MMBTS,
+    "nidaq": NIDAQ,
     "parallel": Parallel,
     "pulsepal": PulsePal,
     "rehamove3": RehaMove3,
+    "rigbox": Rigbox,
     "triggerbox": TriggerBox,
 }
 

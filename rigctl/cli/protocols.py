@@ -1,5 +1,6 @@
 """Commands that only read and write protocols and rigs."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -23,9 +24,11 @@ def list_protocols() -> None:
 
 def new(
     kind: Annotated[
-        str, Argument(metavar="protocol|rig", help="What to write. By default a protocol.")
+        str, Argument(metavar="protocol|rig|firmware", help="What to write. By default a protocol.")
     ] = "protocol",
-    file: Annotated[Path | None, Argument(help="By default protocol.toml or rig.toml.")] = None,
+    file: Annotated[
+        Path | None, Argument(help="By default protocol.toml, rig.toml, or the folder rigbox.")
+    ] = None,
     start: Annotated[
         str | None, Option("--from", metavar="NAME", help="Copy one of those that list shows.")
     ] = None,
@@ -33,10 +36,15 @@ def new(
         Path | None, Option("--for", metavar="RECORDING", help="Write a protocol that analyses this file.")
     ] = None,
 ) -> None:
-    """Write a commented protocol or rig to start from."""
+    """Write a commented protocol or rig to start from, or the rigbox's firmware."""
     from rigctl.protocol.bundled import bundled_protocols, bundled_rigs, template
     from rigctl.protocol.reading.spelling import nearest, spelt_as
 
+    if kind == "firmware":
+        if start or recording:
+            raise Refusal("There is only one firmware, so it goes with neither --from nor --for.")
+        _write_sketch(file or Path("rigbox"))
+        return
     if kind not in ("protocol", "rig"):
         raise Refusal(f"Say what to write: rigctl new protocol {kind}, or rigctl new rig {kind}")
     choices = bundled_protocols() if kind == "protocol" else bundled_rigs()
@@ -63,6 +71,28 @@ def new(
     except OSError as error:
         raise Refusal(f"Cannot write {file}: {error.strerror}.") from None
     say(f"Wrote {file}. Edit it, then: {next_step}")
+
+
+def _write_sketch(folder: Path) -> None:
+    from rigctl_drivers.devices.rigbox.driver import firmware
+
+    name = folder.resolve().name
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,62}", name, re.ASCII):
+        raise Refusal(f'The Arduino IDE cannot open a sketch called "{name}". Use letters, digits, - and _.')
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise Refusal(
+                f"{folder} is not empty, and the Arduino IDE builds all that is in it. Give another."
+            )
+        # The IDE wants a file of the folder's name.
+        (folder / f"{name}.ino").write_bytes(
+            b"// The program is in firmware.cpp. Board: Arduino Mega 2560.\n"
+        )
+        (folder / "firmware.cpp").write_bytes(firmware())
+    except OSError as error:
+        raise Refusal(f"Cannot write {folder}: {error.strerror}.") from None
+    say(f"Wrote {folder}. Open {folder / name}.ino in the Arduino IDE, and upload it to a Mega 2560.")
 
 
 def _protocol_for(recording: Path, file: Path) -> tuple[bytes, str]:

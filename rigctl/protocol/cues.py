@@ -124,7 +124,7 @@ def _dose_pulse(dose: Dose, rig: Rig) -> Pulse:
         return replace(pulse, level=ds5.volts(dose.polarity * dose.current))
     device = rig.devices[site.device].capabilities
     # A device that times its pulses may manage only one width at a time, so the fire pulse takes the code's.
-    with_code = device.self_clearing and site.device == rig.trigger.device
+    with_code = device.self_clearing and not device.queues and site.device == rig.trigger.device
     width = rig.trigger.width if with_code else max(_FIRE_PULSE, device.shortest_pulse)
     return replace(pulse, duration=device.fixed_pulse or width)
 

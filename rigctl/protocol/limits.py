@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from rigctl_drivers.pulses import LineLimit, Pulse
+
 from .cues import Cue, Dose, TimedCues, pulses_by_site
 from .reading.units import show_charge, show_rate
 from .rig import CEILINGS, FASTEST_BURST, MOST_CHARGE_A_SECOND, SHOW_LIMIT, Rig, side_of
@@ -45,6 +47,24 @@ def _sharing(rig: Rig, stimulator_of: Callable[[str], str]) -> dict[str, list[st
     """For each site, all the sites of its stimulator."""
     keys = {name: (site.kind, stimulator_of(name)) for name, site in rig.sites.items()}
     return {name: [other for other in keys if keys[other] == key] for name, key in keys.items()}
+
+
+def line_limits(rig: Rig, device: str, pulses: Iterable[Pulse]) -> dict[int, LineLimit]:
+    """For a device that guards its own lines during a run of these. Sites on one line get the laxest rate."""
+    longest: dict[int, float] = {}
+    for pulse in pulses:
+        longest |= {line: max(longest.get(line, 0.0), pulse.duration) for line in pulse.lines}
+    limits = {}
+    for line, length in longest.items():
+        sites = [site for site in rig.sites.values() if site.device == device and line in site.lines]
+        bursts = [site.max_burst for site in sites if site.max_burst]
+        limits[line] = LineLimit(
+            length,
+            min((1 / site.limit("max_rate") for site in sites), default=0.0),
+            min((1 / burst.rate for burst in bursts), default=0.0),
+            max((burst.pulses for burst in bursts), default=0),
+        )
+    return limits
 
 
 class Ledger:

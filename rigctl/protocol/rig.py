@@ -355,6 +355,12 @@ class Rig(SiteDocument):
         """The sites that take current or magnetic pulses."""
         return [name for name, site in self.sites.items() if site.kind != "touch"]
 
+    def is_self_timed(self, sites: Collection[str]) -> bool:
+        """Whether these sites and the codes all go by a device's clock, so that a late host is harmless."""
+        names = {self.trigger.device, *(self.sites[name].device for name in sites)}
+        queues = [self.devices[name].capabilities.queues for name in names if name]
+        return bool(queues) and all(queues) and not any(self.sites[name].control for name in sites)
+
     def code_lines(self) -> tuple[int, ...]:
         """The line that carries each bit of a trigger code, lowest first."""
         if self.trigger.device is None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rigctl_drivers.errors import Unsupported
+from rigctl_drivers.pulses import QUEUE_LEAD
 
 from .block import Block
 from .cues import Cue, TimedCues, pulses_of
@@ -42,7 +43,8 @@ def span_of(steps: TimedCues, rig: Rig) -> tuple[float, float]:
                     raise Unsupported(f"at {driver.link.baud} baud it takes {each} to be told of each pulse")
         except Unsupported as error:
             raise Unsupported(f"{name} ({rig.devices[name].driver}) cannot give this: {error}") from None
-        times += [*(write.at for write in writes), *(pulse.end for pulse in pulses)]
+        lead = QUEUE_LEAD if driver.capabilities.queues else 0.0
+        times += [*(write.at - lead for write in writes), *(pulse.end for pulse in pulses)]
     return min(times), max(times)
 
 

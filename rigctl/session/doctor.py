@@ -36,6 +36,7 @@ from .control.preflight import rehearsal_stream
 from .control.recording import await_samples
 from .control.states import Phase
 from .control.supervisor import Supervisor
+from .failsafes import FailsafeTest
 
 _INTERVAL = 0.3
 _ROUNDS = 2
@@ -130,6 +131,7 @@ class Examination:
         self._lab, self._rig, self._site, self._tell = lab, lab.rig, site, tell
         self._supervisor = Supervisor(lab, link)
         self._headers: list[Header] = []
+        self._patience = _PRESS_PATIENCE if link.present else _UNATTENDED_PRESS_PATIENCE
         rig = lab.rig
         self._lines = {
             1 << bit: n
@@ -159,6 +161,9 @@ class Examination:
             return run_guarded(lambda: self._examine(Path(folder, "test.xdf"), puff), self._supervisor)
 
     def _examine(self, path: Path, puff: Cue | None) -> str | None:
+        for name in self._rig.devices:
+            for finding in FailsafeTest(self._lab, self._supervisor.link, name, self._patience).run():
+                self._tell(CheckResult(*finding))
         connected = self._supervisor.connect(needs_all=False)
         self._supervisor.link.enter(Phase.TESTING)
         self._tell_of_devices(connected)
@@ -186,21 +191,18 @@ class Examination:
             if name in connected.round_trips:
                 says += f", and confirms a command in {connected.round_trips[name] * 1e3:.0f} ms"
             self._tell(CheckResult(True, f"Device {name} ({device.driver}) opened on {device.port}; {says}."))
-        cure = connected.priority_cure
-        self._tell(
-            CheckResult(
-                True,
-                f"No real-time priority, so onsets may be late. {cure}"
-                if cure
-                else "Real-time priority is allowed.",
-            )
-        )
+        if self._rig.is_self_timed(self._rig.sites):
+            text = "The rig keeps its own time, so it needs no real-time priority."
+        elif cure := connected.priority_cure:
+            text = f"No real-time priority, so onsets may be late. {cure}"
+        else:
+            text = "Real-time priority is allowed."
+        self._tell(CheckResult(True, text))
 
     def _test_stop_button(self, device: str, stop: int) -> CheckResult:
         supervisor, clock, keys = self._supervisor, self._lab.clock, list[int]()
         supervisor.listeners.append(lambda news: keys.append(news.key) if isinstance(news, Pressed) else None)
-        is_attended = supervisor.link.present
-        patience = _PRESS_PATIENCE if is_attended else _UNATTENDED_PRESS_PATIENCE
+        is_attended, patience = supervisor.link.present, self._patience
         supervisor.link.tell_and_log(f"Press the participant's stop button now: key {stop} of {device}.")
         self._lab.press_was_asked_for(stop)
         end = clock.now() + patience

@@ -25,6 +25,7 @@ from rigctl.stimulation.messages import Command, Ended, Report, Stop
 from rigctl.stimulation.outputs import Outputs
 from rigctl.storage.manifest import Edits
 from rigctl_drivers.clock import Clock, VirtualClock
+from rigctl_drivers.driver import Driver
 from rigctl_drivers.emulator import EmulatedPort
 from rigctl_drivers.port import Port
 
@@ -58,6 +59,9 @@ class VirtualLab(SimulatedLab):
         ports = {name: EmulatedPort(emulator, self.clock) for name, emulator in self.world.emulators.items()}
         return VirtualStimulation(self.rig, self.clock, ports, account, given, self._let_the_world_perceive)
 
+    def driver(self, name: str) -> Driver:
+        return self.rig.devices[name].build(EmulatedPort(self.world.emulators[name], self.clock), self.clock)
+
     def _let_the_world_perceive(self) -> None:
         changes = {}
         for name, emulator in self.world.emulators.items():
@@ -82,6 +86,10 @@ class VirtualLab(SimulatedLab):
     def press_was_asked_for(self, key: int) -> None:
         assert self.rig.buttons
         self.world.emulators[self.rig.buttons.device].press(key, self.clock.now())
+
+    def stop_loop_was_asked_for(self, device: str, *, is_open: bool) -> None:
+        failures = self.world.emulators[device].failures
+        (failures.add if is_open else failures.discard)("stop-loop")
 
     def participant_reports(self) -> set[str]:
         felt, self.world.last_felt = self.world.last_felt, None

@@ -7,6 +7,8 @@ The session reads it as it grows, adds where it stands in the plan, and copies i
 import contextlib
 import os
 import tempfile
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -62,6 +64,21 @@ class Begun:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Queued:
+    """A device holds it, and would give it alone. It counts as begun unless it is withdrawn."""
+
+    entry: Literal["queued"] = "queued"
+    step: Begun
+
+
+@dataclass(frozen=True, kw_only=True)
+class Withdrawn:
+    """The devices have confirmed that they gave none of what is queued and not begun."""
+
+    entry: Literal["withdrawn"] = "withdrawn"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settled:
     """Of the earliest cue that was begun and is not settled. A sequence begins all its steps at once."""
 
@@ -95,8 +112,21 @@ class Left:
     skipped: bool
 
 
-AccountEntry = Opening | Started | Begun | Settled | Halted | Left | Closing
+AccountEntry = Opening | Started | Queued | Withdrawn | Begun | Settled | Halted | Left | Closing
 _ENTRY: TypeAdapter[AccountEntry] = TypeAdapter(Annotated[AccountEntry, Field(discriminator="entry")])
+
+
+def still_queued(entries: Iterable[AccountEntry], earlier: Iterable[Begun] = ()) -> list[Begun]:
+    queued = deque(earlier)
+    for entry in entries:
+        match entry:
+            case Queued():
+                queued.append(entry.step)
+            case Begun() if queued:
+                queued.popleft()
+            case Withdrawn():
+                queued.clear()
+    return list(queued)
 
 
 def as_line(entry: AccountEntry) -> bytes:
@@ -122,6 +152,7 @@ class Account:
         self._writing = path.open("ab", buffering=0)
         self._reading = path.open("rb", buffering=0)
         self._unread = b""
+        self._queued: list[Begun] = []
 
     @classmethod
     def create(cls, epoch: float) -> Self:
@@ -136,11 +167,17 @@ class Account:
         if self._writing.write(line) != len(line):
             raise OSError(f"{self.path.parent} is full")
 
-    def news(self) -> list[AccountEntry]:
-        """What either process has appended since the last call."""
+    def news(self, *, has_ended: bool = False) -> list[AccountEntry]:
+        """What either process has appended since the last call. What was left queued at the end is begun."""
         data = self._unread + self._reading.read()
         self._unread = data[len(whole_lines(data)) :]
-        return parse_entries(data)
+        entries = parse_entries(data)
+        self._queued = still_queued(entries, self._queued)
+        if not (has_ended and self._queued):
+            return entries
+        for step in self._queued:
+            self.append(step)
+        return entries + self.news()
 
     def close(self) -> None:
         self._writing.close()

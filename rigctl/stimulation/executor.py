@@ -2,6 +2,7 @@
 
 Its owner loops: wait up to `patience()` for a command, `obey` it, `step`. Any exception must end in `end`.
 A trial is entered in the account, written, and answered for by its devices. Only then is the next prepared.
+A device that queues is handed its part of a trial ahead. Where it gives all, so are the trials that follow.
 """
 
 import contextlib
@@ -9,14 +10,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from rigctl.protocol.cues import TimedCues, in_trials, pulses_of
+from rigctl.protocol.cues import TimedCues, in_trials
 from rigctl.protocol.limits import Given, OverLimit
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.task import Wait
 from rigctl_drivers.clock import SPIN, Clock
-from rigctl_drivers.errors import DeviceError, Unsupported
+from rigctl_drivers.errors import DeviceError, EmergencyStop, Unsupported
+from rigctl_drivers.pulses import QUEUE_AHEAD
 
-from .account import AccountEntry, TrialLabel, TrialStatus
+from .account import AccountEntry, Queued, TrialLabel, TrialStatus, Withdrawn
 from .guard import Guard
 from .messages import WATCHDOG, Adapted, Arm, Armed, Command, Ended, Pause, Pressed, Report, Rested, Run
 from .outputs import Outputs
@@ -76,9 +78,11 @@ class Executor:
         self._labels: deque[TrialLabel] = deque()
         self._wait: Wait | None = None
         self._adapted: Adapted | None = None
-        self._end = 0.0  # of the trial at hand, from its zero
+        self._is_self_timed = False
         self._origin = 0.0
         self._trial: RunningTrial | None = None
+        self._ahead: deque[RunningTrial] = deque()  # queued behind it
+        self._longest_lead = 0.0
         self._busy_until = -_LAST_PULSE
 
     @property
@@ -108,6 +112,10 @@ class Executor:
         trial, now = self._trial, self._clock.now()
         if trial is None:
             return min(max(self._busy_until + _LAST_PULSE - now, 0.0), most)
+        if self._outputs.has_queue:
+            most = min(_POLL_PERIOD, most)
+        if trial.edges and not trial.writes:
+            return min(max(trial.zero + trial.end - now, _ANSWER_POLL_PERIOD), most)
         if trial.awaits_press or not trial.writes or self._is_held_back(trial):
             return min(_ANSWER_POLL_PERIOD, most)
         if self._outputs.unanswered():
@@ -119,12 +127,16 @@ class Executor:
         if trial := self._trial:
             if trial.awaits_press:
                 return
+            self._queue_ahead(trial)
+            was_out = trial.is_out
             if trial.writes and trial.deadline - self._clock.now() <= _APPROACH * 1.01:
                 self._advance(trial)
-                if not trial.writes:
-                    self._outputs.ask_units(trial.all_at_once)
-                    self._look_around()
-            if not trial.writes and self._is_answered(trial):
+            if trial.begun:
+                trial.note_made(self._outputs.next_made)
+            if trial.is_out and not was_out:
+                self._outputs.ask_units(trial.all_at_once)
+                self._look_around()
+            if trial.is_out and self._is_answered(trial):
                 self._settle(trial, trial.outcome)
                 self._prepare_next()
         elif self._running and self._clock.now() >= self._busy_until + _LAST_PULSE:
@@ -137,12 +149,16 @@ class Executor:
         """Makes everything safe, and words the fault."""
         trial, outcome = self._trial, self._outcome_so_far(fault)
         unreached = self._outputs.close()
+        with contextlib.suppress(OSError):  # a trial that is begun and not settled reads the same
+            if trial and trial.is_queued:
+                self._settle_the_queue(trial, outcome)
+            elif trial and trial.begun:
+                self._settle(trial, outcome)
         self._running = False
         self._guard.disarm()
-        if trial and trial.begun:
-            with contextlib.suppress(OSError):  # a trial that is begun and not settled reads the same
-                self._settle(trial, outcome)
-        if isinstance(fault, ParticipantStopped):
+        if isinstance(fault, ParticipantStopped) or isinstance(
+            getattr(fault, "__cause__", None), EmergencyStop
+        ):
             return Ended(str(fault), unreached, by_participant=True)
         if isinstance(fault, OverLimit | Unsupported):
             fault = f"the last guard refused a pulse: {fault}"
@@ -190,24 +206,53 @@ class Executor:
             self._guard.review(trials, self._look_around)
             self._outputs.preset(cues, self._look_around)
             leads = [*(site.delay for site in self._rig.sites.values()), *{cue.notice for cue in cues}]
-            start = self._clock.now() + max(run.lead, max(leads) + _FIRST_WRITE_AFTER)
+            sites = {dose.site for cue in cues for dose in cue.doses}
+            self._is_self_timed = run.wait is None and self._rig.is_self_timed(sites)
+            self._longest_lead = max(leads)
+            after = QUEUE_AHEAD / 2 if self._is_self_timed else _FIRST_WRITE_AFTER
+            start = self._clock.now() + max(run.lead, self._longest_lead + after)
             self._origin = max(start, self._guard.recovered_at(cues)) - run.cues[0][0]
             self._trials, self._labels = deque(trials), deque(run.labels)
         self._running, self._wait, self._adapted = True, run.wait, run.adapted
         self._prepare_next()
 
     def _prepare_next(self) -> None:
-        if self._trials:
-            onset, steps = self._trials.popleft()
-            labels = [self._labels.popleft() if self._labels else None for _ in steps]
-            steps = self._as_adapted(steps, labels)
-            writes, planned = self._outputs.script(steps), self._origin + onset
-            pulses = (pulse for own in pulses_of(steps, self._rig).values() for pulse in own)
-            self._end = max((pulse.end for pulse in pulses), default=0.0)
+        if self._ahead:
+            self._trial = self._ahead.popleft()
+        elif self._trials:
+            self._trial = trial = self._next_trial()
             # Both hold a trial back only when the one before it was late.
-            zero = max(planned, self._guard.rested_at(steps), self._busy_until - writes[0].at)
-            self._trial = RunningTrial(self._rig, steps, labels, writes, planned, zero)
-            self._trial.awaits_press = self._wait is not None
+            rested = max(self._guard.rested_at(trial.steps), self._busy_until - trial.writes[0].at)
+            trial.zero = trial.sent = trial.answered = max(trial.planned, rested)
+            trial.awaits_press = self._wait is not None
+
+    def _next_trial(self) -> RunningTrial:
+        onset, steps = self._trials.popleft()
+        labels = [self._labels.popleft() if self._labels else None for _ in steps]
+        steps = self._as_adapted(steps, labels)
+        return RunningTrial(self._rig, steps, labels, self._outputs.script(steps), self._origin + onset)
+
+    def _queue_ahead(self, trial: RunningTrial) -> None:
+        """The guard has reviewed these very trials, and no two come closer than they did then."""
+        now = self._clock.now()
+        if (
+            not trial.is_queued
+            and (trial.edges or self._is_self_timed)
+            and trial.deadline - now < QUEUE_AHEAD
+        ):
+            trial.zero = max(trial.zero, now - trial.writes[0].at)
+            self._origin += trial.zero - trial.planned if self._is_self_timed else 0.0
+            self._queue(trial)
+        horizon = now + QUEUE_AHEAD + self._longest_lead - self._origin
+        while self._is_self_timed and trial.is_queued and self._trials and self._trials[0][0] < horizon:
+            self._ahead.append(later := self._next_trial())
+            self._queue(later)
+
+    def _queue(self, trial: RunningTrial) -> None:
+        trial.note_queued()
+        for step in trial.beginnings():
+            self._enter(Queued(step=step))
+        self._outputs.queue((edge for edges in trial.edges.values() for edge in edges), trial.zero)
 
     def _as_adapted(self, steps: TimedCues, labels: Sequence[TrialLabel | None]) -> TimedCues:
         """The guard then holds it to what was armed."""
@@ -228,7 +273,7 @@ class Executor:
             and (trial.awaits_press or trial.deadline - self._clock.now() > _TIME_TO_ADAPT)
         ):
             trial.steps = self._as_adapted(trial.steps, trial.labels)
-            trial.writes = deque(self._outputs.script(trial.steps))
+            trial.writes = deque(write for write in self._outputs.script(trial.steps) if not write.is_edge)
 
     def _release(self, press: Pressed) -> None:
         """A press that would bring the trial too soon after the last is passed over."""
@@ -247,7 +292,11 @@ class Executor:
         self._trials.clear()
         if (trial := self._trial) is None:
             return
-        if not trial.begun:
+        if trial.is_queued:
+            self._outputs.rest()
+            self._settle_the_queue(trial, "cut")
+            self._guard.disarm()
+        elif not trial.begun:
             self._trial = None
         elif trial.has_pulses_to_come and (trial.is_compound or not trial.all_at_once.doses):
             self._guard.disarm()
@@ -259,9 +308,7 @@ class Executor:
         if not trial.begun:
             self._outputs.require_ready(trial.all_at_once)
             self._guard.admit(trial.steps, trial.zero)
-            for begun in trial.beginnings():
-                self._enter(begun)
-            trial.begun = True
+            self._begin(trial)
         while trial.writes and trial.deadline - self._clock.now() <= _APPROACH * 1.01:
             write, deadline = trial.writes[0], trial.deadline
             if self._is_held_back(trial):
@@ -284,6 +331,11 @@ class Executor:
             if trial.is_compound and trial.deadline - self._clock.now() > _TIME_FOR_A_LOOK:
                 return
 
+    def _begin(self, trial: RunningTrial) -> None:
+        for begun in trial.beginnings():
+            self._enter(begun)
+        trial.begun = True
+
     def _is_held_back(self, trial: RunningTrial) -> bool:
         """A pulse that queued behind another would come out with it, as a burst."""
         write = trial.writes[0]
@@ -295,12 +347,32 @@ class Executor:
 
     def _outcome_so_far(self, fault: BaseException | str | None) -> TrialStatus:
         trial = self._trial
-        if trial and not trial.writes and not isinstance(fault, DeviceError | Stalled):
+        if trial and trial.is_out and not isinstance(fault, DeviceError | Stalled):
             with contextlib.suppress(Exception):
                 self._outputs.poll()
                 if self._is_answered(trial):
                     return trial.outcome
         return "unconfirmed"
+
+    def _settle_the_queue(self, first: RunningTrial, outcome: TrialStatus) -> None:
+        """Once the devices have been told to stop. `outcome` is that of a trial with writes of the host's."""
+        trials, self._trial, self._ahead = [first, *self._ahead], None, deque()
+        for trial in trials:
+            trial.note_made(self._outputs.next_made)
+        is_in_doubt = self._outputs.has_edges_in_doubt()
+        while trials and not (is_in_doubt or trials[-1].begun or trials[-1].has_made_an_edge):
+            trials.pop()
+        for trial in trials:
+            if not trial.begun:
+                with contextlib.suppress(OverLimit):  # it has gone out, whatever the guard says now
+                    self._guard.admit(trial.steps, trial.zero)
+                self._begin(trial)
+            if is_in_doubt or trial.needs_the_host:
+                self._settle(trial, "unconfirmed" if is_in_doubt else outcome)
+            else:
+                is_whole = not trial.edges and trial.zero + trial.steps[-1][0] <= self._clock.now()
+                self._settle(trial, trial.outcome if is_whole else "cut")
+        self._enter(Withdrawn())
 
     def _settle(self, trial: RunningTrial, outcome: TrialStatus) -> None:
         self._trial = None
@@ -311,9 +383,9 @@ class Executor:
             arrived = max(arrived, trial.answered + trial.longest_lead)
         for offset, cue in trial.steps:
             self._guard.postpone(cue, arrived + offset)
-        self._busy_until = self._clock.now() if outcome == "cut" else trial.zero + self._end + _SETTLE
+        self._busy_until = self._clock.now() if outcome == "cut" else trial.zero + trial.end + _SETTLE
         late = (arrived if trial.wait > LATE_ANSWER else max(trial.sent, trial.zero)) - trial.planned
-        if late > _STALL:
+        if late > _STALL and not self._is_self_timed:
             self._origin += late
         for settled in trial.settlements(outcome, arrived):
             self._enter(settled)

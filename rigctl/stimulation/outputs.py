@@ -9,11 +9,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rigctl.protocol.cues import Cue, Dose, TimedCues, firing_times, pulses_of
+from rigctl.protocol.limits import line_limits
 from rigctl.protocol.rig import Drive, Rig
 from rigctl_drivers.clock import Clock, VirtualClock
 from rigctl_drivers.errors import DeviceError, HandshakeFailed, NoAnswer
 from rigctl_drivers.port import Port
-from rigctl_drivers.pulses import Pulse
+from rigctl_drivers.pulses import QUEUE_LEAD, Pulse
 
 from .messages import UNKNOWN_DEVICE, Connected, Pressed
 
@@ -27,6 +28,7 @@ class TimedWrite(NamedTuple):
     device: str
     sets_up: bool  # it comes before the device's first pulse and delivers nothing
     starts: frozenset[str]  # where it starts a dose: a site's valves, or any stimulator of the device
+    is_edge: bool = False  # it is queued ahead, and the device keeps its time
 
 
 def _nothing(_: bytes) -> None:
@@ -74,6 +76,13 @@ class Outputs:
         self._unknown: list[str] = []  # ports that were written to, and have something else behind them
         self._occupied: str | None = None
         self._unanswered: defaultdict[str, deque[Unanswered]] = defaultdict(deque)
+        self._made: dict[str, deque[float]] = {
+            name: deque() for name, driver in self._drivers.items() if driver.capabilities.queues
+        }
+
+    @property
+    def has_queue(self) -> bool:
+        return bool(self._made)
 
     def connect(self) -> Connected:
         """Tries every device, whatever fails, and times how long each takes to confirm that it is at rest."""
@@ -109,9 +118,13 @@ class Outputs:
             single = replace(cue, doses=tuple(dose.single() for dose in cue.doses))
             for name, pulses in pulses_of([(0.0, single)], self._rig).items():
                 wanted[name].update(dict.fromkeys(pulses))
-        for name, distinct in wanted.items():
+        for name in sorted(wanted, key=self._made.__contains__):  # a heartbeat is due once it is armed
+            driver, distinct = self._drivers[name], list(wanted[name])
             with self._waiting_for(name, meanwhile):
-                self._drivers[name].preset(list(distinct))
+                driver.preset(distinct)
+                if driver.capabilities.queues:
+                    driver.hold_to(line_limits(self._rig, name, distinct))
+                    driver.arm()
 
     def script(self, steps: TimedCues) -> list[TimedWrite]:
         starts: defaultdict[tuple[str, float], set[str]] = defaultdict(set)
@@ -124,16 +137,32 @@ class Outputs:
         writes = []
         for name, pulses in pulses_of(steps, self._rig).items():
             driver, first = self._drivers[name], min(pulse.at for pulse in pulses)
-            writes += [
-                TimedWrite(at, driver.send, data, name, at < first, frozenset(starts.get((name, at), ())))
-                for at, data in driver.script(pulses)
-            ]
+            queues = driver.capabilities.queues
+            for at, data in driver.script(pulses):
+                starting = frozenset(starts.get((name, at), ()))
+                writes.append(TimedWrite(at, driver.send, data, name, at < first, starting, queues))
+            if queues:  # the last moment to queue the trial, or to take it back
+                writes.append(TimedWrite(first - QUEUE_LEAD, _nothing, b"", "", True, frozenset()))
         for offset, cue in steps:  # a trial must also keep the time of what no device gives
             if cue.notice:
                 writes.append(TimedWrite(offset - cue.notice, _nothing, b"", "", True, frozenset()))
             if not cue.doses:
                 writes.append(TimedWrite(offset, _nothing, b"", "", False, frozenset()))
         return sorted(writes, key=lambda write: write.at)
+
+    def queue(self, edges: Iterable[TimedWrite], zero: float) -> None:
+        for edge in edges:
+            with blaming(edge.device):
+                self._drivers[edge.device].schedule(zero + edge.at, edge.data)
+
+    def next_made(self, device: str) -> float | None:
+        """When the device made its next edge, if it has said so."""
+        made = self._made[device]
+        made += self._drivers[device].edges_made()
+        return made.popleft() if made else None
+
+    def has_edges_in_doubt(self) -> bool:
+        return any(driver.edges_in_doubt for driver in self._drivers.values())
 
     def note_sent(self, write: TimedWrite, time: float) -> None:
         if write.device:
@@ -196,7 +225,9 @@ class Outputs:
         return [control for dose in cue.doses if (control := self._rig.sites[dose.site].control)]
 
     def _held_first(self) -> list[str]:
-        return sorted(self._connected, key=lambda name: self._drivers[name].capabilities.self_clearing)
+        """And before those, what has more pulses queued."""
+        can = {name: self._drivers[name].capabilities for name in self._connected}
+        return sorted(can, key=lambda name: (not can[name].queues, can[name].self_clearing))
 
 
 def rescue(rig: Rig, clock: Clock | None = None, ports: Mapping[str, Port] | None = None) -> dict[str, str]:

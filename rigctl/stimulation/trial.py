@@ -2,9 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from rigctl.protocol.cues import Cue, TimedCues, firing_times
+from rigctl.protocol.cues import Cue, TimedCues, firing_times, pulses_of
 from rigctl.protocol.rig import Rig
 
 from .account import Begun, Settled, TrialLabel, TrialStatus
@@ -18,7 +18,10 @@ LATE_ANSWER = 0.025  # more than a USB adapter holds one back: the trial is mist
 
 
 class RunningTrial:
-    """`zero` is when its first step reaches the skin, and moves if a write is late."""
+    """`zero` is when its first step reaches the skin, and moves if a write is late.
+
+    `writes` are those that the host must time. `edges` are those that a device times, and has not reported.
+    """
 
     def __init__(
         self,
@@ -27,10 +30,16 @@ class RunningTrial:
         labels: Sequence[TrialLabel | None],
         writes: list[TimedWrite],
         planned: float,
-        zero: float,
     ) -> None:
-        self.steps, self.labels, self.writes = steps, labels, deque(writes)
-        self.planned, self.zero, self.sent = planned, zero, zero
+        self.steps, self.labels = steps, labels
+        self.writes = deque(write for write in writes if not write.is_edge)
+        self.edges: dict[str, deque[TimedWrite]] = {}
+        for edge in (write for write in writes if write.is_edge):
+            self.edges.setdefault(edge.device, deque()).append(edge)
+        self.needs_the_host = any(write.device for write in self.writes)
+        pulses = (pulse for own in pulses_of(steps, rig).values() for pulse in own)
+        self.end = max((pulse.end for pulse in pulses), default=0.0)  # from its zero
+        self.planned = self.zero = self.sent = self.answered = planned
         doses = [dose for _, cue in steps for dose in cue.doses]
         self.longest_lead = max((rig.sites[dose.site].delay for dose in doses), default=0.0)
         self.is_compound = len(steps) > 1 or any(dose.pulses > 1 for dose in doses)
@@ -43,10 +52,9 @@ class RunningTrial:
         self.stalled: dict[TimedWrite, float] = {}  # pulses that were answered late, and when at the latest
         self._zeros: dict[int, float] = {}  # as they were at each step's first pulse
         self._reached = -math.inf  # the place in the trial of the last write
-        self.begun = self._fired = self.awaits_press = False
+        self.begun = self._fired = self.awaits_press = self.is_queued = self.has_made_an_edge = False
         self._slip = 0.0  # the most that a later write lagged behind the first
         self.wait = 0.0  # the longest that a write was seen to be unanswered
-        self.answered = zero
 
     @property
     def all_at_once(self) -> Cue:
@@ -55,6 +63,10 @@ class RunningTrial:
     @property
     def deadline(self) -> float:
         return self.zero + (self.writes[0].at if self.writes else 0.0)
+
+    @property
+    def is_out(self) -> bool:
+        return not (self.writes or self.edges)
 
     @property
     def has_pulses_to_come(self) -> bool:
@@ -82,17 +94,38 @@ class RunningTrial:
         self.zero = self.sent = self.answered = max(planned, now - self.writes[0].at)
         self._slip = self.zero - planned
 
+    def note_queued(self) -> None:
+        """Its edges are fixed now, so the host's own writes are judged against them."""
+        self.is_queued = self._fired = True
+        self.sent = self.answered = self.zero
+
+    def note_made(self, next_made: Callable[[str], float | None]) -> None:
+        """Takes the devices' reports of its edges."""
+        for device, edges in list(self.edges.items()):
+            while edges and (time := next_made(device)) is not None:
+                at = edges.popleft().at
+                self.has_made_an_edge, self._slip = True, max(self._slip, abs(time - at - self.sent))
+                self._note_reached(at, time - at)
+            if not edges:
+                del self.edges[device]
+
     def note_written(self, moment: float) -> None:
         write = self.writes.popleft()
-        zero, self._reached = moment - write.at, write.at
+        if self.is_queued and not write.device:
+            return
+        zero = moment - write.at
         if zero - self.zero > _ON_TIME:
             self.zero = zero
         if self._fired:
             self._slip = max(self._slip, zero - self.sent)
         elif not write.sets_up:
             self._fired, self.sent = True, zero
+        self._note_reached(write.at, zero)
+
+    def _note_reached(self, at: float, zero: float) -> None:
+        self._reached = max(self._reached, at)
         for step, firings in enumerate(self._firings):
-            if step not in self._zeros and min(times[0] for times in firings) <= write.at:
+            if step not in self._zeros and min(times[0] for times in firings) <= at:
                 self._zeros[step] = zero
 
     def beginnings(self) -> Iterator[Begun]:

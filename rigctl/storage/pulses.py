@@ -19,6 +19,7 @@ from rigctl.stimulation.account import (
     Started,
     as_line,
     parse_entries,
+    still_queued,
     whole_lines,
 )
 
@@ -109,8 +110,8 @@ def complete_accounts(folder: Path) -> None:
 
 def add_to_last_account(folder: Path, entries: Iterable[AccountEntry]) -> None:
     with numbered_paths(folder / PULSES)[-1].open("r+b") as file:
-        file.seek(len(whole_lines(file.read())))
-        file.write(b"".join(map(as_line, entries)))
+        file.seek(len(data := whole_lines(file.read())))
+        file.write(b"".join(map(as_line, (*still_queued(parse_entries(data)), *entries))))
         file.truncate()
         file.flush()
         os.fsync(file.fileno())
@@ -119,7 +120,7 @@ def add_to_last_account(folder: Path, entries: Iterable[AccountEntry]) -> None:
 def deliveries_in(entries: list[AccountEntry]) -> Iterator[Delivery]:
     started, row = None, 0
     unsettled: deque[Delivery] = deque()
-    for entry in entries:
+    for entry in (*entries, *still_queued(entries)):
         match entry:
             case Started():
                 started, row = entry, entry.row

@@ -19,6 +19,7 @@ BENCHMARKS = {
     "window": "window",
     "throughput": "throughput",
     "head": "head",
+    "rigbox": "rigbox",
     "accuracy": "accuracy",
     "alarms": "alarms",
     "verdicts": "verdicts",

@@ -11,7 +11,7 @@ from rigctl_drivers.devices.byte_boxes_emulator import TriggerBoxEmulator
 from rigctl_drivers.registry import find_driver
 from tests.drivers.bench import CASES, Bench
 
-OUTPUTS = [case for case in CASES if case.pulse]
+OUTPUTS = [case for case in CASES if case.pulse and not case.queues]
 CONFIRMING = [case for case in OUTPUTS if case.answers and case.name != "bbtk"]
 every_output = pytest.mark.parametrize("case", OUTPUTS, ids=str)
 every_confirming = pytest.mark.parametrize("case", CONFIRMING, ids=str)
@@ -146,7 +146,7 @@ def test_valves_on_the_wrong_port_end_closed(case, call):
     with pytest.raises(HandshakeFailed) if call == "connect" else contextlib.suppress(DeviceError):
         getattr(bench.driver, call)()
     assert bench.emulator.at_rest
-    assert max(length for *_, length in bench.pulses()) < 2
+    assert max((length for *_, length in bench.pulses()), default=0) < 2
 
 
 @every_answering
@@ -181,7 +181,7 @@ class Stopped(Exception):
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_stop_at_any_moment_of_getting_ready_ends_safe(case):
-    for nth in itertools.count():
+    for nth in itertools.count(step=41 if case.queues else 1):  # it fits its clock for 400 sleeps
         bench, sleeps = case.bench(), []
         bench.driver.connect()
         really_sleep = bench.clock.sleep

@@ -63,7 +63,7 @@ def test_pulses_come_out_as_asked(case):
     pulses = [replace(case.pulse, at=0.0), replace(case.pulse, at=-0.032)]
     zero = bench.play(pulses)
     bench.poll_for(1)
-    assert bench.changes(zero) == expected(pulses)
+    assert bench.has_given(expected(pulses), zero)
 
 
 @every_output
@@ -78,7 +78,7 @@ def test_a_trial_is_given_exactly_or_refused(case, asked):
     with contextlib.suppress(Unsupported):
         zero = bench.play(pulses)
         bench.poll_for(0.7, every=0.05)
-        assert bench.changes(zero) == expected(pulses)
+        assert bench.has_given(expected(pulses), zero)
 
 
 @every_output
@@ -90,6 +90,8 @@ def test_set_up_is_shortly_before_and_delivers_nothing(case):
     assert times[0] >= -0.020
     assert 0.0 in times
     bench.play([case.pulse], until=-1e-9)
+    if case.queues:  # it would go on by itself
+        bench.driver.make_safe()
     bench.poll_for(1)
     assert bench.changes() == []
 
@@ -119,7 +121,7 @@ def test_a_with_block_gives_each_pulse_whole(case):
             driver.pulse(pulse.lines, pulse.duration, pulse.level)
     onsets = sorted({time for time, _, level in bench.emulator.changes if level == (pulse.level or 5.0)})
     assert len(onsets) == 3
-    assert bench.changes(onsets[0]) == expected(replace(pulse, at=at - onsets[0]) for at in onsets)
+    assert bench.has_given(expected(replace(pulse, at=at - onsets[0]) for at in onsets), onsets[0])
 
 
 @every_output
@@ -142,14 +144,17 @@ def everything_written(case):
     if case.pulse:
         bench.play([case.pulse])
     bench.driver.close()
-    return {data for _, data in bench.port.written}
+    written = {data for _, data in bench.port.written}
+    # Hundreds of a rigbox's frames differ only in their number.
+    return {data.lstrip(b"\xc0")[:1]: data for data in sorted(written)}.values() if case.queues else written
 
 
 @every_driver
 @pytest.mark.parametrize("way", ["make_safe", "rescue"])
 def test_half_a_frame_neither_fires_nor_blocks_recovery(case, way):
+    most = 12 if case.queues else 40  # past that, its writes hold only more frames of one kind
     for half in sorted(
-        {data[:cut] for data in everything_written(case) for cut in range(1, min(len(data), 40))}
+        {data[:cut] for data in everything_written(case) for cut in range(1, min(len(data), most))}
     ):
         bench = case.bench().armed()
         bench.port.write(half)
@@ -163,12 +168,15 @@ def test_half_a_frame_neither_fires_nor_blocks_recovery(case, way):
         if way == "rescue":
             bench.driver = bench.build()
             bench.driver.connect()
+        elif case.queues:
+            with contextlib.suppress(DeviceError):  # it tells of the corrupt frame
+                bench.driver.poll()
         bench.driver.arm()
         bench.emulator.changes.clear()
         pulses = [case.pulse] if case.pulse else []
         zero = bench.play(pulses)
         bench.poll_for(0.7, every=0.05)
-        assert bench.changes(zero) == expected(pulses), half
+        assert bench.has_given(expected(pulses), zero), half
 
 
 @every_output
@@ -240,7 +248,7 @@ def test_an_unknown_option_is_refused(case):
 @every_transport
 def test_on_a_real_port(case, sockets):
     kind = find_driver(case.name)
-    with EmulatorServer({"it": kind("unused", **case.options).emulator()}, sockets=sockets) as server:
+    with EmulatorServer({"it": case.emulator()}, sockets=sockets) as server:
         driver, other = (kind(server.ports["it"], **case.options) for _ in range(2))
         with driver:
             with pytest.raises(DeviceError, match="cannot open"):

@@ -40,6 +40,7 @@ PAIRS = [
     *RIGS.items(),
     *PARADIGMS.items(),
     ("median-early", "ds5-pulse-pal"),
+    ("oddball-spatial", "rigbox"),
     ("oddball-spatial", "vendor-recorded"),
     ("oddball-intensity", "vendor-recorded"),
 ]

@@ -147,10 +147,11 @@ class Bench(Lab):
     is_virtual = True
     tick = 0.05
 
-    def __init__(self, rig, root):
+    def __init__(self, rig, root, emulators=()):
         super().__init__(rig)
         self.clock, self.root = Clock(), root
         self.emulators = {name: device.build().emulator() for name, device in rig.devices.items()}
+        self.emulators.update(emulators)
         self.dials = {}  # by stimulator: the site that its leads are at, and its setting
         self.felt = []
         self.meanwhile = lambda: None  # at each turn of the session

@@ -185,16 +185,21 @@ class Person:
 
 class Story:
     draw_files = staticmethod(draw_files)
+    grace = GRACE
+    pauses, sleeps = (1, 1, 3, 60), (0.5, 6, 3600)  # between two parts; of the computer
 
     def __init__(self, seed, root):
         self.rng, self.out, self.met = random.Random(seed), root / "session", Counter()
         protocol, rig, self.interval = self.draw_files(self.rng)
         known = Thresholds.parse(thresholds_text(3), "t.toml")
         self.plan = plan_of(protocol, rig, seed, known)
-        self.bench = Bench(self.plan.rig, root)
+        self.bench = Bench(self.plan.rig, root, self._own_emulators())
         self.person = Person(self.rng, self.bench)
         self._had_a_survivor = True
         self._is_in_step = True  # events.tsv has been completed since the last pulse
+
+    def _own_emulators(self):
+        return {}
 
     def play(self):
         for part in range(6):
@@ -220,7 +225,7 @@ class Story:
             len(bench.felt),
             self._rows(),
         )
-        swapped = not is_calm and rng.random() < 0.03
+        swapped = not is_calm and rng.random() < 0.03 and "valves" in bench.ports
         if swapped:
             bench.ports["pad"], bench.ports["valves"] = bench.ports["valves"], bench.ports["pad"]
             self.met["swapped ports"] += 1
@@ -252,7 +257,7 @@ class Story:
             self.met["ended before the folder"] += 1
         self.person.stops.append((bench.clock.true_time(), "end"))
         self._unlock()
-        bench.let_pass(rng.choice([1, 1, 3, 60]))
+        bench.let_pass(rng.choice(self.pauses))
         alarm = bench.alarm or any("SWITCH OFF THE AIR" in text for text in self.person.heard)
         if swapped:  # what a handshake does to a valve is no trial, and needs the alarm
             require(alarm or len(bench.felt) == felt or bench.is_dead, "alarm", "a handshake opened a valve")
@@ -271,9 +276,9 @@ class Story:
 
     # Mishaps
 
-    def _plan_mishap(self, delay):
+    def _mishaps(self):
         bench, rng = self.bench, self.rng
-        mishaps = {
+        return {
             "pause": lambda: self.person.wanted.append(Action.PAUSE),
             "resume key": lambda: self.person.wanted.append(Action.RESUME),
             "skip": lambda: self.person.wanted.append(Action.SKIP),
@@ -293,6 +298,9 @@ class Story:
             "both killed": self._kill_both,
             "power cut": self._cut_power,
         }
+
+    def _plan_mishap(self, delay):
+        bench, rng, mishaps = self.bench, self.rng, self._mishaps()
         name, writes = rng.choice(list(mishaps)), rng.choice([None, rng.randrange(8)])
 
         def happen():
@@ -325,7 +333,7 @@ class Story:
     def _sleep(self):
         if self.bench.is_connected:
             self.person.stops.append((now := self.bench.clock.true_time(), "sleep"))
-            self.bench.clock.slept += self.rng.choice([0.5, 6, 3600])
+            self.bench.clock.slept += self.rng.choice(self.sleeps)
             if self.bench.writing_to:  # the system has the bytes already, and sends them as it wakes
                 self.bench.releases[self.bench.writing_to].append((now, self.bench.clock.true_time()))
 
@@ -370,7 +378,7 @@ class Story:
             by_site[pulse.site].append(pulse)
             asked = self._asked_at(pulse)
             stop, kind = max(
-                ((time, kind) for time, kind in person.stops if time + GRACE[kind] < asked - 1e-9),
+                ((time, kind) for time, kind in person.stops if time + self.grace[kind] < asked - 1e-9),
                 default=(0, None),
             )
             if pulse.site == CLIP:  # it needs no arming, so only the end of a session or a pause lets it on

@@ -12,8 +12,8 @@ from rigctl.session.run import resume
 from rigctl.stimulation import outputs
 from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Pressed
-from rigctl.storage import folder, trial_log
-from tests.safety import paradigm_stories
+from rigctl.storage import folder, pulses, trial_log
+from tests.safety import paradigm_stories, rigbox_stories
 from tests.safety.stories import Violation, play, play_all
 
 STORIES, PARTS = 320, 4
@@ -32,6 +32,21 @@ def test_so_do_sessions_with_trains_sequences_and_tasks(part):
     met, violations = play_all(range(part, 120, 2), paradigm_stories.Story)
     assert violations == []
     assert min(met[kind] for kind in ("resumes", "cut rows", "answers", "pulses in bursts")) >= 3
+
+
+@pytest.mark.parametrize("kind", ["Story", "ParadigmStory", "FirmwareStory", "FirmwareParadigmStory"])
+def test_so_do_sessions_on_a_rigbox(kind):
+    seeds = range(100, 116) if "Firmware" in kind else range(24)
+    met, violations = play_all(seeds, getattr(rigbox_stories, kind))
+    assert violations == []
+    assert min(met[what] for what in ("resumes", "ended completed", "unconfirmed rows")) >= 3
+
+
+def test_they_catch_an_account_that_forgets_what_was_queued(monkeypatch):
+    for module in (pulses, resume):
+        monkeypatch.setattr(module, "still_queued", lambda entries: [])
+    with pytest.raises(Violation, match=r"^(row|total):"):
+        [play(seed, rigbox_stories.Story) for seed in range(STORIES)]
 
 
 @pytest.mark.parametrize("seed", [100041, 101186])

@@ -35,10 +35,11 @@ class StallingClock(VirtualClock):
 
 
 class Bench:
-    def __init__(self, rig_text, clock=None, given=None):
+    def __init__(self, rig_text, clock=None, given=None, emulators=None, cable=EmulatedPort):
         self.rig, self.clock, self.reports = Rig.parse(rig_text, "lab.toml"), clock or StallingClock(), []
         self.emulators = {name: device.build().emulator() for name, device in self.rig.devices.items()}
-        self.ports = {name: EmulatedPort(emulator, self.clock) for name, emulator in self.emulators.items()}
+        self.emulators |= emulators or {}
+        self.ports = {name: cable(emulator, self.clock) for name, emulator in self.emulators.items()}
         self.entries = []
         outputs = Outputs(self.rig, self.clock, self.ports)
         assert not outputs.connect().failures

@@ -20,6 +20,7 @@ from rigctl.protocol.task import Response
 from rigctl.stimulation.messages import Ended
 from rigctl.stimulation.process import Stimulation, StimulationProcess
 from rigctl_drivers.clock import Clock, SystemClock
+from rigctl_drivers.driver import Driver
 
 from .analysis_process import AnalysisProcess, LiveAnalysis
 from .participant_display import ParticipantDisplay
@@ -78,6 +79,10 @@ class Lab:
             real_time=self._real_time,
         )
 
+    def driver(self, name: str) -> Driver:
+        """For a test of that device alone, while no stimulation process holds it."""
+        return self.rig.devices[name].build(clock=self.clock)
+
     def analysis(self, job: AnalysisRequest) -> LiveAnalysis:
         return AnalysisProcess(job)
 
@@ -102,6 +107,9 @@ class Lab:
 
     def press_was_asked_for(self, key: int) -> None:
         """In a real lab somebody goes to the pad."""
+
+    def stop_loop_was_asked_for(self, device: str, *, is_open: bool) -> None:
+        """In a real lab somebody goes to the switch."""
 
     def participant_reports(self) -> set[str] | None:
         """The thresholds that the last pulse passed. None where the operator has to ask a person."""

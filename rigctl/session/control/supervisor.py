@@ -178,7 +178,7 @@ class Supervisor:
                 if isinstance(report, Ended):
                     self.ended = report
             # Read second and told first, the account holds all that came before those reports.
-            entries = self.account.news()
+            entries = self.account.news(has_ended=self.ended is not None)
             for begun in (entry for entry in entries if isinstance(entry, Begun)):
                 self.has_stimulated = True
                 self.ledger.given.update(pulses_by_site(begun.doses))

@@ -22,7 +22,16 @@ from rigctl.protocol.plan import Plan, ds5_test_pulses, make_plan
 from rigctl.protocol.reading.units import show_rate
 from rigctl.protocol.schedule import make_schedule
 from rigctl.protocol.thresholds import Thresholds
-from rigctl.stimulation.account import AccountEntry, Begun, Closing, Halted, Left, Opening, Started
+from rigctl.stimulation.account import (
+    AccountEntry,
+    Begun,
+    Closing,
+    Halted,
+    Left,
+    Opening,
+    Started,
+    still_queued,
+)
 from rigctl.stimulation.messages import WATCHDOG
 from rigctl.storage import names
 from rigctl.storage.folder import SessionFolder
@@ -157,7 +166,8 @@ def start_of(request: SessionRequest) -> Start:
         raise Refusal(f"{lost[0]} is missing, so the pulses given are not known. Put it back.")
     complete_accounts(path)
     if (accounts := read_accounts(path)) and accounts[-1] and Closing() not in accounts[-1]:
-        unsaved = [*_possible_test_pulses(accounts[-1], plan), *_possible_trials(accounts[-1], plan)]
+        last = [*accounts[-1], *still_queued(accounts[-1])]
+        unsaved = [*_possible_test_pulses(last, plan), *_possible_trials(last, plan)]
         add_to_last_account(path, [*unsaved, Closing()])
         accounts = read_accounts(path)
     rows = stored_trials(path)

@@ -191,7 +191,7 @@ class _Session:
                 "The stream has no trigger channel, so events are timed by markers, which is less exact."
             )
         tell_idle_options(link, empty)
-        if cure := self._priority_cure:
+        if (cure := self._priority_cure) and not lab.rig.is_self_timed(lab.rig.sites):
             link.warn(f"Stimulation has no real-time priority, so onsets may be late. {cure}")
         warn_of_old_sensors(link, self._request.sensors)
 
