@@ -15,6 +15,7 @@ def hour(speed):
 
 
 def main():
+    Firmware()  # built once, for both processes
     with ProcessPoolExecutor() as pool:
         hours = dict(zip(("slow", "fast"), pool.map(hour, (0.998, 1.002)), strict=True))
     errors, _, skews = measures.edge_errors(100, seconds=30)
