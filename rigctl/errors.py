@@ -6,7 +6,7 @@ class Refusal(Exception):
 
 
 class Failure(Exception):
-    """Something broke while working."""
+    """Something broke while working. What was recorded until then is kept."""
 
 
 class Stopped(BaseException):

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 
+from rigctl import system
 from rigctl.errors import Failure, Refusal, Stopped
 from rigctl_analysis.errors import AnalysisError
 
@@ -13,10 +14,8 @@ DONE, FAILED, REFUSED, STOPPED = 0, 1, 2, 130
 
 
 def main() -> None:
-    # The matrices are small, and a pool of threads would fight the recorder for the processors.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    os.environ.setdefault("MNE_USE_NUMBA", "false")  # it would compile for seconds, to save milliseconds
+    for variable, value in system.QUIET_LIBRARIES.items():
+        os.environ.setdefault(variable, value)
     for stream in (sys.stdout, sys.stderr):
         # Windows gives a pipe or file its code page, in which one foreign letter is an error.
         if isinstance(stream, io.TextIOWrapper):

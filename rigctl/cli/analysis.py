@@ -105,32 +105,21 @@ def analyze(
     anatomy: AnatomyOptions,
 ) -> None:
     """Average a recording, fit it, and write the report."""
+    from rigctl.api.analysing import analyse_and_report, find_inputs
     from rigctl.pipeline.fitting import for_participant
-    from rigctl.pipeline.inputs import open_inputs
-    from rigctl.pipeline.offline import analyse_stored
-    from rigctl.protocol.bundled import find_protocol
-    from rigctl.study.bids import is_bids, open_bids
-    from rigctl.views.report.session import write_report
 
     from .results import print_results
 
     person = anatomy.parsed()
-    loaded, files = find_protocol(protocol) if protocol else None, [*(recording or ()), *(more or ())]
     reading: dict[str, Any] = signal.parsed() | {"stream": stream, "markers": markers}
-    found = (
-        open_bids(source, loaded, **reading)
-        if is_bids(source)
-        else {"": open_inputs(source, loaded, files, **reading)}
-    )
+    found = find_inputs(source, protocol, [*(recording or ()), *(more or ())], **reading)
     for name, plain in found.items():
         chosen = for_participant(plain.job.protocol, person)
         others = {key: replace(job, protocol=chosen) for key, job in plain.others.items()}
         stored = replace(plain, job=replace(plain.job, protocol=chosen), others=others)
         with progress_bars() as progress:
-            analysed = list(analyse_stored(stored, out / name, progress))
+            analysed = list(analyse_and_report(stored, out / name, source.name, progress))
         for folder, results in analysed:
-            title = stored.job.protocol.title or source.name
-            write_report(folder, title, results, session=stored.folder, rows=stored.rows)
             print_results(results)
             say(f"Open {folder / names.REPORT}")
 

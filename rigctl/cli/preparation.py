@@ -35,11 +35,12 @@ def doctor(
     ] = None,
 ) -> None:
     """List ports and streams, and test a rig."""
+    from rigctl.api.launch import open_link, preparation_lab
     from rigctl.protocol.bundled import find_rig
     from rigctl.session.control.messages import Status
     from rigctl.session.doctor import CheckResult, Examination
 
-    from .launch import exit_with, open_link, preparation_lab
+    from .endings import exit_with
 
     if (sim or measure_delay) and not rig:
         raise Refusal("Give --rig FILE.")
@@ -121,6 +122,7 @@ def threshold(
     yes: Yes = False,
 ) -> None:
     """Find a participant's sensory, motor and pain thresholds."""
+    from rigctl.api.launch import open_link, preparation_lab
     from rigctl.protocol.bundled import find_protocol, find_rig
     from rigctl.protocol.reading.units import parse_current, parse_percent
     from rigctl.protocol.thresholds import default_file
@@ -130,7 +132,7 @@ def threshold(
     from rigctl.session.threshold.store import Store
     from rigctl.sim.rig import fitted_rig
 
-    from .launch import exit_with, open_link, preparation_lab
+    from .endings import exit_with
 
     loaded = find_protocol(protocol) if protocol else None
     wiring = find_rig(rig) if rig else fitted_rig(loaded, buttons=bool(key)) if sim and loaded else None

@@ -1,8 +1,7 @@
 """Commands that stimulate, for real or in simulation."""
 
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -21,9 +20,12 @@ from .options import (
     Sim,
     Yes,
 )
+from .output import say
+
+if TYPE_CHECKING:
+    from rigctl.session.run.request import SessionRequest
 
 _DEMO_SEED = 1
-_STOP_RULE_LOOK = 5.0  # virtual seconds
 
 
 def demo(
@@ -58,12 +60,15 @@ def run(
     only_simulated = {"--fault": options.fault, "--ideal": options.ideal, "--real-noise": options.real_noise}
     if not sim and (option := next((name for name, value in only_simulated.items() if value), None)):
         raise Refusal(f"{option} is for simulations. Add --sim.")
-    from .launch import launch, make_request, nothing_delivered, real_time_lab
+    from rigctl.api.launch import launch, nothing_delivered, real_time_lab
+
+    from .endings import print_outcome
 
     with nothing_delivered():
-        request = make_request(options, sim, out)
+        request = _request_of(options, sim, out)
         lab = real_time_lab(request, sim, options.fault)
-        launch(request, lab, sim=sim, yes=yes, window=not no_window, earlier_head=earlier_head)
+        finished = launch(request, lab, sim=sim, yes=yes, window=not no_window, earlier_head=earlier_head)
+    print_outcome(finished)
 
 
 def resume(
@@ -75,26 +80,32 @@ def resume(
     no_window: NoWindow = False,
 ) -> None:
     """Go on with a stopped session, at its next trial."""
+    from rigctl.api.launch import launch, nothing_delivered, real_time_lab
     from rigctl.session.run.resume import request_to_resume
 
-    from .launch import launch, nothing_delivered, real_time_lab
+    from .endings import print_outcome
 
     with nothing_delivered():
         request = request_to_resume(session, thresholds)
         assert request.resumes
         sim = request.resumes.simulated
-        launch(request, real_time_lab(request, sim, None), sim=sim, yes=yes, window=not no_window)
+        finished = launch(request, real_time_lab(request, sim, None), sim=sim, yes=yes, window=not no_window)
+    print_outcome(finished)
 
 
 def simulate(options: SessionOptions, out: Out) -> None:
     """Make the simulated session without the waiting."""
-    from rigctl.sim.virtual_clock import VirtualLab
-    from rigctl.sim.world import Scene
+    from rigctl.api.launch import launch, virtual_lab
 
-    from .launch import launch, make_request
+    from .endings import print_outcome
 
-    request = make_request(options, True, out)
-    has_stop_rule = any(planned.block.stop_at for planned in request.plan.blocks)
-    scene = Scene.of(request, options.sensors, options.fault)
-    lab = VirtualLab(scene, look_every=_STOP_RULE_LOOK if has_stop_rule else None)
-    launch(request, nullcontext(lab), sim=True, yes=True, window=False, listens=False)
+    request = _request_of(options, True, out)
+    lab = virtual_lab(request, options.fault)
+    print_outcome(launch(request, lab, sim=True, yes=True, window=False, listens=False))
+
+
+def _request_of(options: SessionOptions, sim: bool, out: Path | None) -> "SessionRequest":
+    from rigctl.api.launch import make_request
+
+    given = {key: value for key, value in vars(options).items() if key != "fault"}
+    return make_request(**given, sim=sim, out=out, tell=say)

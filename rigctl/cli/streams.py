@@ -41,6 +41,7 @@ def watch(
     earlier_head: EarlierHead = None,
 ) -> None:
     """Record and average while other software stimulates."""
+    from rigctl.api.launch import finish_report, open_link
     from rigctl.pipeline.head import earlier_position
     from rigctl.pipeline.request import AnalysisRequest, reading_of
     from rigctl.protocol.bundled import find_protocol, find_rig
@@ -49,7 +50,7 @@ def watch(
     from rigctl.session.watch import listening_rig, watch_session
     from rigctl.storage.folder import default_path
 
-    from .launch import finish_report, open_link, print_outcome
+    from .endings import print_outcome
 
     loaded, seconds = find_protocol(protocol), time_of(duration, "--duration")
     if seconds is not None and seconds <= 0:

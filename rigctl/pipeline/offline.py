@@ -15,7 +15,7 @@ from rigctl.storage import names
 from rigctl.storage.trial_log import TrialRow, complete, stored_trials, write_trials
 from rigctl.storage.writing import grouped
 from rigctl_analysis.arrays import Array
-from rigctl_analysis.averaging import REASONS, Event
+from rigctl_analysis.averaging import REASONS, Event, Outcome
 from rigctl_analysis.errors import AnalysisError
 
 from .averaging import AveragingRun, Pipeline
@@ -39,12 +39,37 @@ if TYPE_CHECKING:
 _FEWEST_TRIALS = 15
 
 
-def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) -> Results:
+def _finished_run(pipeline: Pipeline, progress: Progress) -> AveragingRun:
     finished = pipeline.finish(partial(progress, "Averaging"))
     analysis = finished.job.protocol.analysis
     assert analysis
     if analysis.wants_cleaning and any(o.reason in (None, *REASONS) for o in finished.averager.outcomes):
-        finished = CleanedRun(finished, progress)
+        return CleanedRun(finished, progress)
+    return finished
+
+
+def accepted_epochs(job: AnalysisRequest) -> tuple[mne.Epochs | None, Sequence[Outcome], float]:
+    """The trials that the averages are made of, if any; what became of every trial; and the sampling rate."""
+    finished = _finished_run(Pipeline(job), lambda *_: None)
+    results, count = results_of(finished), finished.averager.trials_accepted
+    if not count:
+        return None, results.outcomes, results.info["sfreq"]
+    like = results.evokeds()[0]
+    data, events = np.empty((count, *like.data.shape)), np.zeros((count, 3), int)
+    numbers: dict[str, int] = {}
+    for row, (event, data[row]) in enumerate(_epochs(finished)):
+        # MNE allows one event a sample.
+        events[row, 0] = event.sample + (event.sample in events[:row, 0])
+        events[row, 2] = numbers.setdefault(event.condition, len(numbers) + 1)
+    epochs = mne.EpochsArray(data, like.info, events, like.tmin, numbers, proj=False, verbose="error")
+    epochs.baseline = like.baseline
+    return epochs, results.outcomes, results.info["sfreq"]
+
+
+def complete_analysis(pipeline: Pipeline, progress: Progress = lambda *_: None) -> Results:
+    finished = _finished_run(pipeline, progress)
+    analysis = finished.job.protocol.analysis
+    assert analysis
     results = results_of(finished)
     results = replace(results, contrasts=contrast_conditions(analysis, results.conditions))
     of_pairs = finished.labeller.sorter.selections.keys() - analysis.conditions.keys()  # they overlap

@@ -6,6 +6,7 @@ A device that queues is handed its part of a trial ahead. Where it gives all, so
 """
 
 import contextlib
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,7 +21,22 @@ from rigctl_drivers.pulses import QUEUE_AHEAD
 
 from .account import AccountEntry, Queued, TrialLabel, TrialStatus, Withdrawn
 from .guard import Guard
-from .messages import WATCHDOG, Adapted, Arm, Armed, Command, Ended, Pause, Pressed, Report, Rested, Run
+from .messages import (
+    WATCHDOG,
+    Adapted,
+    Arm,
+    Armed,
+    Command,
+    Ended,
+    Give,
+    Opened,
+    Pause,
+    Pressed,
+    Refused,
+    Report,
+    Rested,
+    Run,
+)
 from .outputs import Outputs
 from .trial import LATE_ANSWER, RunningTrial
 
@@ -31,6 +47,8 @@ _ANSWER_POLL_PERIOD = 0.001
 _FIRST_WRITE_AFTER = 0.05
 _TIME_FOR_A_LOOK = 0.0005  # between two writes of a train, so that a stop cuts it short
 _TIME_TO_ADAPT = 0.02
+_TIME_TO_BEGIN = 0.003
+_FURTHEST_AHEAD = 60.0
 # A trial later than this moves the rest of the run along, so that nothing catches up.
 _STALL = 0.01
 # An answer that takes longer may mean that the pulse was late too, so the site's rest counts from the answer.
@@ -78,7 +96,8 @@ class Executor:
         self._labels: deque[TrialLabel] = deque()
         self._wait: Wait | None = None
         self._adapted: Adapted | None = None
-        self._is_self_timed = False
+        self._is_self_timed = self._is_open = False
+        self._next_code = -math.inf  # when an amplifier can tell it from the last
         self._origin = 0.0
         self._trial: RunningTrial | None = None
         self._ahead: deque[RunningTrial] = deque()  # queued behind it
@@ -99,6 +118,8 @@ class Executor:
                 self._report(Armed())
             case Run():
                 self._start(command)
+            case Give():
+                self._give(command)
             case Adapted():
                 self._adapt(command)
             case Pressed():
@@ -110,6 +131,8 @@ class Executor:
         if not self._running:
             return most
         trial, now = self._trial, self._clock.now()
+        if trial is None and self._is_open:
+            return min(_ANSWER_POLL_PERIOD, most)
         if trial is None:
             return min(max(self._busy_until + _LAST_PULSE - now, 0.0), most)
         if self._outputs.has_queue:
@@ -139,7 +162,7 @@ class Executor:
             if trial.is_out and self._is_answered(trial):
                 self._settle(trial, trial.outcome)
                 self._prepare_next()
-        elif self._running and self._clock.now() >= self._busy_until + _LAST_PULSE:
+        elif self._running and not self._is_open and self._clock.now() >= self._busy_until + _LAST_PULSE:
             self._running = False
             self._guard.disarm()
             self._outputs.rest()
@@ -199,7 +222,11 @@ class Executor:
         if self._running:
             raise RuntimeError("a run was started during another")
         self._look_around()
-        if run.cues:
+        if run.is_open:
+            self._outputs.preset([cue for _, cue in run.cues], self._look_around)
+            self._is_open, self._is_self_timed = True, False
+            self._report(Opened())
+        elif run.cues:
             numbers = [label.step for label in run.labels] or [1] * len(run.cues)
             trials = in_trials((*timed, number) for timed, number in zip(run.cues, numbers, strict=True))
             cues = [cue for _, cue in run.cues]
@@ -215,6 +242,30 @@ class Executor:
             self._trials, self._labels = deque(trials), deque(run.labels)
         self._running, self._wait, self._adapted = True, run.wait, run.adapted
         self._prepare_next()
+
+    def _give(self, give: Give) -> None:
+        if not self._is_open:
+            return
+        if self._trial:
+            raise RuntimeError("a trial was asked for during another")
+        writes, now = self._outputs.script(give.steps), self._clock.now()
+        soonest = max(max(now + _TIME_TO_BEGIN, self._busy_until) - writes[0].at, self._next_code)
+        zero = soonest if give.time is None else give.time
+        try:
+            if abs(zero - now) > _FURTHEST_AHEAD:
+                raise OverLimit(
+                    "at", f"its time is {zero - now:+.0f} s from now. Count it on time.perf_counter()."
+                )
+            if zero < soonest:
+                raise OverLimit(
+                    "at", f"it was asked for {(soonest - zero) * 1e3:.0f} ms too late to keep its time."
+                )
+            self._guard.foresee(give.steps, zero)
+        except OverLimit as error:
+            self._report(Refused(str(error)))
+            return
+        self._trial = RunningTrial(self._rig, give.steps, give.labels, writes, zero)
+        self._next_code = zero + give.steps[-1][0] + 2 * self._rig.trigger.width
 
     def _prepare_next(self) -> None:
         if self._ahead:
@@ -290,6 +341,7 @@ class Executor:
 
     def _pause(self) -> None:
         self._trials.clear()
+        self._is_open = False
         if (trial := self._trial) is None:
             return
         if trial.is_queued:

@@ -41,6 +41,12 @@ class Guard:
         for cue in cues:
             self._require_armed(cue)
 
+    def foresee(self, steps: TimedCues, time: float) -> None:
+        """Raises as `admit` would, and counts nothing."""
+        for _, cue in steps:
+            self._require_armed(cue)
+        self._ledger.copy().admit(steps, time)
+
     def recovered_at(self, cues: Sequence[Cue]) -> float:
         return self._ledger.recovered_at(cues)
 

@@ -35,6 +35,16 @@ class Run:
     labels: tuple[TrialLabel, ...] = ()  # one for each cue, where they are trials of a plan
     wait: Wait | None = None  # then the onsets give only the least time between two trials
     adapted: "Adapted | None" = None
+    is_open: bool = False  # then its cues only get the devices ready, and each trial comes as a `Give`
+
+
+@dataclass(frozen=True)
+class Give:
+    """One trial of an open run, at `time` or as soon as can be. It is begun, `Refused`, or paused away."""
+
+    steps: tuple[tuple[float, Cue], ...]
+    labels: tuple[TrialLabel | None, ...]
+    time: float | None
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,7 @@ class Pressed:
     time: float
 
 
-Command = Beat | Arm | Run | Adapted | Pressed | Pause | Stop
+Command = Beat | Arm | Run | Give | Adapted | Pressed | Pause | Stop
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,16 @@ class Armed:
 
 
 @dataclass(frozen=True)
+class Opened:
+    """The open run takes trials."""
+
+
+@dataclass(frozen=True)
+class Refused:
+    why: str
+
+
+@dataclass(frozen=True)
 class Rested:
     """The run is over or paused. All is low and disarmed."""
 
@@ -94,7 +114,7 @@ class Ended:
     by_participant: bool = False  # it is no fault: they pressed their stop button
 
 
-Report = Beat | Connected | Armed | Pressed | Rested | Ended
+Report = Beat | Connected | Armed | Opened | Refused | Pressed | Rested | Ended
 
 
 UNKNOWN_DEVICE = "its handshake failed, and may have gone to another device as pulses"

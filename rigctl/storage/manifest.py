@@ -97,6 +97,7 @@ class Manifest(_Stored):
     # Where rigctl did
     seed: int | None = None
     most_trials: int | None = None
+    scripted: bool = False  # a script chose and timed the trials
     blocks: tuple[str, ...] = ()
     doses: Doses = Field(default_factory=dict)
     design: dict[str, str] | None = None  # the first release did not store it

@@ -167,10 +167,10 @@ def complete(
     rows: list[TrialRow], outcomes: Iterable["Outcome"], lags: Mapping[int, float] | None, sfreq: float
 ) -> None:
     """Adds what the recording shows. An event's key is the place of its row."""
-    for event, reason, channel in outcomes:
+    for event, verdict in ((outcome.event, outcome.verdict) for outcome in outcomes):
         if event.key is not None and event.key < len(rows):
             row = rows[event.key]
-            row.outcome = (f"{reason} at {channel}" if channel else reason) or "accepted"
+            row.outcome = verdict
             if event.lost not in ("gap", "outside the recording"):
                 row.sample, row.onset = event.sample, event.sample / sfreq
             if lags and event.key in lags and row.sent is not None:

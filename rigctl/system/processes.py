@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -39,6 +40,14 @@ class SharedFlag:
 
     def is_set(self) -> bool:
         return bool(self._value.value)
+
+
+# The matrices are small, and a pool of threads would fight the recorder for the processors.
+# MNE would compile for seconds, to save milliseconds.
+QUIET_LIBRARIES = {
+    **dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1"),
+    "MNE_USE_NUMBA": "false",
+}
 
 
 def spawn(target: Callable[..., None], *arguments: object, name: str) -> tuple[BaseProcess, Pipe]:
@@ -75,6 +84,8 @@ def _drop_console_streams() -> None:
 def stop_signals(handler: Callable[[str], None], *, interrupt: bool = True) -> Iterator[None]:
     """Calls `handler` with the reason, instead of ending the process."""
     names = [name for name in _STOP_SIGNALS if hasattr(signal, name) and (interrupt or name != "SIGINT")]
+    if threading.current_thread() is not threading.main_thread():  # no other is ever signalled
+        names = []
     reasons = {getattr(signal, name): _STOP_SIGNALS[name] for name in names}
     before = {number: signal.signal(number, lambda n, _: handler(reasons[n])) for number in reasons}
     try:

@@ -103,7 +103,7 @@ def test_it_passes_check(name, rig):
 
 @pytest.mark.parametrize("name", RIGS)
 def test_it_runs_under_simulate(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("rigctl.cli.launch.finish_report", lambda *_: None)  # drawing takes the longest
+    monkeypatch.setattr("rigctl.api.launch.finish_report", lambda *_: None)  # drawing takes the longest
     out = tmp_path / "session"
     options = {"rig": RIGS[name], "subject": "s1", "seed": 1, "trials": 4, "sensors": "biosemi16", "out": out}
     ran = rigctl(

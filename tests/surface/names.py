@@ -8,6 +8,7 @@ from pathlib import Path
 import typer
 from pydantic import BaseModel
 
+import rigctl
 import rigctl_analysis
 import rigctl_drivers
 from rigctl.cli.app import app
@@ -58,13 +59,22 @@ def _files():
 
 
 def _python():
-    for package in (rigctl_analysis, rigctl_drivers):
+    for package in (rigctl, rigctl_analysis, rigctl_drivers):
         for name in package.__all__:
             thing, title = getattr(package, name), f"{package.__name__}.{name}"
             yield title
-            if not (isinstance(thing, type) and issubclass(thing, Exception)) and name != "Port":
-                for place, p in enumerate(inspect.signature(thing).parameters.values(), 1):
-                    yield f"{title} {p.name}" + f" as argument {place}" * (p.kind < p.VAR_POSITIONAL)
+            if name in ("Session", "Connection"):  # which only rigctl's functions make
+                for member, value in vars(thing).items():
+                    if not member.startswith("_"):
+                        yield f"{title}.{member}"
+                        yield from _arguments(f"{title}.{member}", value) if callable(value) else ()
+            elif not (isinstance(thing, type) and issubclass(thing, BaseException)) and name != "Port":
+                yield from _arguments(title, thing)
+
+
+def _arguments(title, thing):
+    for place, p in enumerate(inspect.signature(thing).parameters.values(), 1):
+        yield f"{title} {p.name}" + f" as argument {place}" * (p.kind < p.VAR_POSITIONAL)
 
 
 def _members():

@@ -53,6 +53,10 @@ class Outcome(NamedTuple):
     reason: str | None = None  # None if it was accepted
     channel: str | None = None
 
+    @property
+    def verdict(self) -> str:
+        return (f"{self.reason} at {self.channel}" if self.channel else self.reason) or "accepted"
+
 
 class History:
     """The last seconds of a recording."""

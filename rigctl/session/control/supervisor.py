@@ -19,6 +19,7 @@ from rigctl.stimulation.messages import (
     Armed,
     Connected,
     Ended,
+    Give,
     Pause,
     Pressed,
     Report,
@@ -118,6 +119,7 @@ class Supervisor:
         unless: Callable[[], object] = bool,
         wait: Wait | None = None,
         adapted: Adapted | None = None,
+        is_open: bool = False,
     ) -> None:
         """Returns with all low and disarmed: at the end, or soon after an action or `unless`."""
 
@@ -125,13 +127,13 @@ class Supervisor:
             return self.link.action or unless()
 
         self.link.enter(Phase.RUNNING)
-        run = Run(()) if is_interrupted() else Run(tuple(cues), lead, tuple(labels), wait, adapted)
+        run = Run(()) if is_interrupted() else Run(tuple(cues), lead, tuple(labels), wait, adapted, is_open)
         self._command(run, Rested, is_interrupted)
         if Rested not in self._latest:
             self._command(Pause(), Rested)
         self.link.enter(Phase.DISARMED)
 
-    def pass_on(self, news: Adapted | Pressed) -> None:
+    def pass_on(self, news: Adapted | Give | Pressed) -> None:
         """To the run that is under way."""
         if self._stimulation and not self.ended:
             self._stimulation.send(news)

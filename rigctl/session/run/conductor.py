@@ -23,7 +23,7 @@ from .participant_side import ParticipantSide
 from .request import label_of
 
 _UNATTENDED_STALL = 30.0
-_LEAVING = (Action.SKIP, Action.REPEAT)
+LEAVING = (Action.SKIP, Action.REPEAT)
 
 
 class Conductor:
@@ -104,7 +104,7 @@ class Conductor:
 
     def _introduce(self, planned: PlannedBlock) -> Action | None:
         block = planned.block
-        self._link.take_action(among=_LEAVING)  # those were meant for the block before; a pause still holds
+        self._link.take_action(among=LEAVING)  # those were meant for the block before; a pause still holds
         self._link.enter(Phase.WAITING)
         self._side.introduce(block)
         self._arming.confirm_leads_may_move(setting.dose.site for setting in planned.settings)
@@ -113,7 +113,7 @@ class Conductor:
                 self._link.tell_and_log(block.prompt)
             return None
         text = f"{block.prompt + ' ' if block.prompt else ''}Start block {block.name}?"
-        answer, action = self._supervisor.ask(text, unless=_LEAVING), self._link.take_action()
+        answer, action = self._supervisor.ask(text, unless=LEAVING), self._link.take_action()
         return action if answer is None else None
 
     def _perform(self, planned: PlannedBlock) -> Action | None:
@@ -146,13 +146,13 @@ class Conductor:
         while (left := end - self._clock.now()) > 0:
             self._show_progress(left)
             self._supervisor.turn()
-            if action := self._link.take_action(among=_LEAVING):
+            if action := self._link.take_action(among=LEAVING):
                 return action
         return None
 
     def _stimulate(self, planned: PlannedBlock) -> Action | None:
         def interrupted() -> bool:
-            wanted = self._link.action in (Action.PAUSE, *_LEAVING)
+            wanted = self._link.action in (Action.PAUSE, *LEAVING)
             return wanted or bool(self._obstacle()) or self._has_enough(planned)
 
         while self._steps:
@@ -161,12 +161,12 @@ class Conductor:
             if self._steps and self._has_enough(planned):
                 self._link.tell_and_log(f"Block {planned.block.name} ends early: its stop rule is met.")
                 return None
-            action = self._link.take_action() if self._steps else self._link.take_action(among=_LEAVING)
+            action = self._link.take_action() if self._steps else self._link.take_action(among=LEAVING)
             if action is Action.REPEAT and not self._may_repeat(planned):
                 action = Action.PAUSE if self._steps else None
-            if self._steps and action not in _LEAVING:
+            if self._steps and action not in LEAVING:
                 action = self._pause(planned, by_operator=action is Action.PAUSE)
-            if action in _LEAVING:
+            if action in LEAVING:
                 return action
         return None
 
@@ -177,26 +177,31 @@ class Conductor:
         self._arming.confirm_pain(planned.doses())
         for setting in planned.settings:
             self._arming.confirm(setting)
-        number, first = self._number + 1, self._steps[0].trial.number
+        number, first = self._number + 1, self._given(planned) + 1
         row, now = len(self._log.rows), self._clock.now()
         self._account.add(Started(block_number=number, trial=first, row=row, time=now, zero=self._zero))
         # On the disk first, or after a power cut nothing would show that these pulses may have been given.
         self._supervisor.wait(lambda: self._account.behind is None or interrupted())
         if self._account.behind is None and not interrupted():
             self._arming.arm(planned.settings)
-            cues = [(step.trial.onset, step.cue) for step in self._steps]
-            labels = [label_of(step, number) for step in self._steps]
-            self._supervisor.run(
-                cues,
-                self._lead,
-                labels=labels,
-                unless=interrupted,
-                wait=planned.block.wait,
-                adapted=self._answers.adapted,
-            )
+            self._deliver(planned, interrupted)
             if self._log.last and self._log.last.status == "cut":
                 self._side.begin(planned.block)  # which takes back a cue that was still to come
         self._account.add(Halted())
+
+    def _deliver(self, planned: PlannedBlock, interrupted: Callable[[], bool]) -> None:
+        self._supervisor.run(
+            [(step.trial.onset, step.cue) for step in self._steps],
+            self._lead,
+            labels=[label_of(step, self._number + 1) for step in self._steps],
+            unless=interrupted,
+            wait=planned.block.wait,
+            adapted=self._answers.adapted,
+        )
+
+    def _pause_is_over(self) -> bool:
+        """Without the operator's word."""
+        return False
 
     def _pause(self, planned: PlannedBlock, *, by_operator: bool) -> Action | None:
         self._mark("pause")
@@ -213,7 +218,8 @@ class Conductor:
             if action is Action.REPEAT and not self._may_repeat(planned):
                 action = Action.PAUSE
             unattended &= action is not Action.PAUSE
-            if action in _LEAVING or (not obstacle and (unattended or action is Action.RESUME)):
+            is_resumed = not obstacle and (unattended or action is Action.RESUME)
+            if action in LEAVING or is_resumed or self._pause_is_over():
                 self._mark("resume")
                 self._link.log("resumed")
                 return action
@@ -327,6 +333,9 @@ class Conductor:
                 else planned.duration * (not planned.steps)
             )
         left += sum(later.duration for later in blocks[self._number + 1 :])
-        doses = "; ".join(f"{setting.dose} at {setting.dose.site}" for setting in planned.settings)
         place = planned.block.name, self._number + 1, len(blocks), self._given(planned), planned.size
-        self._link.show(progress=BlockProgress(*place, left, doses))
+        self._link.show(progress=BlockProgress(*place, left, self._dose_words(planned)))
+
+    @staticmethod
+    def _dose_words(planned: PlannedBlock) -> str:
+        return "; ".join(f"{setting.dose} at {setting.dose.site}" for setting in planned.settings)

@@ -24,6 +24,7 @@ class SessionRequest:
     sensors: str | None = None
     resumes: SessionFolder | None = None
     has_new_thresholds: bool = False
+    is_scripted: bool = False  # a script asks for each trial
     pain: Pain | None = None  # by default, what the plan's thresholds hold
     pain_files: tuple[Path, ...] = ()  # where to look for it again on resuming
     simulated_sensors: str | None = None

@@ -75,6 +75,10 @@ def request_to_resume(path: Path, new_thresholds: Path | None = None) -> Session
     manifest = folder.manifest
     if not (manifest.has_plan and manifest.subject):
         raise Refusal(f"{path} was recorded by watch, and has no plan to resume.")
+    if manifest.scripted:
+        raise Refusal(
+            f"A script gave the trials of {path}, so there is no plan to resume. Run it with a new folder."
+        )
     if manifest.ended and manifest.ended.how == "completed":
         raise Refusal(f"The session in {path} was completed, so there is nothing to resume.")
     protocol, subject, stored = folder.protocol(), manifest.subject, folder.thresholds()

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import mne
@@ -36,9 +37,11 @@ _LEFT_UNSAFE = (
 )
 
 
-def run_session(request: SessionRequest, lab: Lab, link: OperatorLink) -> Finished:
+def run_session(
+    request: SessionRequest, lab: Lab, link: OperatorLink, conductor: Callable[..., Conductor] = Conductor
+) -> Finished:
     with contextlib.ExitStack() as stack:
-        session = _Session(request, lab, link, stack)
+        session = _Session(request, lab, link, stack, conductor)
         return session.wind_down(run_guarded(session.work, session.supervisor))
 
 
@@ -46,7 +49,12 @@ class _Session:
     """Once made, it holds open ports and a folder. Nothing has been delivered."""
 
     def __init__(
-        self, request: SessionRequest, lab: Lab, link: OperatorLink, stack: contextlib.ExitStack
+        self,
+        request: SessionRequest,
+        lab: Lab,
+        link: OperatorLink,
+        stack: contextlib.ExitStack,
+        conductor: Callable[..., Conductor],
     ) -> None:
         self._request, self._lab, self._link = request, lab, link
         self.supervisor = supervisor = stack.enter_context(contextlib.closing(Supervisor(lab, link)))
@@ -75,7 +83,7 @@ class _Session:
                 if isinstance(error, Refusal):  # which would claim that nothing was delivered
                     raise Failure(f"{error} {unsafe}") from None
             raise
-        self._conductor = Conductor(
+        self._conductor = conductor(
             request.plan,
             supervisor,
             self._recording,
@@ -219,6 +227,7 @@ def _create_folder(request: SessionRequest, lab: Lab, empty: AveragingRun | None
         most_trials=request.most_trials,
         blocks=[planned.block.name for planned in plan.blocks],
         stream=empty.job.reading.stream if empty else None,
+        **({"scripted": True} if request.is_scripted else {}),
         **plan_facts(plan),
     )
     if request.sensors and empty:

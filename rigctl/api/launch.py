@@ -1,14 +1,11 @@
-"""Puts a session together from what the command line says, and tells how it went."""
+"""Puts a session together from what a command or a script says, and runs it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 
-import typer
-
 from rigctl import system
-from rigctl.errors import Refusal
+from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.pipeline.head import earlier_position
 from rigctl.protocol.bundled import find_protocol, find_rig
 from rigctl.protocol.pain import Pain, found_earlier, pain_files
@@ -20,36 +17,46 @@ from rigctl.session.control.lab import Lab
 from rigctl.session.control.lifecycle import Finished
 from rigctl.session.control.messages import Status
 from rigctl.session.control.operator_link import OperatorLink
+from rigctl.session.run.conductor import Conductor
 from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.faults import Fault
 from rigctl.storage.folder import default_path, require_free
 from rigctl.storage.manifest import Ending
-from rigctl.storage.names import REPORT
 from rigctl.views.frontends import open_frontend
 from rigctl.views.participant.psychopy_display import PsychoPyDisplay, require_psychopy
 
-from . import DONE, FAILED, STOPPED
-from .options import SessionOptions
-from .output import complain, say
-from .results import print_results
+_STOP_RULE_LOOK = 5.0  # virtual seconds
 
 
-def make_request(options: SessionOptions, sim: bool, out: Path | None) -> SessionRequest:
-    subject, thresholds = options.subject, options.thresholds
+def make_request(
+    protocol: str,
+    subject: str,
+    *,
+    sim: bool,
+    out: Path | None,
+    rig: str | None = None,
+    seed: int | None = None,
+    trials: int | None = None,
+    thresholds: Path | None = None,
+    sensors: str | None = None,
+    ideal: bool = False,
+    real_noise: Path | None = None,
+    tell: Callable[[str], None] = lambda _: None,
+) -> SessionRequest:
     if not (subject.strip() and subject.isprintable() and len(subject) <= 100):
         raise Refusal("--subject: give an ID of up to 100 printable characters.")
-    loaded = find_protocol(options.protocol)
-    schedule = make_schedule(loaded, seed=options.seed, subject=subject, most_trials=options.trials)
+    loaded = find_protocol(protocol)
+    schedule = make_schedule(loaded, seed=seed, subject=subject, most_trials=trials)
     known = Thresholds.load(thresholds) if thresholds else None
-    wiring = find_rig(options.rig) if options.rig else None
+    wiring = find_rig(rig) if rig else None
     if sim:
         from rigctl.sim.lab import virtual_thresholds
         from rigctl.sim.rig import fitted_rig
 
         wiring = wiring or fitted_rig(loaded)
         if not known and (known := virtual_thresholds(loaded, subject)):
-            say("With no --thresholds, the doses come from the virtual participant's own.")
+            tell("With no --thresholds, the doses come from the virtual participant's own.")
     assert wiring
     plan = make_plan(loaded, wiring, schedule, known)
     require_free(out := out or default_path(subject, loaded.file))
@@ -57,13 +64,13 @@ def make_request(options: SessionOptions, sim: bool, out: Path | None) -> Sessio
         plan=plan,
         subject=subject,
         out=out,
-        most_trials=options.trials,
-        sensors=None if sim else options.sensors,
+        most_trials=trials,
+        sensors=None if sim else sensors,
         pain_files=pain_files(subject, sim, thresholds),
         pain=Pain([known, found_earlier(subject, sim)]),
-        simulated_sensors=options.sensors if sim else None,
-        simulated_ideal=options.ideal,
-        simulated_noise=str(options.real_noise.resolve()) if options.real_noise else None,
+        simulated_sensors=sensors if sim else None,
+        simulated_ideal=ideal,
+        simulated_noise=str(real_noise.resolve()) if real_noise else None,
     )
 
 
@@ -76,7 +83,8 @@ def launch(
     window: bool,
     listens: bool = True,
     earlier_head: Path | None = None,
-) -> None:
+    conductor: Callable[..., Conductor] = Conductor,
+) -> Finished:
     """Runs the session in the lab that `opening` gives, once the operator can see it."""
     protocol = request.plan.protocol
     status = Status(
@@ -86,9 +94,18 @@ def launch(
         earlier_head=earlier_position(earlier_head) if earlier_head else None,
     )
     with open_link(status, yes=yes, window=window, listens=listens) as link, opening as lab:
-        finished = run_session(request, lab, link)
+        finished = run_session(request, lab, link, conductor)
         finish_report(finished, link)
-    print_outcome(finished)
+    return finished
+
+
+def virtual_lab(request: SessionRequest, faults: list[Fault] | None) -> AbstractContextManager[Lab]:
+    from rigctl.sim.virtual_clock import VirtualLab
+    from rigctl.sim.world import Scene
+
+    has_stop_rule = any(planned.block.stop_at for planned in request.plan.blocks)
+    scene = Scene.of(request, request.simulated_sensors, faults)
+    return nullcontext(VirtualLab(scene, look_every=_STOP_RULE_LOOK if has_stop_rule else None))
 
 
 @contextmanager
@@ -136,33 +153,15 @@ def nothing_delivered() -> Iterator[None]:
         raise Refusal(f"{refusal} Nothing was delivered.") from None
 
 
-def print_outcome(finished: Finished) -> None:
-    """Prints the outcome, and exits."""
-    ending, path = finished.ending, finished.folder.path
-    if finished.results:
-        print_results(replace(finished.results, session_warnings=finished.folder.manifest.warnings))
-    report = f" Open {path / REPORT}" if (path / REPORT).exists() else ""
-    if ending.how == "completed" and ending.why:
-        say(f"Recording has stopped, since {ending.why}.")
-    kind = "simulated session" if finished.folder.simulated else "session"
-    say(f"The {kind} is in {path}.{report}")
-    if ending.how != "completed" and finished.can_resume:
-        say(f"{len(finished.rows)} trials were given. To go on: rigctl resume {_quoted(path)}")
-    exit_with(ending, "The session")
+def ending_words(ending: Ending, what: str) -> str:
+    return f"{what} {'was stopped' if ending.how == 'stopped' else 'failed'}: {ending.why.rstrip('.')}."
 
 
-def _quoted(path: Path) -> str:
-    return f'"{path}"' if " " in str(path) else str(path)
-
-
-def exit_with(ending: Ending, what: str) -> None:
+def raise_unless_completed(ending: Ending, path: Path) -> None:
     if ending.how != "completed":
-        complain(
-            f"{what} {'was stopped' if ending.how == 'stopped' else 'failed'}: {ending.why.rstrip('.')}."
-        )
-    if ending.unsafe:
-        complain(ending.unsafe)
-    raise typer.Exit({"completed": DONE, "stopped": STOPPED, "failed": FAILED}[ending.how])
+        kept = f"What was recorded is in {path}." if path.exists() else None
+        text = " ".join(filter(None, [ending_words(ending, "The session"), ending.unsafe, kept]))
+        raise (Stopped if ending.how == "stopped" else Failure)(text)
 
 
 def finish_report(finished: Finished, link: OperatorLink) -> None:
