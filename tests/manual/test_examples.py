@@ -14,13 +14,15 @@ from rigctl.errors import Refusal
 from tests.manual.checks import check, module_in
 from tests.manual.pages import BLOCKS, PAGES, blocks_in, blocks_of
 from tests.support.commands import rigctl
+from tests.support.files import json_of
 
-TUTORIAL = "first-experiment.md"
+WALK_THROUGHS = ("meg-lab.md", "eeg-lab.md", "other-recording.md")
 
-ON_FILES = {"list", "new", "check", "plan", "simulate", "analyze", "fit", "export", "group"}
+ON_FILES = {"list", "inspect", "new", "check", "plan", "simulate", "analyze", "fit", "export", "group"}
 NOT_OURS = re.compile(
     r"--network|--scheduler|://|\w:\d{2,5}\b|\b\d+(\.\d+){3}\b"  # a host
     r"|\b(COM|LPT)\d"  # a port
+    r"|rigctl\.connect\((?![^)]*sim=True)"  # the ports of a rig
     r"|(^|[\s\"'=])(/\w|~|\.\./|[A-Z]:[\\/])"  # a path outside the test's folder, as under /dev
 )
 PLACEHOLDERS = {"PROTOCOL", "SESSION", "DIR", "FILE", "NAME", "ID"}
@@ -48,17 +50,38 @@ def test_the_block_is_valid(block, tmp_path):
     check(block, tmp_path)
 
 
-def test_the_examples_run(tmp_path, monkeypatch):
-    """One test, so that the tutorial's session is simulated once however the suite is shared out."""
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
     for variable in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(variable, raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 1)  # keeps `group` in this process
     monkeypatch.chdir(tmp_path)
-    assert run_page(TUTORIAL, monkeypatch) > 10
-    session = tmp_path / "simulated"
-    for page in (page.name for page in PAGES if page.name != TUTORIAL):
-        shutil.copytree(session, tmp_path / page / "sessions" / "p01", copy_function=os.link)
-        monkeypatch.chdir(tmp_path / page)
+    return tmp_path
+
+
+def test_the_eeg_walk_through_finds_the_n20(empty_folder, monkeypatch):
+    assert run_page("eeg-lab.md", monkeypatch) == 4
+    results = json_of(empty_folder / "rehearsal")
+    n20 = results["conditions"]["left/median"]["components"]["N20"]["P4-Fz"]
+    assert results["verdict"]["grade"] == "good"
+    assert n20["amplitude"] < -3 * n20["standard_error"]
+
+
+def test_the_walk_through_of_another_recording_finds_its_source(empty_folder, monkeypatch):
+    assert run_page("other-recording.md", monkeypatch) == 2
+    pulse = json_of(empty_folder / "result")["conditions"]["pulse"]
+    assert (pulse["dipole_above_noise"], pulse["dipole"]["position_mm"][0] > 20) == (True, True)
+
+
+@pytest.mark.timeout(600)
+def test_the_meg_walk_through_finds_si_and_sii_and_the_other_examples_run_on_it(empty_folder, monkeypatch):
+    """One test, so that its session is simulated once however the suite is shared out."""
+    assert run_page("meg-lab.md", monkeypatch) == 9
+    session = empty_folder / "simulated"
+    assert {"SI", "SIIc"} <= {each["name"] for each in json_of(session)["conditions"]["attend/standard"]["sources"]}
+    for page in (page.name for page in PAGES if page.name not in WALK_THROUGHS):
+        shutil.copytree(session, empty_folder / page / "sessions" / "p01", copy_function=os.link)
+        monkeypatch.chdir(empty_folder / page)
         for name in ("average-ave.fif", "noise-cov.fif"):
             shutil.copy(session / name, name)
         run_page(page, monkeypatch)
@@ -67,8 +90,12 @@ def test_the_examples_run(tmp_path, monkeypatch):
 def run_page(page, monkeypatch):
     """Returns how many commands it ran."""
     count = 0
-    for block in blocks_of(page, "sh", "text", "python"):
-        if block.language != "python":
+    for block in blocks_of(page, "sh", "text", "python", "toml"):
+        if block.language == "toml":
+            if named := re.match(r"# (at the end of )?([\w-]+\.toml)\n", block.text):
+                with Path(named[2]).open("a" if named[1] else "x", encoding="utf-8") as file:
+                    file.write(block.text)
+        elif block.language != "python":
             for words in filter(can_run, block.commands()):
                 run_command(words, block)
                 count += 1
@@ -86,7 +113,8 @@ def run_command(words, block):
 def run_python(block, monkeypatch):
     module = ModuleType(module_in(block) or "example")
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    module.evoked = mne.read_evokeds("average-ave.fif", 0, verbose="error")  # an example may take it as given
+    if block.page not in WALK_THROUGHS:  # an example may take it as given
+        module.evoked = mne.read_evokeds("average-ave.fif", 0, verbose="error")
     # Padded, so that a traceback gives the line of the page.
     exec(compile("\n" * block.line + block.text, block.page, "exec"), vars(module))
 

@@ -3,12 +3,13 @@ from pathlib import Path
 
 import pytest
 
-from rigctl.protocol.analysis.averaging import FilterSection, Limits
+from rigctl.protocol.analysis.averaging import Analysis, FilterSection, Limits
 from rigctl.protocol.block import Block, StopRule
 from rigctl.protocol.channels import Channels
 from rigctl.protocol.protocol import Stimulus
 from rigctl.protocol.rig import CEILINGS, SHOW_LIMIT, Buttons, Ranges, Site, Stream, Trigger
 from rigctl.protocol.thresholds import SiteThresholds
+from tests.surface.names import keys_of
 
 
 def page(name):
@@ -45,8 +46,8 @@ def test_a_section_has_a_row_for_every_key_and_for_no_other(name, heading, table
     ("name", "heading", "start", "table"),
     [
         ("protocols", "`[[blocks]]`", "| `stop_at`", StopRule),
-        ("protocols", "`[analysis]`", "| `highpass`", FilterSection),
-        ("protocols", "`[analysis]`", "| `reject.", Limits),
+        ("analysis", "Averaging", "| `highpass`", FilterSection),
+        ("analysis", "Averaging", "| `reject.", Limits),
         ("rigs", "`[sites.SIDE-PART]`", "| `ds5`", Ranges),
         ("rigs", "`[buttons]`", "`device`", Buttons),
     ],
@@ -54,6 +55,13 @@ def test_a_section_has_a_row_for_every_key_and_for_no_other(name, heading, table
 def test_the_keys_of_a_small_table_are_described_where_it_is(name, heading, start, table):
     line = next(line for line in section(name, heading).splitlines() if line.startswith(start))
     assert table.model_fields.keys() <= set(re.findall(r"`(\w+)", line))
+
+
+def test_one_page_has_every_key_of_the_analysis():
+    tables = "".join(line for line in page("analysis").splitlines() if line.startswith("|"))
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", tables))))
+    keys = [key for key in keys_of(Analysis, "analysis") if " = " not in key]
+    assert [key for key in keys if key.rpartition(".")[2] not in named] == []
 
 
 def test_the_ceilings_are_current():

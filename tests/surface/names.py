@@ -36,21 +36,21 @@ def _commands():
     yield from (f"fault {fault}" for fault in Fault)
 
 
-def _keys(annotation, path):
+def keys_of(annotation, path):
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for name, field in annotation.model_fields.items():
             yield (inner := f"{path}.{field.alias or name}")
-            yield from _keys(field.annotation, inner)
+            yield from keys_of(field.annotation, inner)
     elif typing.get_origin(annotation) is typing.Literal:
         yield from (f"{path} = {choice}" for choice in typing.get_args(annotation))
     else:
         for inner in typing.get_args(annotation):
-            yield from _keys(inner, path)
+            yield from keys_of(inner, path)
 
 
 def _files():
     for document in (Protocol, Rig, Thresholds):
-        yield from _keys(document, document.__name__.lower())
+        yield from keys_of(document, document.__name__.lower())
     for name in driver_names():
         yield " ".join(["driver", name])
         yield from (f"driver {name} {option}" for option in find_driver(name).options)
