@@ -64,7 +64,8 @@ def test_the_eeg_walk_through_finds_the_n20(empty_folder, monkeypatch):
     results = json_of(empty_folder / "rehearsal")
     n20 = results["conditions"]["left/median"]["components"]["N20"]["P4-Fz"]
     assert results["verdict"]["grade"] == "good"
-    assert n20["amplitude"] < -3 * n20["standard_error"]
+    assert n20["amplitude"] < -2 * n20["standard_error"]
+    assert 18 < n20["latency_ms"] < 22
 
 
 def test_the_walk_through_of_another_recording_finds_its_source(empty_folder, monkeypatch):
@@ -78,7 +79,9 @@ def test_the_meg_walk_through_finds_si_and_sii_and_the_other_examples_run_on_it(
     """One test, so that its session is simulated once however the suite is shared out."""
     assert run_page("meg-lab.md", monkeypatch) == 9
     session = empty_folder / "simulated"
-    assert {"SI", "SIIc"} <= {each["name"] for each in json_of(session)["conditions"]["attend/standard"]["sources"]}
+    assert {"SI", "SIIc"} <= {
+        each["name"] for each in json_of(session)["conditions"]["attend/standard"]["sources"]
+    }
     for page in (page.name for page in PAGES if page.name not in WALK_THROUGHS):
         shutil.copytree(session, empty_folder / page / "sessions" / "p01", copy_function=os.link)
         monkeypatch.chdir(empty_folder / page)

@@ -51,5 +51,7 @@ def test_every_work_that_is_cited_stands_in_full_among_the_references():
     assert [short for short, full in REFERENCES.items() if full not in listed] == []
     for page in (*PAGES, *(ROOT / "protocols").glob("*.toml")):
         text = " ".join(page.read_text(encoding="utf-8").split())
-        for name, year in re.findall(r"(?<!\d )\b([A-Z][a-zäö]+)(?: et al\.)? ((?:19|20)\d\d)\b(?![-.]\d)", text):
+        for name, year in re.findall(
+            r"(?<!\d )\b([A-Z][a-zäö]+)(?: et al\.)? ((?:19|20)\d\d)\b(?![-.]\d)", text
+        ):
             assert re.search(rf"{name} .*\({year}\)", listed), (page.name, name, year)
