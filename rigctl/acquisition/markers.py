@@ -77,7 +77,7 @@ class Legend:
     sends_codes: bool
     channel: str | None
     mask: int | None
-    shortest_interval: float  # from a trial's last step to the next trial
+    shortest_interval: float  # from a trial's last step to the next trial; 0 if a script decides
     longest_trial: float = 0.0  # its markers come only at its end
 
     @classmethod

@@ -128,15 +128,15 @@ class Connection:
     def give(self, name: str, *, at: float | None = None) -> Delivery:
         """Give one stimulus or sequence of the current block, and return when its pulses are over.
 
-        While the operator has paused the session, this waits.
+        While the session is paused, this waits. If it had an `at`, it then gives nothing, and says so.
 
         Parameters
         ----------
         name : str
             As the block's `mix` has it.
         at : float, optional
-            When it is to reach the skin, in seconds on `time.perf_counter()`. Leave the site's delay and
-            another 50 ms for it. By default as soon as can be.
+            When it is to reach the skin, in seconds on `time.perf_counter()`. Leave 50 ms for it beside
+            the site's delay, or beside 0.5 s for a cue. By default as soon as can be.
 
         Returns
         -------
@@ -147,7 +147,7 @@ class Connection:
         ------
         Refusal
             If it would pass a limit of the rig, or `at` cannot be kept. Nothing was given, and the session
-            goes on. It is never weakened or put off to fit.
+            goes on. It is never weakened or delayed to fit a limit.
         Stopped, Failure
             If a person or a fault has ended the session.
         """

@@ -8,7 +8,7 @@ from dataclasses import replace
 from multiprocessing.connection import Client
 
 from rigctl.errors import Failure, Refusal, Stopped
-from rigctl.session.run.scripted import ScriptedConductor, first_block
+from rigctl.session.run.scripted import ScriptedConductor, first_block, with_every_trial
 from rigctl_analysis.errors import AnalysisError
 
 from .launch import launch, make_request, nothing_delivered, real_time_lab
@@ -20,7 +20,8 @@ def serve() -> None:
         last_word: object
         try:
             with nothing_delivered():
-                request = replace(make_request(**options), is_scripted=True)
+                request = make_request(**options)
+                request = replace(request, plan=with_every_trial(request.plan), is_scripted=True)
                 conductor = functools.partial(ScriptedConductor, script, first_block(request.plan, block))
                 script.send(request.out.absolute())
                 lab = real_time_lab(request, options["sim"], None)

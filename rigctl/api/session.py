@@ -6,7 +6,7 @@ import json
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from rigctl.pipeline.inputs import AnalysisInputs
 from rigctl.pipeline.offline import accepted_epochs
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.storage import names
-from rigctl.storage.trial_log import TrialRow, read_rows, stored_trials
+from rigctl.storage.trial_log import TrialRow, complete, read_rows, stored_trials
 from rigctl.storage.writing import require_known_format
 from rigctl.study.export.continuous import annotations_of, read_continuous
 from rigctl_analysis.averaging import Outcome
@@ -94,16 +94,15 @@ class Session:
             rows = stored_trials(self._trials_in)
         else:
             rows = read_rows(path) if (path := self._trials_in / names.EVENTS).exists() else []
+        if rows and self.path != self._trials_in:  # the table has what became of them in the first signal
+            rows = [replace(row, outcome=None, sample=None, recorded=None) for row in rows]
+            outcomes, sfreq = self._found() if self._inputs else ((), 1.0)
+            complete(rows, outcomes, None, sfreq)
         if rows or not (self._outcomes or self._inputs):
             if not rows:
                 raise Refusal(f"{self.path} has no table of events. `rigctl.analyze` gives a recording's.")
             return pd.DataFrame(map(asdict, rows), columns=[field.name for field in fields(TrialRow)])
-        if self._outcomes is None:
-            with in_python_words():
-                self._outcomes = (
-                    accepted_epochs(self._open().job)[1:] if self._open().job.recordings else ((), 1)
-                )
-        outcomes, sfreq = self._outcomes
+        outcomes, sfreq = self._found()
         found = [(o.event.sample / sfreq, o.event.condition, o.event.sample, o.verdict) for o in outcomes]
         return pd.DataFrame(found, columns=["onset", "trial_type", "sample", "outcome"])
 
@@ -126,9 +125,10 @@ class Session:
         `metadata` has each trial's row of `events`. The recording is read again, into memory.
         """
         with in_python_words():
-            epochs, outcomes, _ = accepted_epochs(self._open().job)
+            epochs, outcomes, sfreq = accepted_epochs(self._open().job)
         if epochs is None:
             raise Refusal(f"None of the {len(outcomes)} trials was accepted. `events` gives the reasons.")
+        self._outcomes = outcomes, sfreq
         keys = [outcome.event.key for outcome in outcomes if outcome.reason is None]
         if self._open().rows and None not in keys:
             with mne.use_log_level("error"):
@@ -151,6 +151,14 @@ class Session:
     def noise_cov(self) -> mne.Covariance:
         """The `mne.Covariance` of a single trial's baseline, with which the dipoles were fitted."""
         return mne.read_cov(self._stored(names.NOISE_COVARIANCE, "noise covariance"), verbose="error")
+
+    def _found(self) -> tuple[Sequence[Outcome], float]:
+        """What became of each trial, and the sampling rate."""
+        if self._outcomes is None:
+            with in_python_words():
+                job = self._open().job
+                self._outcomes = accepted_epochs(job)[1:] if job.recordings else ((), 1.0)
+        return self._outcomes
 
     def _stored(self, name: str, what: str) -> Path:
         if not (self.path / name).exists():

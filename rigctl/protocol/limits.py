@@ -251,10 +251,19 @@ class Ledger:
         )
 
     def _require_apart(self, dose: Dose, time: float, earlier: Iterable[LastPulse]) -> None:
-        """A pulse that comes during another site's train counts as one with it."""
+        """A pulse that comes during another site's train counts as one with it.
+
+        So does one on another clock than the other's, since a stall would move only one of them.
+        """
         for then, other, _ in earlier if dose.kind == "electric" else ():
-            if other.kind == "electric" and time < then + other.length + _AT_ONCE:
+            if other.kind == "electric" and (
+                time < then + other.length + _AT_ONCE or self._have_two_clocks(other.site, dose.site)
+            ):
                 self._require_isolation(other.site, dose.site)
+
+    def _have_two_clocks(self, *sites: str) -> bool:
+        devices = {self._rig.sites[site].device for site in sites}
+        return len(devices) > 1 and any(self._rig.devices[name].capabilities.queues for name in devices)
 
     def _require_isolation(self, first: str, second: str) -> None:
         sites = self._rig.sites

@@ -251,6 +251,7 @@ class Executor:
         writes, now = self._outputs.script(give.steps), self._clock.now()
         soonest = max(max(now + _TIME_TO_BEGIN, self._busy_until) - writes[0].at, self._next_code)
         zero = soonest if give.time is None else give.time
+        trial = RunningTrial(self._rig, give.steps, give.labels, writes, zero)
         try:
             if abs(zero - now) > _FURTHEST_AHEAD:
                 raise OverLimit(
@@ -261,10 +262,14 @@ class Executor:
                     "at", f"it was asked for {(soonest - zero) * 1e3:.0f} ms too late to keep its time."
                 )
             self._guard.foresee(give.steps, zero)
+            if unit := self._outputs.charging_unit(trial.all_at_once):
+                raise OverLimit("at", f"{unit} has not recharged yet.")
         except OverLimit as error:
             self._report(Refused(str(error)))
             return
-        self._trial = RunningTrial(self._rig, give.steps, give.labels, writes, zero)
+        self._trial = trial
+        if give.time is not None:
+            trial.keep_its_time()
         self._next_code = zero + give.steps[-1][0] + 2 * self._rig.trigger.width
 
     def _prepare_next(self) -> None:
@@ -358,7 +363,8 @@ class Executor:
     def _advance(self, trial: RunningTrial) -> None:
         """Makes the writes that are due."""
         if not trial.begun:
-            self._outputs.require_ready(trial.all_at_once)
+            if unit := self._outputs.charging_unit(trial.all_at_once):
+                raise DeviceError(f"{unit}: it has not recharged in time. Lengthen the interval")
             self._guard.admit(trial.steps, trial.zero)
             self._begin(trial)
         while trial.writes and trial.deadline - self._clock.now() <= _APPROACH * 1.01:

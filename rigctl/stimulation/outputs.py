@@ -186,11 +186,9 @@ class Outputs:
                 presses += [Pressed(event.key, event.time) for event in events if event.pressed]
         return presses
 
-    def require_ready(self, cue: Cue) -> None:
+    def charging_unit(self, cue: Cue) -> str | None:
         """A TMS unit that is still charging ignores its trigger, and the trial would pass for delivered."""
-        for control in self._controls(cue):
-            if not getattr(self._drivers[control], "ready", True):
-                raise DeviceError(f"{control}: it has not recharged in time. Lengthen the interval")
+        return next((c for c in self._controls(cue) if not getattr(self._drivers[c], "ready", True)), None)
 
     def ask_units(self, cue: Cue) -> None:
         """A TMS unit is fired by another device, so only its own next answer shows that it was armed."""

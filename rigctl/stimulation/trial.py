@@ -94,8 +94,13 @@ class RunningTrial:
         self.zero = self.sent = self.answered = max(planned, now - self.writes[0].at)
         self._slip = self.zero - planned
 
+    def keep_its_time(self) -> None:
+        """From now on it is mistimed if it comes late, even as a whole."""
+        self._fired = True
+
     def note_queued(self) -> None:
         """Its edges are fixed now, so the host's own writes are judged against them."""
+        self._slip = self.zero - self.sent if self._fired else self._slip
         self.is_queued = self._fired = True
         self.sent = self.answered = self.zero
 

@@ -9,7 +9,11 @@ import numpy as np
 import pytest
 
 import rigctl
+from rigctl.acquisition.aligned.reconciler import Reconciler, Sent
+from rigctl.acquisition.aligned.triggers.detector import RecordedTrigger
+from rigctl.acquisition.markers import Legend, TrialMarker
 from rigctl.protocol.cues import Cue
+from rigctl.session.run.scripted import with_every_trial
 from rigctl.stimulation.messages import Arm, Give, Opened, Pause, Refused, Run
 from rigctl_drivers import BioSemi, RehaMove3, TriggerBox
 from rigctl_drivers.server import EmulatorServer
@@ -21,6 +25,7 @@ from tests.support.files import (
     electric_rig,
     events_of,
     json_of,
+    plan_of,
     touch_protocol,
     touch_rig,
     write,
@@ -112,8 +117,7 @@ def test_a_person_arms_pauses_and_stops_a_script_that_has_no_main_guard(server, 
 try:
     with rigctl.connect("shocks.toml", rig="wrist.toml", subject="s", out="s", yes=True, window=False) as lab:
         while True:
-            lab.give("median")
-            time.sleep(0.1)
+            lab.give("median", at=time.perf_counter() + 0.3)
 except rigctl.Stopped as stop:
     open("told.txt", "w").write(str(stop))
 """
@@ -178,6 +182,38 @@ def test_an_open_run_keeps_the_times_that_it_is_given(rig):
     bench.executor.obey(Pause())
     bench.work()
     assert len(bench.delivered()) == 2
+
+
+@pytest.mark.parametrize("rig", [touch_rig(), RIGBOX], ids=["host", "rigbox"])
+def test_a_trial_that_a_stall_keeps_from_its_time_is_mistimed(rig):
+    bench = Bench(rig)
+    bench.executor.obey(Run(((0.0, TOUCH),), is_open=True))
+    bench.executor.obey(Give(((0.0, TOUCH),), (None,), bench.clock.now() + 0.06))
+    bench.clock.sleep(0.2)
+    bench.work(until=bench.delivered)
+    assert bench.delivered()[0].status == "mistimed"
+
+
+def test_a_scripts_trials_are_paired_with_their_triggers_however_fast_they_come():
+    legend = Legend(codes={"a": 1}, sends_codes=True, channel=None, mask=None, shortest_interval=0.0)
+    reconciler, decided = Reconciler(legend, 1000.0), []
+    for n in range(4):  # the first trigger is lost, and each marker comes after its trigger
+        decided += reconciler.feed([], [RecordedTrigger(200 * n + 3, 1)] * (n > 0), (), 200 * n + 10)
+        decided += reconciler.feed(
+            [Sent(n, TrialMarker("b", "a", None, n + 1, None), 200 * n, None)], [], (), 200 * n + 50
+        )
+    decided += reconciler.finish()
+    assert [(trial.sample, trial.lost) for trial in decided] == [
+        (0, "no trigger"),
+        (203, None),
+        (403, None),
+        (603, None),
+    ]
+
+
+def test_a_rare_stimulus_that_a_short_block_did_not_draw_can_be_asked_for():
+    plan = with_every_trial(plan_of(touch_protocol(2), touch_rig()))
+    assert [step.trial.name for step in plan.blocks[0].steps] == ["standard", "standard", "deviant"]
 
 
 def test_an_open_run_gives_only_what_is_armed():

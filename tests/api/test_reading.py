@@ -12,7 +12,7 @@ import pyxdf
 
 import rigctl
 from tests.support import commands
-from tests.support.files import json_of, touch_protocol, write
+from tests.support.files import json_of, touch_protocol, touch_rig, write
 
 FIRST_RELEASE = Path(__file__).parents[1] / "format-1" / "session"
 FOREIGN = """format = 1
@@ -146,3 +146,22 @@ def test_every_argument_is_in_its_docstring():
 def test_importing_the_package_loads_nothing_heavy():
     script = "import sys, rigctl; assert not {'numpy', 'mne', 'pydantic'} & set(sys.modules); rigctl.analyze"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_further_signal_has_its_own_outcomes(tmp_path):
+    analysis = '[analysis]\nepoch = ["-50 ms", "170 ms"]\nbaseline = ["-50 ms", "0 ms"]\n'
+    analysis += 'reject.amplitude.eeg = "45 uV"'
+    protocol = write(tmp_path, "p.toml", touch_protocol(20, analysis=analysis))
+    rig = write(tmp_path, "r.toml", touch_rig(more='[streams.meg]\nname = "M"\n[streams.eeg]\nname = "E"'))
+    both = rigctl.simulate(
+        protocol,
+        subject="s",
+        rig=rig,
+        seed=1,
+        sensors="ctf151+biosemi16",
+        faults=["many-rejected"],
+        ideal=True,
+    )
+    eeg = rigctl.read_session(both.path, stream="eeg")
+    accepted = sum(evoked.nave for evoked in eeg.evokeds())
+    assert (eeg.events.outcome == "accepted").sum() == accepted < (both.events.outcome == "accepted").sum()

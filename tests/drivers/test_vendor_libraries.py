@@ -98,6 +98,8 @@ def test_an_analogue_pulse_is_a_buffer_that_ends_at_zero_and_is_never_above_what
             "control",
             "start",
         ]
+        ni.task.method_calls.clear()
+    assert [call[0] for call in ni.task.method_calls][:2] == ["wait_until_done", "stop"]
     pulse, rest = written(ni.task)
     assert (pulse[20:], set(rest)) == ([0, 0], {0})
     assert all(-2.0 <= volts < -1.999 for volts in pulse[:20])

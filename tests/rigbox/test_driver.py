@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -19,7 +20,7 @@ from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.virtual_clock import VirtualLab
 from rigctl.sim.world import Scene
-from rigctl.stimulation.account import Begun, still_queued
+from rigctl.stimulation.account import Begun, TrialLabel, still_queued
 from rigctl.stimulation.messages import Arm, Pause, Pressed, Run
 from rigctl.storage.pulses import deliveries_in, read_accounts
 from rigctl_drivers import DeviceError, HandshakeFailed, Pulse, Rigbox, Unsupported
@@ -31,9 +32,10 @@ from rigctl_drivers.server import EmulatorServer
 from tests.drivers import bench as drivers
 from tests.rigbox.measures import RIG, TOUCH, interval_errors
 from tests.rigbox.simavr import Firmware
-from tests.stimulation.test_executor import Bench
+from tests.stimulation.test_executor import SHOCK, Bench
 from tests.support.commands import rigctl, started, wait_for
 from tests.support.files import STREAM, events_of, json_of, plan_of, touch_protocol, write
+from tests.support.paradigms import protocol, sequence, shock
 from tests.support.sessions import FEW_SENSORS, ScriptedOperator, lab_for, link_for
 
 WRIST = """[sites.left-wrist]\nkind = "electric"\ndevice = "box"\nlines = [17]\ndelay = "0 ms"
@@ -84,6 +86,45 @@ def test_the_fastest_burst_comes_whole(kind):
     bench.run([Cue(doses=(burst,), code=3)], 1)
     np.testing.assert_allclose(np.diff(times(bench, 17)), [0.002] * 999, atol=3e-6)
     assert statuses(bench) == ["delivered"]
+
+
+def test_three_interleaved_bursts_come_whole(kind):
+    sites = ["left-wrist", "left-thumb-1", "left-little-1"]
+    rig = RIG + "".join(
+        WRIST.replace("left-wrist", s).replace("17", f"{17 + n}") for n, s in enumerate(sites)
+    )
+    bench = bench_of(kind, rig)
+    bursts = [replace(SHOCK, site=site, pulses=40, period=0.002) for site in sites]
+    bench.executor.obey(Arm(tuple(bursts)))
+    bench.executor.obey(
+        Run(
+            tuple((n * 0.00025, Cue(doses=(burst,))) for n, burst in enumerate(bursts)),
+            labels=tuple(
+                TrialLabel(block="b", block_number=1, trial=1, stimulus="s", code=0, step=n)
+                for n in (1, 2, 3)
+            ),
+        )
+    )
+    bench.work()
+    assert [len(times(bench, line)) for line in (17, 18, 19)] == [40] * 3
+    assert statuses(bench) == ["delivered"] * 3
+
+
+def test_a_stall_that_empties_the_queue_is_named(kind):
+    bench, burst = bench_of(kind, RIG + WRIST), replace(SHOCK, pulses=500, period=0.002)
+    bench.executor.obey(Arm((burst,)))
+    bench.run([Cue(doses=(burst,))], 1, until=lambda: len(times(bench, 17)) > 20)
+    bench.clock.sleep(0.27)
+    with pytest.raises(DeviceError, match="the computer or its USB stalled"):
+        bench.work()
+
+
+def test_currents_on_two_clocks_could_meet_across_the_chest():
+    right = WRIST.replace("left-wrist", "right-wrist").replace('"box"', '"other"').replace("17", "1")
+    rig = RIG + WRIST + right + '[devices.other]\ndriver = "triggerbox"\nport = "other"\n'
+    stimuli = shock("a", 1) + shock("b", 2, site="right-wrist")
+    with pytest.raises(Refusal, match="could cross the chest"):
+        plan_of(protocol(stimuli, "ab", sequence("ab", "a", ("b", '"50 ms"'))), rig)
 
 
 @pytest.mark.parametrize(("after", "last"), [(0.07, "delivered"), (-0.02, "cut")])

@@ -192,6 +192,16 @@ def test_a_disarm_empties_the_queue_and_forgets_the_limits(host):
     assert (host.state, len(host.rises())) == ((False, TOO_LONG, 1), 1)
 
 
+def test_it_watches_its_lines_while_edges_come_faster_than_it_can_report_them(host):
+    host.limit(2, longest=10)
+    host.arm(lines=[1], heartbeat=1000)
+    host.queue(*((300 + n / 5, n % 2 | 2 * (n > 150)) for n in range(240)))
+    host.wait(0.6)
+    assert host.state == (False, TOO_LONG, 2)
+    assert host.falls()[-1] - host.rises(2)[0] < 0.012
+    assert len([frame for frame in host.heard if frame[0] == "E"]) in range(200, 212)
+
+
 def test_a_full_queue_halts_it(host):
     host.arm(heartbeat=1000)
     host.queue(*((500 + n, n % 2) for n in range(255)))

@@ -111,6 +111,8 @@ class _AnaloguePort(LibraryPort):
             self._task.is_task_done()  # which raises any fault
 
     def rest(self) -> None:
+        with contextlib.suppress(self._daq.DaqError):
+            self._finish()  # within 10 ms, where stopping it would hold the pulse's voltage for longer
         self._task.stop()
         self._is_playing = False
         self.load(0.0, 0.0)

@@ -13,6 +13,7 @@ from .triggers.detector import RecordedTrigger
 
 NO_TRIGGER, WRONG_CODE = "no trigger", "wrong code"
 _WIDEST = 0.3  # seconds between a marker and its trigger
+_SHARE = 0.45  # of an interval
 _WITHIN_A_SEQUENCE = 0.01  # between a later step and its trigger, beside the lag of the step before
 _MARKER_PATIENCE = 3.0  # a marker is written when its trial's last pulse has ended
 
@@ -28,7 +29,8 @@ class Reconciler:
     def __init__(self, legend: Legend, sfreq: float) -> None:
         self._codes, self._sfreq = legend.codes, sfreq
         # Under half an interval, so that no trigger can belong to two stimuli.
-        self._reach = min(_WIDEST, 0.45 * legend.shortest_interval) * sfreq
+        self._reach = min(_WIDEST, _SHARE * legend.shortest_interval or _WIDEST) * sfreq
+        self._knows_intervals = bool(legend.shortest_interval)
         self._patience = (_MARKER_PATIENCE + legend.longest_trial) * sfreq
         self._last_shift: float | None = None  # of the last trial onto its trigger
         self._sent: deque[Sent] = deque()
@@ -73,6 +75,12 @@ class Reconciler:
             due, reach = due + self._last_shift, min(reach, _WITHIN_A_SEQUENCE * self._sfreq + 2)
             if not place.is_coded:
                 return trial._replace(sample=due)
+        elif not self._knows_intervals:
+            firsts = (s.sample for s in self._sent if not s.marker.place or s.marker.place.step == 1)
+            following = next((sample for sample in firsts if sample > due), math.inf)
+            if following == math.inf and now <= due + reach / _SHARE + self._patience:
+                return None
+            reach = min(reach, _SHARE * (following - due))
         code = self._codes.get(trial.marker.stimulus, 0)
         near = [trigger for trigger in self._triggers if abs(trigger.sample - due) <= reach]
         aim = due - reach if place and place.step == 1 else due

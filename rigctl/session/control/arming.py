@@ -83,12 +83,13 @@ class Arming:
 
         Returns what the operator asked for meanwhile.
         """
-        before, action = self._supervisor.ledger.given.total(), None
+        supervisor, action = self._supervisor, None
+        before = supervisor.ledger.given.total() - supervisor.taken_back
         while True:
             self._supervisor.arm([dose])
             self._supervisor.run([(0.0, Cue(doses=(dose,)))], lead)
             action = self._link.take_action() or action
-            if self._supervisor.ledger.given.total() > before:
+            if supervisor.ledger.given.total() - supervisor.taken_back > before:
                 return action
             self._link.enter(Phase.ARMING)
             self._confirm(f"Paused and disarmed. Type {word} to give {dose} at {dose.site}.", word)

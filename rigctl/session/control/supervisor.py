@@ -11,7 +11,7 @@ from rigctl.errors import Failure, Refusal, Stopped
 from rigctl.protocol.cues import Cue, Dose, pulses_by_site
 from rigctl.protocol.limits import Given, Ledger
 from rigctl.protocol.task import Wait
-from rigctl.stimulation.account import Account, AccountEntry, Begun, TrialLabel
+from rigctl.stimulation.account import Account, AccountEntry, Begun, Settled, TrialLabel
 from rigctl.stimulation.messages import (
     UNKNOWN_DEVICE,
     Adapted,
@@ -47,6 +47,7 @@ class Supervisor:
         self.ended: Ended | None = None
         self.ledger = Ledger(lab.rig)  # of all that the account holds, earlier parts included
         self.has_stimulated = False
+        self.taken_back = 0  # how many cues were begun, and cut before their first pulse
         self._stimulation: Stimulation | None = None
         self._latest: dict[type, Report] = {}
         self._untold: deque[Report | AccountEntry] = deque()
@@ -184,6 +185,7 @@ class Supervisor:
             for begun in (entry for entry in entries if isinstance(entry, Begun)):
                 self.has_stimulated = True
                 self.ledger.given.update(pulses_by_site(begun.doses))
+            self.taken_back += sum(isinstance(entry, Settled) and entry.pulses == 0 for entry in entries)
             self._untold += (*entries, *reports)
         while self._untold:
             self.tell(self._untold.popleft())

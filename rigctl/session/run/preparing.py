@@ -40,7 +40,8 @@ def prepare(request: SessionRequest, supervisor: Supervisor, arming: Arming) -> 
     if request.resumes:
         require_same_streams(request.resumes, headers)
     signal = next((header for header in headers if header.is_signal), None)
-    markers = Legend.of(plan).header(signal.name if signal else None, f"rigctl-{uuid.uuid4()}")
+    legend = replace(Legend.of(plan), shortest_interval=0.0) if request.is_scripted else Legend.of(plan)
+    markers = legend.header(signal.name if signal else None, f"rigctl-{uuid.uuid4()}")
     job, empty = _check_streams(request, lab, [*headers, markers], signal)
     rate = data_rate(headers)
     require_space(lab, request.out, rate, sum(planned.duration for planned in plan.blocks[start.block :]))

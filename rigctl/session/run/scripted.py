@@ -1,6 +1,7 @@
 """Takes a session through the trials that a user's own script asks for."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +11,8 @@ from rigctl import system
 from rigctl.errors import Refusal, Stopped
 from rigctl.protocol.plan import Plan, PlannedBlock, PlannedTrial
 from rigctl.protocol.reading.spelling import nearest
+from rigctl.protocol.schedule import Trial
+from rigctl.protocol.timing import courses_of
 from rigctl.stimulation.account import AccountEntry, Begun, Settled
 from rigctl.stimulation.messages import Give, Opened, Refused, Report
 
@@ -39,11 +42,41 @@ class Delivery(NamedTuple):
     """What became of a stimulus that a script asked for.
 
     `onset` is when it reached the skin, in seconds on `time.perf_counter()`. `status` is "delivered", or
-    "mistimed" after a stall, or "cut" by a pause. Only delivered trials are averaged.
+    "mistimed" after a stall, or "cut" by a pause. Only delivered trials are averaged. With "paused"
+    nothing was given, because the session was paused at the time asked for, and `onset` is NaN.
     """
 
     onset: float
     status: str
+
+
+def with_every_trial(plan: Plan) -> Plan:
+    """A short block may have drawn none of a rare stimulus, which the script can still ask for."""
+    blocks = []
+    for planned in plan.blocks:
+        drawn, steps = {step.trial.name for step in planned.steps}, list(planned.steps)
+        lacking = [name for name in planned.block.mix if name not in drawn] if steps else []
+        for number, name in enumerate(lacking, planned.size + 1):
+            sequence = name if name in plan.protocol.sequences else None
+            course = zip(
+                plan.protocol.steps_of(name),
+                courses_of(plan.protocol, plan.rig, name, plan.cues)[0],
+                strict=True,
+            )
+            for place, (step, (offset, cue)) in enumerate(course, 1):
+                onset, block = planned.duration + offset, planned.block.name
+                trial = Trial(
+                    block=block,
+                    number=number,
+                    onset=onset,
+                    stimulus=step.stimulus,
+                    code=cue.code,
+                    sequence=sequence,
+                    step=place,
+                )
+                steps.append(PlannedTrial(trial, cue))
+        blocks.append(replace(planned, steps=tuple(steps)))
+    return replace(plan, blocks=tuple(blocks))
 
 
 def first_block(plan: Plan, name: str | None) -> int:
@@ -86,7 +119,7 @@ class ScriptedConductor(Conductor):
     def conduct(self, block: int = 0, trial: int = 0) -> None:
         while (number := self._next_block) is not None:
             self._number, self._next_block, planned = number, None, self._plan.blocks[number]
-            self._is_leaving, self._trials, self._courses = False, 0, _courses_of(planned)
+            self._is_leaving, self._trials, self._courses = False, 0, _in_turn(planned)
             self._show_progress()
             if self._introduce(planned) or self._perform(planned):
                 raise Stopped("the operator left the block, and only the script can choose another")
@@ -169,6 +202,8 @@ class ScriptedConductor(Conductor):
                 self._is_open = True
                 if isinstance(self._request, StartBlock) and not self._is_leaving:
                     self._answer(None)
+                elif isinstance(self._request, Wanted) and self._request.time is not None:
+                    self._answer(Delivery(math.nan, "paused"))
             case Refused(why) if isinstance(self._request, Wanted):
                 self._steps.clear()
                 self._link.log(f"refused: {self._request.name}: {why}")
@@ -208,7 +243,7 @@ class ScriptedConductor(Conductor):
         self._link.show(progress=BlockProgress(planned.block.name, *place, left, self._dose_words(planned)))
 
 
-def _courses_of(planned: PlannedBlock) -> dict[str, Iterator[Sequence[PlannedTrial]]]:
+def _in_turn(planned: PlannedBlock) -> dict[str, Iterator[Sequence[PlannedTrial]]]:
     """The block's planned trials of each name in turn, so that a sequence's delays are drawn as usual."""
     courses: dict[str, list[Sequence[PlannedTrial]]] = {}
     for _, steps in itertools.groupby(planned.steps, key=lambda step: step.trial.number):

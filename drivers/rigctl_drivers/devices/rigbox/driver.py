@@ -29,7 +29,7 @@ _FOLLOWING = 10.0  # how slowly the schedule follows a change of the fit, so tha
 _ROOM = 250  # edges in the board's queue
 _DENSEST = 0.2  # the shortest time that a full queue must last
 _BACKLOG = 0.004  # the most that edges may delay a disarm on the wire
-_UNREPORTED = 0.05
+_UNREPORTED = 0.15  # a full queue of reports takes 0.11 s on the wire
 
 _CAUSES: dict[int, str] = {
     Cause.STARTED: "it has restarted: check its cable and power",
@@ -204,7 +204,7 @@ class Rigbox(AnsweringDriver[Reply]):
             case Button(stamp, key, is_pressed) if self._timebase:
                 self._presses.append(Press(key, self._timebase.time_of(stamp, self.clock.now()), is_pressed))
             case Garbled() if self._timebase:
-                self._lose("it sent a corrupt frame: check its cable")
+                self._lose("it sent a corrupt frame, or has restarted: check its cable and power")
 
     def overhear(self, reply: Reply) -> None:
         self._note(reply)
@@ -222,8 +222,11 @@ class Rigbox(AnsweringDriver[Reply]):
             self._timebase = Timebase(sent, status.time)
         if is_news:
             self._cause_is_known = True
+            has_run_dry = status.cause == Cause.TOO_LONG and self._waiting and not self._queued
             self._forget_the_schedule()
-            cause = _CAUSES.get(status.cause, f"it halted for cause {status.cause}")
+            cause = _CAUSES.get(
+                Cause.LATE if has_run_dry else status.cause, f"it halted for cause {status.cause}"
+            )
             kind = EmergencyStop if status.cause == Cause.STOP_LOOP else DeviceError
             raise kind(cause.format(line=status.line, heartbeat=ms(self.heartbeat)))
         overdue = (status.time - self._queued[0].time) % WRAP if self._queued and status.is_armed else 0
@@ -241,6 +244,9 @@ class Rigbox(AnsweringDriver[Reply]):
             time, mask = self._waiting[0]
             if time - now > QUEUE_AHEAD:
                 break
+            if time < now:
+                self._waiting.clear()
+                raise DeviceError(_CAUSES[Cause.LATE])
             ticks = timebase.ticks_at(time)
             if self._last:
                 step = time - self._last[0]

@@ -66,7 +66,7 @@ struct Status {
 // Every ring has 256 places, so that its indices wrap by themselves and are read in one instruction.
 static Edge queue[256];
 static volatile uint8_t queued, played;
-static uint8_t reported;
+static uint8_t noted, reported;  // of the edges that were played
 static volatile uint8_t inbox[256], inbox_in, inbox_out, outbox[256], outbox_in, outbox_out;
 
 static volatile bool is_armed, has_news;
@@ -201,13 +201,18 @@ static void send(uint8_t letter, const void *fields, uint8_t size) {
   put_escaped(crc >> 8), put_escaped(crc), put(END);
 }
 
-static void report_edges() {
-  while (reported != played) {
-    const Edge &edge = queue[reported++];
+// Apart from reporting them, which the wire may hold up while the lines must still be watched.
+static void note_edges() {
+  for (const uint8_t until = played; noted != until; noted++) {
+    const Edge &edge = queue[noted];
     for_each_risen(last_made, edge, [&](uint8_t line) { note_rise(made[line], limits[line], edge.time); });
     last_made = edge;
-    send('E', &edge, sizeof edge);
   }
+}
+
+static void report_an_edge() {
+  send('E', &queue[reported], sizeof(Edge));
+  reported++;
 }
 
 // No edge that was made before a halt is reported after the status that tells of it.
@@ -217,7 +222,11 @@ static void report_status(uint8_t number, Ticks time) {
     status.halted = halted, status.is_armed = is_armed, status.cause = cause, status.line = line_at_fault;
     has_news = false;
   }
-  report_edges();
+  note_edges();
+  while (!status.is_armed && reported != noted) {
+    wdt_reset();  // all lines are low
+    report_an_edge();
+  }
   send('S', &status, sizeof status);
   announced = time;
 }
@@ -228,7 +237,7 @@ ISR(USART0_RX_vect) { inbox[inbox_in++] = UDR0; }
 
 static void arm(Ticks patience) {
   if (is_armed) return;
-  report_edges();
+  note_edges();
   memcpy(planned, made, sizeof planned);
   last_queued = last_made = Edge();
   heartbeat = patience;
@@ -255,7 +264,7 @@ static bool obey(const uint8_t *frame, uint8_t size) {
     arm(patience);
   } else if (letter == 'D' && size == 2) {
     halt(NONE);
-    report_edges();
+    note_edges();
     memset(limits, 0, sizeof limits);
   } else if (letter == 'C' && size == 2) {
     ATOMIC_BLOCK(ATOMIC_RESTORESTATE) {
@@ -321,7 +330,7 @@ static void read_buttons(Ticks time) {
   }
 }
 
-// `time` is from before the last `report_edges`, so a line that has come down since is not blamed.
+// `time` is from before the last `note_edges`, so a line that has come down since is not blamed.
 static void watch(Ticks time) {
   if (is_loop_open()) halt(STOP_LOOP);
   if (!is_armed) return;
@@ -368,11 +377,12 @@ int main() {
     wdt_reset();
     const Ticks time = now();
     read_buttons(time);
-    report_edges();
+    note_edges();
     watch(time);
     age_a_line(time);
+    if (reported != noted) report_an_edge();
     if (has_news || (!is_armed && since(announced, time) > ANNOUNCE)) report_status(0, time);
     read_frame();
-    if (inbox_out == inbox_in) sleep_cpu();  // for 1 ms at most
+    if (inbox_out == inbox_in && reported == noted) sleep_cpu();  // for 1 ms at most
   }
 }
