@@ -93,9 +93,12 @@ def launch(
         simulated=sim,
         earlier_head=earlier_position(earlier_head) if earlier_head else None,
     )
-    with open_link(status, yes=yes, window=window, listens=listens) as link, opening as lab:
-        finished = run_session(request, lab, link, conductor)
-        finish_report(finished, link)
+    with open_link(status, yes=yes, window=window, listens=listens) as link:
+        if sim and listens:
+            link.tell("Starting the simulator.")
+        with opening as lab:
+            finished = run_session(request, lab, link, conductor)
+            finish_report(finished, link)
     return finished
 
 

@@ -1,6 +1,7 @@
 """Turns a growing recording into news: averages, dipoles and source waveforms."""
 
 from collections.abc import Iterator
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -27,8 +28,11 @@ _HEAD_PERIOD = 0.25  # seconds
 
 
 class OnlineAnalysis:
-    def __init__(self, job: AnalysisRequest) -> None:
+    """With `background`, source models are fitted there, so that no trial waits for one."""
+
+    def __init__(self, job: AnalysisRequest, background: Executor | None = None) -> None:
         assert job.protocol.analysis
+        self._background = background
         self.pipeline = Pipeline(job, live=True)
         self._protocol, self._analysis = job.protocol, job.protocol.analysis
         self._shown: AveragingRun | None = None
@@ -95,7 +99,7 @@ class OnlineAnalysis:
             yield head if is_alike else self._overview(current)
 
     def _new_sources(self) -> "LiveSources":
-        return LiveSources(self._analysis, self.pipeline.current.averager.layout)
+        return LiveSources(self._analysis, self.pipeline.current.averager.layout, self._background)
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,9 @@ class _Fitted:
 class LiveSources:
     """Follows the sources of a growing average. Between fits the waveforms are one matrix product."""
 
-    def __init__(self, methods: Analysis, layout: EpochWindows) -> None:
+    def __init__(self, methods: Analysis, layout: EpochWindows, background: Executor | None = None) -> None:
+        self._background = background
+        self._coming: dict[str, Future[_Fitted]] = {}
         self._methods, self._times = methods, layout.times
         self._filtered = partial(refiltered, analysis=methods, layout=layout)
         steps = steps_of(methods.sources) if methods.sources else []
@@ -130,9 +136,17 @@ class LiveSources:
         """Waveforms in A·m by name, or none while the model cannot be fitted."""
         if not self._steps or fitter is None or nave < _FEWEST_TRIALS:
             return {}
+        if condition in self._coming and self._coming[condition].done():
+            self._fitted[condition] = self._coming.pop(condition).result()
         last = self._fitted.get(condition)
         if last is None or last.head is not fitter.model or not last.nave <= nave < last.nave * _GROWTH:
-            last = self._fitted[condition] = self._refit(side, average, nave, fitter, last)
+            refit = partial(self._refit, side, average, nave, fitter, last)
+            if not self._background:
+                last = self._fitted[condition] = refit()
+            elif condition not in self._coming:
+                self._coming[condition] = self._background.submit(refit)
+        if last is None or not np.isin(last.head.picks, fitter.model.picks).all():  # one has gone bad since
+            return {}
         used = last.weights.any(axis=0)  # a bad channel may hold anything
         waveforms = zip(last.labels, self._filtered(last.weights[:, used] @ average[used]), strict=True)
         return {label: waveform for label, waveform in waveforms if is_named(label)}

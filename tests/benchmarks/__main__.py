@@ -15,6 +15,7 @@ BENCHMARKS = {
     "timing": "timing",
     "trains": "trains",
     "safety": "safety",
+    "commands": "commands",
     "latency": "latency",
     "window": "window",
     "throughput": "throughput",

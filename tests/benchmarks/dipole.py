@@ -55,10 +55,15 @@ def timed(function, *arguments):
     return result, time.perf_counter() - started
 
 
-def compare(title: str, info: mne.Info, samples: int, target: int) -> None:
+def compare(title: str, info: mne.Info, samples: int, is_full: bool = False) -> None:
     conductor = mne.make_sphere_model(SPHERE.origin, SPHERE.radius)
     noise = mne.make_ad_hoc_cov(info, std={"grad": 53e-13, "mag": 156e-15, "eeg": 4.4e-6})
     evoked = simulate(info, conductor, noise, samples)
+    if is_full:  # the same noise, as 5000 samples estimate it
+        drawn = np.sqrt(noise.data)[:, None] * np.random.default_rng(1).standard_normal(
+            (len(noise.data), 5000)
+        )
+        noise = mne.Covariance(np.cov(drawn), noise.ch_names, [], [], 5000)
     arguments = evoked.data, evoked.times, NAVE
 
     DipoleFitter(SphereForward(evoked.info, SPHERE), noise).fit(*arguments)  # compiles, or loads the cache
@@ -82,18 +87,19 @@ def compare(title: str, info: mne.Info, samples: int, target: int) -> None:
         f"  rigctl         {our_time * 1e3:8.3f} ms a sample, {model_time * 1e3:.0f} ms for a head model, "
         f"{fitter_time * 1e3:.0f} ms for a new covariance"
     )
-    print(f"  {their_time / our_time:.0f} times faster a sample (target: {target})")
+    print(f"  {their_time / our_time:.0f} times faster a sample")
     print(
         f"  largest distance {distances[good].max() * 1e3:.3f} mm over the {good.sum()} fits "
-        f"above {GOOD_FIT} % (target: 1 mm)"
+        f"above {GOOD_FIT} %"
     )
 
 
 def main(samples: int = 100, eeg: bool = False) -> None:
     with mne.use_log_level("error"):
-        compare("MEG, 306 channels", neuromag(), samples, target=200)
+        compare("MEG, 306 channels, ad hoc noise", neuromag(), samples)
+        compare("MEG, 306 channels, a full covariance", neuromag(), samples, is_full=True)
         if eeg:
-            compare("EEG, 128 channels", cap(), samples, target=100)
+            compare("EEG, 128 channels", cap(), samples)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import mne
@@ -19,7 +20,7 @@ from tests.support.sessions import ScriptedOperator, link_for
 
 from .tables import print_table
 
-TRIALS = 200
+TRIALS = 150
 
 
 class _Stopwatch(ScriptedOperator):
@@ -45,7 +46,7 @@ def _mne_update(results):
     return time.perf_counter() - start
 
 
-def main():
+def measure(has_coils):
     text = bundled_protocols()["oddball-spatial"].read_text()
     # The analysis of the bundled protocol, with its source model, at three times its pace.
     analysis = text[text.index("[analysis]") : text.index("[analysis.contrasts]")]
@@ -56,7 +57,7 @@ def main():
     operator, recorders = _Stopwatch(), []
     with tempfile.TemporaryDirectory() as folder:
         order = SessionRequest(plan=plan, subject="s", out=Path(folder))
-        with live_lab(Scene.of(order, None, ())) as lab:
+        with live_lab(replace(Scene.of(order, None, ()), ideal=not has_coils)) as lab:
             make = lab.recorder
             lab.recorder = lambda markers: recorders.append(make(markers)) or recorders[0]
             results = run_session(order, lab, link_for(operator)).results
@@ -66,14 +67,14 @@ def main():
         for o in results.outcomes
     ]
     delays = 1e3 * (np.array(operator.shown_at) - taken[: len(operator.shown_at)])
-    print(
-        f"In ms, over {len(delays)} trials on 306 channels. "
-        "The simulated amplifier's own 5 to 15 ms are included.\n"
-    )
-    figures = [f"{value:.0f}" for value in np.percentile(delays, [50, 95, 99, 100])]
+    figures = [*np.percentile(delays, [50, 95, 99, 100]), _mne_update(results) * 1e3]
+    return ["with head coils" if has_coils else "without", *(f"{value:.0f}" for value in figures)]
+
+
+def main():
+    print(f"In ms, over {TRIALS} trials on 306 channels. The amplifier takes 5 to 15 ms of it.\n")
     print_table(
-        ["Median", "95 %", "99 %", "Worst", "One `mne.fit_dipole`"],
-        [[*figures, f"{_mne_update(results) * 1e3:.0f}"]],
+        ["", "Median", "95 %", "99 %", "Worst", "One `mne.fit_dipole`"], [measure(False), measure(True)]
     )
 
 

@@ -16,6 +16,7 @@ from .iir import Sections
 from .settings import EpochWindows, Settings
 from .stream import LATE_EVENTS, TOO_LATE, Artifacts, BadSpan, Event, EventChunk, History
 
+_ROUNDING = 1e-13
 Cut = tuple[Event, NDArray[np.float64] | str]
 
 
@@ -122,7 +123,9 @@ class Probe:
     """A few weighted sums over the samples of a padded epoch."""
 
     def __init__(self, rows: NDArray[np.float64]) -> None:
-        used = np.flatnonzero(rows.any(axis=0))
+        # A low-pass leaves rounding errors all along the rows, which would cost most of the time.
+        sizes = np.abs(rows).max(axis=0, initial=0.0)
+        used = np.flatnonzero(sizes > _ROUNDING * sizes.max(initial=0.0))
         self._span = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
         self._rows = np.ascontiguousarray(rows[:, self._span])
         self.count = len(rows) if len(used) else 0

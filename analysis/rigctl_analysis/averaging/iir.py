@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
+from ..compiling import compiled_exactly
 from .settings import Filter, stop_band
 
 _FORGOTTEN = 1e-3  # what is left of a transient once it counts as over
@@ -93,7 +93,7 @@ class Sections:
 
 
 # SciPy's sosfilt would spread a NaN for ever, and is several times slower across channels.
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@compiled_exactly
 def _run(
     data: NDArray[np.float64],
     backward: bool,
@@ -106,17 +106,26 @@ def _run(
     absent: NDArray[np.int64],
 ) -> None:
     n_times, n_channels = data.shape
-    values = np.empty(n_channels)
+    values, is_whole = np.empty(n_channels), False
     for step in range(n_times):
         row = data[n_times - 1 - step if backward else step]
+        lost = 0
         for channel in range(n_channels):
-            if math.isfinite(row[channel]):
-                if absent[channel] > brief:
-                    level[channel] = row[channel] - last[channel]
-                last[channel], absent[channel] = row[channel] - level[channel], 0
-            else:
-                absent[channel] += 1
-            values[channel] = last[channel]
+            lost += row[channel] - row[channel] != 0
+        # Between whole samples no channel needs a choice of its own, so these loops are vector instructions.
+        if is_whole and not lost:
+            for channel in range(n_channels):
+                values[channel] = last[channel] = row[channel] - level[channel]
+        else:
+            for channel in range(n_channels):
+                if math.isfinite(row[channel]):
+                    if absent[channel] > brief:
+                        level[channel] = row[channel] - last[channel]
+                    last[channel], absent[channel] = row[channel] - level[channel], 0
+                else:
+                    absent[channel] += 1
+                values[channel] = last[channel]
+        is_whole = not lost
         for section in range(len(sos)):
             b0, b1, b2, _, a1, a2 = sos[section]
             near, far = state[section, 0], state[section, 1]
@@ -127,5 +136,7 @@ def _run(
                 # The tiny term keeps a silent channel from decaying into slow subnormal numbers.
                 far[channel] = b2 * given - a2 * passed + 1e-200
         for channel in range(n_channels):
-            value = values[channel] + level[channel] if keeps_level else values[channel]
-            row[channel] = np.nan if absent[channel] else value
+            row[channel] = values[channel] + level[channel] if keeps_level else values[channel]
+        for channel in range(0 if is_whole else n_channels):
+            if absent[channel]:
+                row[channel] = np.nan

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compiling import compiled_exactly
 from .settings import EpochWindows, Settings
 
 # In the order in which they are blamed.
@@ -63,7 +63,7 @@ class Inspector:
         return amplitude / self._amplitude[channels], step / self._step[channels], spread
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@compiled_exactly
 def _measure(data: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
     n_times, n_channels = data.shape
     low, high = data[0].copy(), data[0].copy()

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..arrays import Array
+from ..compiling import compiled, compiled_part
 from ..errors import AnalysisError
-from .fields import compiled
 from .model import SphereForward
 from .sensors import PackedSensors
 from .shaped import ShapedHead, batches
@@ -165,7 +165,7 @@ def _primary_slopes(coils: PackedSensors, positions: Array, moments: Array) -> A
     return out
 
 
-@compiled
+@compiled_part
 def _slope(x: float, y: float, z: float, qx: float, qy: float, qz: float) -> tuple[float, float, float]:
     """Of q · (x, y, z) / distance³, as the dipole moves."""
     square = x * x + y * y + z * z

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Array
-from .fields import compiled
+from ..compiling import compiled, compiled_part
 
 Mesh = tuple[Array, NDArray[np.intp]]  # vertices and triangles
 _POOR_SKULL = 0.1  # of the brain's conductivity
@@ -123,21 +123,21 @@ def _shares(points: Array, vertices: Array, triangles: NDArray[np.int64]) -> Arr
 Vector = tuple[float, float, float]
 
 
-@compiled
+@compiled_part
 def _along(distances: float, length: float) -> float:
     return math.log((distances + length) / (distances - length)) / length
 
 
-@compiled
+@compiled_part
 def _row(rows: Array, index: int) -> Vector:
     return rows[index, 0], rows[index, 1], rows[index, 2]
 
 
-@compiled
+@compiled_part
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@compiled
+@compiled_part
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]

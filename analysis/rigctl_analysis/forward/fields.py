@@ -5,25 +5,11 @@ from the origin. From dipole to point runs (ax, ay, az), of length a, and d is i
 point. Both fields depend on p mainly through a and d, which keeps the chain rule short.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from ..arrays import Array
+from ..compiling import compiled, compiled_part
 from .sensors import PackedSensors
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def compiled(function: Function) -> Function:
-    """Compile once per installation, and run without holding up other threads."""
-    # Loops become vector instructions only if sums may be reordered and division never raises.
-    freedoms = {"reassoc", "contract", "arcp", "nsz"}
-    return cast(
-        Function, numba.njit(cache=True, nogil=True, fastmath=freedoms, error_model="numpy")(function)
-    )
 
 
 @compiled
@@ -58,7 +44,7 @@ def slopes(sensors: PackedSensors, positions: Array, moments: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def _copy(source: Array, target: Array) -> None:
     """Assigning to a slice takes seconds longer to compile."""
     for row in range(len(source)):
@@ -66,7 +52,7 @@ def _copy(source: Array, target: Array) -> None:
             target[row, column] = source[row, column]
 
 
-@compiled
+@compiled_part
 def _magnetic_lead(sensors: PackedSensors, position: Array) -> Array:
     """Sarvas: along the normal n the field is (q × p)·v, where v = n/f − point g/f² and g = n·∇f."""
     px, py, pz = position[0], position[1], position[2]
@@ -89,7 +75,7 @@ def _magnetic_lead(sensors: PackedSensors, position: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def _magnetic_slope(sensors: PackedSensors, position: Array, moment: Array) -> Array:
     px, py, pz = position[0], position[1], position[2]
     qx, qy, qz = moment[0], moment[1], moment[2]
@@ -120,7 +106,7 @@ def _magnetic_slope(sensors: PackedSensors, position: Array, moment: Array) -> A
     return out
 
 
-@compiled
+@compiled_part
 def _electric_lead(sensors: PackedSensors, position: Array) -> Array:
     """On a uniform sphere the potential is (q·a) (2/a³ + 1/(a w)) + (q·point)/(r w), where w = r a + d."""
     px, py, pz = position[0], position[1], position[2]
@@ -139,7 +125,7 @@ def _electric_lead(sensors: PackedSensors, position: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def _electric_slope(sensors: PackedSensors, position: Array, moment: Array) -> Array:
     px, py, pz = position[0], position[1], position[2]
     qx, qy, qz = moment[0], moment[1], moment[2]

@@ -55,20 +55,45 @@ class Dipole:
 
         Without the `space` in which they are whitened there is no plain fit, and no region is stated.
         """
-        size = math.hypot(*moment)
-        semi_axes_product = math.sqrt(CHI2_95_3D**3 * max(np.linalg.det(covariance), 0.0))
-        return cls(
-            latency=float(time),
-            position=tuple(position.tolist()),
-            orientation=tuple((moment / (size or 1.0)).tolist()),
-            moment=size,
-            gof=_explained(sample, residual),
-            confidence_volume=4 / 3 * math.pi * semi_axes_product,
-            whitened_rms=math.sqrt(sample @ sample / len(sample)),
-            covariance=covariance,
-            plain_gof=_explained(space.plain @ sample, space.plain @ residual) if space else None,
-            head_error=_head_error(space) if space and covariance.any() else None,
+        where = position[None], moment[None], covariance[None]
+        return cls.each([time], *where, sample[None], residual[None], space)[0]
+
+    @classmethod
+    def each(
+        cls,
+        times: Sequence[float] | Array,
+        positions: Array,
+        moments: Array,
+        covariances: Array,
+        samples: Array,
+        residuals: Array,
+        space: WhitenedForward | None,
+    ) -> list[Self]:
+        """As `at`, with a row for each time."""
+        sizes = np.linalg.norm(moments, axis=1)
+        orientations = (moments / np.where(sizes, sizes, 1.0)[:, None]).tolist()
+        volumes = 4 / 3 * math.pi * np.sqrt(CHI2_95_3D**3 * np.linalg.det(covariances).clip(0))
+        fits, strengths = (
+            _explained(samples, residuals),
+            np.sqrt(np.vecdot(samples, samples) / samples.shape[1]),
         )
+        plain = _explained(samples @ space.plain.T, residuals @ space.plain.T) if space else None
+        head_error = _head_error(space) if space else None
+        return [
+            cls(
+                latency=float(time),
+                position=tuple(positions[n].tolist()),
+                orientation=tuple(orientations[n]),
+                moment=float(sizes[n]),
+                gof=fits[n],
+                confidence_volume=float(volumes[n]),
+                whitened_rms=float(strengths[n]),
+                covariance=covariances[n],
+                plain_gof=plain[n] if plain else None,
+                head_error=head_error if covariances[n].any() else None,
+            )
+            for n, time in enumerate(times)
+        ]
 
     @property
     def has_region(self) -> bool:
@@ -104,8 +129,9 @@ class Dipole:
         }
 
 
-def _explained(field: Array, residual: Array) -> float:
-    return max(0.0, 1 - float(residual @ residual) / (float(field @ field) or 1.0))
+def _explained(fields: Array, residuals: Array) -> list[float]:
+    power = np.vecdot(fields, fields)
+    return [*(1 - np.vecdot(residuals, residuals) / np.where(power, power, 1.0)).clip(0).tolist()]
 
 
 def _head_error(space: WhitenedForward) -> float | None:

@@ -17,6 +17,7 @@ from .whitened_forward import WhitenedForward
 from .windows import whitened_gfp
 
 _ONE_DIPOLE = {"dipole": Source()}
+_ROUNDING = 1e-12
 _COMPILED_STARTS = 8  # each costs little
 
 
@@ -34,12 +35,10 @@ class GeneralFitter:
             silent = times[int(heard.argmin())]
             raise AnalysisError(f"The data are all zero at {silent * 1e3:g} ms. Fit another window.")
         fits = self._fit_each(samples, best_for_each(self.space, samples))
-        return [
-            Dipole.at(time, position, moment, covariance / nave, root * sample, root * residual, self.space)
-            for time, sample, (position, moment, residual, covariance) in zip(
-                times, samples, fits, strict=True
-            )
-        ]
+        positions, moments, residuals, covariances = map(np.array, zip(*fits, strict=True))
+        return Dipole.each(
+            times, positions, moments, covariances / nave, root * samples, root * residuals, self.space
+        )
 
     def fit_window(
         self,
@@ -111,19 +110,26 @@ class DipoleFitter(GeneralFitter):
         super().__init__(space := WhitenedForward([model], noise))
         self.model, self.noise = model, space.noise
         self._origin = np.array(model.sphere.origin)
-        # In single precision it stays in the CPU's cache.
-        self._problem = KernelProblem(model.sensors, space.from_sensors[0].astype(np.float32), model.reach)
+        # Any rotation of whitened channels is as white. This one halves the work, and in single precision
+        # the whitener stays in the CPU's cache.
+        self._rotation, triangle = np.linalg.qr(space.from_sensors[0])
+        rows, columns = np.nonzero(np.abs(triangle) > _ROUNDING * np.abs(triangle).max(axis=0))
+        whitener = np.ascontiguousarray(triangle, np.float32)
+        self._problem = KernelProblem(model.sensors, whitener, int((columns - rows).max()) + 1, model.reach)
         _ = space.grid  # now, so that the first fit does not wait for it
 
     def _fit_each(self, samples: Array, starts: Array) -> Iterator[tuple[Array, ...]]:
-        for sample, start in zip(samples, starts - self._origin, strict=True):
-            fit, covariance = descend(self._problem, sample[None], start)
-            yield fit.position + self._origin, fit.moment, fit.residual, covariance
+        turned = zip(samples @ self._rotation, starts - self._origin, strict=True)
+        fits = [descend(self._problem, sample[None], start) for sample, start in turned]
+        residuals = np.array([fit.residual for fit, _ in fits]) @ self._rotation.T
+        for (fit, covariance), residual in zip(fits, residuals, strict=True):
+            yield fit.position + self._origin, fit.moment, residual, covariance
 
     def _fit_all(self, samples: Array) -> tuple[Array, Array, Array, Array]:
         starts = best_positions(
             self.space, samples, self._nothing_held, _ONE_DIPOLE, "dipole", _COMPILED_STARTS
         )
-        fits = (descend(self._problem, samples, start - self._origin) for start in starts)
+        turned = samples @ self._rotation
+        fits = (descend(self._problem, turned, start - self._origin) for start in starts)
         fit, covariance = max(fits, key=lambda found: found[0].explained)
         return fit.position + self._origin, fit.moment, fit.waveform, covariance

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..forward.fields import compiled, lead, slope
+from ..compiling import compiled, compiled_part
+from ..forward.fields import lead, slope
 from ..forward.sensors import PackedSensors
 
 _LONGEST_STEP = 0.02
@@ -20,7 +21,8 @@ _MOST_STEPS = 100
 
 class KernelProblem(NamedTuple):
     sensors: PackedSensors
-    whitener: Array  # from the sensors' readings to whitened channels
+    whitener: Array  # from the sensors' readings to whitened channels, with zeros below its diagonal
+    band: int  # how many of its diagonals are not zero: 1 for independent noise
     reach: float
 
 
@@ -60,9 +62,9 @@ def descend(problem: KernelProblem, samples: Array, start: Array) -> tuple[Kerne
     return source, inverse(information)
 
 
-@compiled
+@compiled_part
 def _source_at(problem: KernelProblem, samples: Array, position: Array) -> KernelFit:
-    fields = inner(lead(problem.sensors, position), problem.whitener)
+    fields = _whitened(problem, lead(problem.sensors, position))
     gram, overlaps = inner(fields, fields), inner(fields, samples)
     waveform = _strongest_waveform(gram, overlaps)
     moment = solve(gram, product(overlaps, waveform))
@@ -73,7 +75,12 @@ def _source_at(problem: KernelProblem, samples: Array, position: Array) -> Kerne
     )
 
 
-@compiled
+@compiled_part
+def _whitened(problem: KernelProblem, three: Array) -> Array:
+    return banded_inner(three, problem.whitener, 1, problem.band)
+
+
+@compiled_part
 def _strongest_waveform(gram: Array, overlaps: Array) -> Array:
     """The time course of the orientation that explains most, by power iteration."""
     if overlaps.shape[1] == 1:
@@ -88,10 +95,10 @@ def _strongest_waveform(gram: Array, overlaps: Array) -> Array:
     return resized(waveform, 1.0)
 
 
-@compiled
+@compiled_part
 def _linearise(problem: KernelProblem, source: KernelFit) -> tuple[Array, Array]:
     """The normal equations for a move, counting only changes that no new moment could make."""
-    slopes = inner(slope(problem.sensors, source.position, source.moment), problem.whitener)
+    slopes = _whitened(problem, slope(problem.sensors, source.position, source.moment))
     gram, overlaps = inner(source.lead, source.lead), inner(slopes, source.lead)
     for axis in range(3):
         mimicked = blend(solve(gram, overlaps[axis]), source.lead)
@@ -100,7 +107,7 @@ def _linearise(problem: KernelProblem, source: KernelFit) -> tuple[Array, Array]
     return inner(slopes, slopes), product(slopes, source.residual)
 
 
-@compiled
+@compiled_part
 def _step(position: Array, information: Array, downhill: Array, reach: float) -> Array:
     """The Gauss-Newton step, or the best one along the edge of the head if that would lead out."""
     step = solve(information, downhill)
@@ -116,15 +123,25 @@ _RIDGE = 1e-10  # of the trace
 _TINY = 1e-60
 
 
-@compiled
+@compiled_part
 def inner(three: Array, rows: Array) -> Array:
-    """`three @ rows.T`. Loading is what takes the time, so each pass along `three` serves three rows."""
+    """`three @ rows.T`"""
+    return banded_inner(three, rows, 0, rows.shape[1])
+
+
+@compiled_part
+def banded_inner(three: Array, rows: Array, slant: int, band: int) -> Array:
+    """Row i is zero outside `band` columns from `slant * i` on.
+
+    Loading is what takes the time, so each pass along `three` serves three rows.
+    """
     out = np.empty((3, len(rows)))
     last = len(rows) - 1
     for i in range(0, len(rows), 3):
         j, k = min(i + 1, last), min(i + 2, last)
         xi = yi = zi = xj = yj = zj = xk = yk = zk = 0.0
-        for column in range(rows.shape[1]):
+        # Unsigned, or the test for a negative index would keep it from becoming vector instructions.
+        for column in range(np.uint64(slant * i), np.uint64(min(slant * k + band, rows.shape[1]))):
             x, y, z = three[0, column], three[1, column], three[2, column]
             at_i, at_j, at_k = rows[i, column], rows[j, column], rows[k, column]
             xi, yi, zi = xi + x * at_i, yi + y * at_i, zi + z * at_i
@@ -136,7 +153,7 @@ def inner(three: Array, rows: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def blend(weights: Array, rows: Array) -> Array:
     """`weights @ rows`"""
     out = np.zeros(rows.shape[1])
@@ -146,7 +163,7 @@ def blend(weights: Array, rows: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def dot(left: Array, right: Array) -> float:
     total = 0.0
     for index in range(len(left)):
@@ -154,7 +171,7 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
-@compiled
+@compiled_part
 def plus(start: Array, factor: float, vector: Array) -> Array:
     """`start + factor * vector`"""
     out = np.empty(len(start))
@@ -163,12 +180,12 @@ def plus(start: Array, factor: float, vector: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def resized(vector: Array, length: float) -> Array:
     return plus(np.zeros(len(vector)), length / np.sqrt(dot(vector, vector) + _TINY), vector)
 
 
-@compiled
+@compiled_part
 def solve(gram: Array, right: Array) -> Array:
     """`gram⁻¹ @ right`. The ridge lets `gram` be singular, as it is for MEG's silent radial moment."""
     ridge = _RIDGE * (gram[0, 0] + gram[1, 1] + gram[2, 2]) + _TINY
@@ -186,7 +203,7 @@ def solve(gram: Array, right: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def product(three: Array, vector: Array) -> Array:
     """`three @ vector`"""
     out = np.empty(3)
@@ -195,7 +212,7 @@ def product(three: Array, vector: Array) -> Array:
     return out
 
 
-@compiled
+@compiled_part
 def inverse(gram: Array) -> Array:
     out = np.zeros((3, 3))
     for row in range(3):

@@ -7,8 +7,8 @@ import mne
 import numpy as np
 
 from ..arrays import Array, spread_directions, unit
+from ..compiling import compiled
 from ..forward.channels import removed_patterns, typical_noise
-from ..forward.fields import compiled
 from ..forward.sensors import PackedSensors, placed_sensors
 from ..forward.sphere import sphere_through
 

@@ -3,8 +3,10 @@
 import contextlib
 import gc
 import queue
+import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import mne
@@ -100,6 +102,9 @@ class AnalysisProcess:
 
 def _serve(pipe: system.Pipe, job: AnalysisRequest) -> None:
     system.give_way()
+    sys.setswitchinterval(
+        0.0002
+    )  # or each step of a trial would wait 5 ms for the thread of the source models
     turn = threading.Lock()
     followers: list[OnlineAnalysis] = []
 
@@ -116,7 +121,7 @@ def _serve(pipe: system.Pipe, job: AnalysisRequest) -> None:
     threading.Thread(target=show_life, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         try:
-            follower = OnlineAnalysis(job)
+            follower = OnlineAnalysis(job, background := ThreadPoolExecutor(1, "source models"))
             follower.warm_up()
             gc.freeze()  # or a full collection walks all that was imported, and holds up a trial
             followers.append(follower)
@@ -128,6 +133,7 @@ def _serve(pipe: system.Pipe, job: AnalysisRequest) -> None:
                     follower.pipeline.edit(edits)
                 for news in follower.news():
                     send(news)
+            background.shutdown(cancel_futures=True)
             send(complete_analysis(follower.pipeline))
         except Exception as error:
             send(Broke(repr(error)))

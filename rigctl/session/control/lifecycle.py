@@ -69,6 +69,8 @@ def finalize(
         if truth := supervisor.lab.truth():
             write_json(folder.path / names.TRUTH, {"format": FORMAT, "simulated": True, **truth})
         link.guarding = False  # all is safe and stored, so the analysis may be cut short
+        if recording.job:
+            link.tell("Analysing the whole recording, and drawing the report.")
         results = recording.results()
         link.guarding = True
         if results:

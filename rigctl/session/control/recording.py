@@ -24,6 +24,9 @@ from .operator_link import OperatorLink
 from .preflight import RESERVE
 from .supervisor import Supervisor
 
+STARTING_THE_ANALYSIS = (
+    "Starting the live analysis. The first time after installing, it also compiles its code."
+)
 _LAGGING = 5.0
 _LOW_SPACE = 600.0  # seconds of recording
 
@@ -149,7 +152,9 @@ def start_recording(supervisor: Supervisor, recording: RecordingSupervisor) -> N
 def await_samples(supervisor: Supervisor, recorder: Recorder) -> None:
     clock = supervisor.lab.clock
     deadline = clock.now() + STREAM_PATIENCE
-    supervisor.wait(lambda: recorder.health().started or clock.now() > deadline)
+    supervisor.wait(
+        lambda: recorder.health().started or clock.now() > deadline, "Waiting for the stream's samples."
+    )
     if not (health := recorder.health()).started:
         raise Refusal(f"the stream {', '.join(health.stalled)} sends no samples. Start the acquisition")
 

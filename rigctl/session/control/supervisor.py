@@ -34,6 +34,8 @@ from .lab import Lab
 from .operator_link import OperatorLink
 from .states import Action, Phase
 
+_SILENCE = 2.0  # seconds of a wait that need no explanation
+
 
 class Supervisor:
     """Close it when the account of pulses is no longer needed."""
@@ -66,9 +68,12 @@ class Supervisor:
         for watch in self.watchers:
             watch()
 
-    def wait(self, until: Callable[[], object]) -> None:
+    def wait(self, until: Callable[[], object], why: str | None = None) -> None:
+        """The operator is told `why` if it takes long."""
+        explain = self._explanation(why)
         while not until():
             self.turn()
+            explain()
 
     def sleep(self, seconds: float) -> None:
         end = self.lab.clock.now() + seconds
@@ -93,9 +98,11 @@ class Supervisor:
         self.ledger = Ledger(self.lab.rig, given)
         self.account = Account.create(self.lab.epoch())
         self._stimulation = self.lab.stimulation(self.account.path, given or Given(), on_orphaned)
+        explain = self._explanation("Opening the devices. Some take seconds to start.")
         while Connected not in self._latest and not self.ended:
             self._receive(self._stimulation)
             self.link.listen()
+            explain()
         connected = self._latest.get(Connected)
         if not isinstance(connected, Connected):
             self.turn()
@@ -109,7 +116,7 @@ class Supervisor:
         """A `run` must follow."""
         self.link.enter(Phase.ARMED)
         if doses:
-            self._command(Arm(tuple(doses)), Armed)
+            self._command(Arm(tuple(doses)), Armed, why="Waiting for the stimulator to be ready.")
 
     def run(
         self,
@@ -165,11 +172,26 @@ class Supervisor:
         for listen in self.listeners:
             listen(news)
 
-    def _command(self, command: Arm | Run | Pause, reply: type, unless: Callable[[], object] = bool) -> None:
+    def _explanation(self, why: str | None) -> Callable[[], None]:
+        untold, due = [why] if why and not self.lab.is_virtual else [], self.lab.clock.now() + _SILENCE
+
+        def explain() -> None:
+            if untold and self.lab.clock.now() > due:
+                self.link.tell(untold.pop())
+
+        return explain
+
+    def _command(
+        self,
+        command: Arm | Run | Pause,
+        reply: type,
+        unless: Callable[[], object] = bool,
+        why: str | None = None,
+    ) -> None:
         assert self._stimulation
         self._latest.pop(reply, None)
         self._stimulation.send(command)
-        self.wait(lambda: reply in self._latest or unless())
+        self.wait(lambda: reply in self._latest or unless(), why)
 
     def _receive(self, stimulation: Stimulation) -> None:
         assert self.account

@@ -42,7 +42,9 @@ class ParticipantSide:
         self._display = display = self._supervisor.lab.participant_display(needs_of(self._plan))
         if display:
             try:
-                self._supervisor.wait(lambda: display.ready)
+                self._supervisor.wait(
+                    lambda: display.ready, "Starting PsychoPy, for the participant's screen or sound."
+                )
             except Failure as failure:
                 raise Refusal(str(failure)) from None
             self._supervisor.watchers.append(lambda: self._poll(display))

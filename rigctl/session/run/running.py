@@ -23,7 +23,12 @@ from ..control.lab import Lab
 from ..control.lifecycle import Finished, finalize, run_guarded
 from ..control.operator_link import OperatorLink
 from ..control.preflight import tell_idle_options
-from ..control.recording import RecordingSupervisor, start_recording, warn_of_old_sensors
+from ..control.recording import (
+    STARTING_THE_ANALYSIS,
+    RecordingSupervisor,
+    start_recording,
+    warn_of_old_sensors,
+)
 from ..control.supervisor import Supervisor
 from .conductor import Conductor
 from .participant_side import ParticipantSide, needs_of
@@ -127,7 +132,7 @@ class _Session:
         self._brief()
         start_recording(self.supervisor, self._recording)
         self.supervisor.watchers.append(self._watch_events_file)
-        self.supervisor.wait(lambda: self._recording.analysis_ready)
+        self.supervisor.wait(lambda: self._recording.analysis_ready, STARTING_THE_ANALYSIS)
         if self._request.resumes:
             place = f"trial {start.trial + 1} of block {start.block + 1}"
             self._link.warn(f"The session had stopped early, and was resumed at {place}.")

@@ -8,7 +8,7 @@ from rigctl_analysis.arrays import Array, unit
 from rigctl_analysis.forward import MU0_OVER_4PI, coil_sensors
 
 from .head import SampleArray, VirtualHead
-from .noise import Coloured, mix, sensor_noise_levels
+from .noise import Coloured, sensor_noise_levels
 
 _SITE = 0  # the seed of what is the same in every session: the room, its projectors and its broken sensors
 _ROOM_SOURCES, _ROOM_DISTANCE = 4, 3.0  # metres
@@ -72,7 +72,7 @@ class Interference:
             phase += size * period * np.sin(2 * np.pi * times / period + start)
         waves = [wave(n * phase) for n in self._harmonics for wave in (np.cos, np.sin)]
         activity = np.column_stack([self._room.draw(len(block)), *waves, np.ones(len(block)), elapsed])
-        block += mix(
+        block += np.matmul(
             activity.astype(np.float32), np.vstack([self._modes, self._level, self._slope], dtype=np.float32)
         )
         block[:, self._noisy] += self._noisy_levels * self._rng.standard_normal(

@@ -14,7 +14,6 @@ from rigctl_analysis.forward import SphereForward, moved_sensors
 
 from .head import SampleArray, VirtualHead
 from .interference import field_of_loop
-from .noise import mix
 
 # By the lowest sampling rate: MEGIN's usual frequencies. A slower recording has no coils, and a still head.
 _FREQUENCIES = {750: (293.0, 307.0, 314.0, 321.0, 328.0), 500: (154.0, 158.0, 162.0, 166.0, 170.0)}
@@ -86,7 +85,7 @@ class MovingHead:
         start, end = (self._coil_fields(sample / self._sfreq) for sample in (first, first + len(block)))
         phases = 2 * np.pi * np.outer((first + np.arange(len(block))) / self._sfreq, self._frequencies)
         waves, share = np.sin(phases + self._phases), np.arange(len(block))[:, None] / len(block)
-        block += mix(
+        block += np.matmul(
             np.hstack([waves, waves * share], dtype=np.float32),
             np.vstack([start, end - start], dtype=np.float32),
         )

@@ -1,10 +1,10 @@
 """The noise of the resting brain and of the sensors."""
 
-import numba
 import numpy as np
 from scipy import signal
 
 from rigctl_analysis.arrays import Array, spread_directions
+from rigctl_analysis.compiling import compiled_exactly
 
 from .cortex import DIRECTIONS, POSITIONS
 from .head import SampleArray, VirtualHead, mirror_for
@@ -74,10 +74,10 @@ class BackgroundNoise:
             activity.draw(round(2 * sfreq))
 
     def draw(self, first: int, count: int) -> SampleArray:
-        """The next `count` samples, a multiple of four, of which the first has the number `first`."""
+        """The next `count` samples, of which the first has the number `first`."""
         activity = np.hstack([each.draw(count) for each in self._activities])
         self.rhythms = activity[:, len(self._modes) - len(self.rhythm_modes) :]
-        samples = mix(activity, self._modes)
+        samples: SampleArray = activity @ self._modes
         samples += self._sensors.draw(count) * self._levels
         if self._mains is not None:
             phase = 2 * np.pi * MAINS_FREQUENCY * np.arange(first, first + count) / self._sfreq
@@ -122,7 +122,7 @@ class Coloured:
         return samples
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@compiled_exactly
 def _filter(samples: SampleArray, sections: SampleArray, state: SampleArray) -> None:
     """SciPy's `sosfilt` in place, but across the columns, which is several times faster."""
     for section in range(len(sections)):
@@ -134,14 +134,6 @@ def _filter(samples: SampleArray, sections: SampleArray, state: SampleArray) -> 
                 row[column] = out = b0 * value + first[column]
                 first[column] = b1 * value - a1 * out + second[column]
                 second[column] = b2 * value - a2 * out
-
-
-def mix(activity: SampleArray, modes: SampleArray) -> SampleArray:
-    """`activity @ modes`, four samples at a time.
-
-    A larger product wakes the threads of BLAS, which then spin on the cores that stimulation needs.
-    """
-    return (activity.reshape(-1, 4, len(modes)) @ modes).reshape(len(activity), -1)
 
 
 def _pink(sfreq: float) -> Array:
