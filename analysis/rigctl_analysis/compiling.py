@@ -26,7 +26,7 @@ def compiled_exactly(function: Function) -> Function:
 
 
 def compiled_part(function: Function) -> Function:
-    """Only compiled code can call it. It is stored with its callers, which saves much of the compiling."""
+    """For what only compiled code calls, which saves much compiling. A call from Python crashes."""
     return cast(Function, numba.njit(fastmath=_FREEDOMS, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 

@@ -1,4 +1,7 @@
-"""Files of format 1. They are never regenerated: every later version must open them."""
+"""Files of format 1. They are never regenerated: every later version must open them.
+
+`second-session` is of the second release, on a rigbox. All else is of the first.
+"""
 
 import json
 import shutil
@@ -8,9 +11,11 @@ import mne
 import numpy as np
 import pytest
 
+from rigctl import analyze, read_session
 from rigctl.errors import Refusal
 from rigctl.pipeline.methods.heads import read_head
 from rigctl.storage.names import HEAD
+from rigctl.storage.pulses import deliveries_in, read_accounts
 from tests.support.commands import rigctl
 from tests.support.files import events_of, json_of
 
@@ -48,6 +53,27 @@ def test_the_session_gives_the_averages_and_events_that_it_gave(tmp_path):
     assert [(e.comment, e.nave) for e in now] == [(e.comment, e.nave) for e in then]
     for old, new in zip(then, now, strict=True):
         np.testing.assert_allclose(new.data, old.data, atol=1e-5 * np.abs(old.data).max())
+
+
+def test_the_export_gives_the_sessions_averages(tmp_path):
+    assert rigctl("analyze", HERE / "export", "--out", tmp_path).status == 0
+    for old, new in zip(
+        read_session(HERE / "session").evokeds(), read_session(tmp_path).evokeds(), strict=True
+    ):
+        assert (new.comment, new.nave) == (old.comment, old.nave)
+        np.testing.assert_allclose(new.data, old.data, atol=1e-4 * np.abs(old.data).max())
+
+
+def test_a_session_with_trains_sequences_and_answers_gives_what_it_gave():
+    then, now = read_session(HERE / "second-session"), analyze(HERE / "second-session")
+    assert now.events.equals(then.events)
+    assert now.results["behaviour"] == then.results["behaviour"]
+    for old, new in zip(then.evokeds(), now.evokeds(), strict=True):
+        assert (new.comment, new.nave, new.ch_names) == (old.comment, old.nave, old.ch_names)
+        np.testing.assert_allclose(new.data, old.data, atol=1e-5 * np.abs(old.data).max())
+    [account] = read_accounts(then.path)
+    assert [delivery.settled.status for delivery in deliveries_in(account)] == ["delivered"] * 14
+    assert rigctl("check", then.path / "protocol.toml", "--rig", then.path / "rig.toml").status == 0
 
 
 def with_manifest(tmp_path, **entries):
