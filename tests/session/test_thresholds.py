@@ -18,7 +18,6 @@ from rigctl.sim.participant import Person
 from rigctl.sim.virtual_clock import VirtualLab
 from rigctl.sim.world import Scene
 from tests.support.commands import rigctl
-from tests.support.faults import Terminal
 from tests.support.files import STREAM, electric_protocol, electric_rig, json_of, plan_of, write
 from tests.support.sessions import FEW_SENSORS, ScriptedOperator, link_for
 
@@ -98,6 +97,9 @@ def test_the_virtual_participant_answers_and_a_session_takes_its_currents_from_t
 def test_a_rehearsal_at_a_terminal_asks_as_a_real_search_does(tmp_path):
     rig, file = write(tmp_path, "rig.toml", electric_rig("rehamove3", more=STREAM)), tmp_path / "t.toml"
     options = ["--sim", "--subject", "s1", "--site", "left-wrist", "--find", "sensory", "--width", "0.2ms"]
+    pytest.importorskip("termios", reason="needs a pseudo-terminal")
+    from tests.support.faults import Terminal
+
     terminal = Terminal("threshold", "--rig", rig, "--out", file, *options)
     try:
         terminal.answer("Type off", "off")
