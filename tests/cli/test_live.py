@@ -245,11 +245,11 @@ def test_a_stream_that_returns_is_recorded_again_after_a_gap(tmp_path):
         "--out",
         tmp_path / "s",
         "--no-window",
+        stdin=subprocess.PIPE,
     ) as process:
         send_a_touch()
         send_a_touch()
-        process.terminate()
-        output = process.communicate(timeout=120)[0]
+        output = process.communicate("q\n", timeout=120)[0]
     assert json_of(tmp_path / "s")["conditions"]["touch"]["accepted"] == 2, output
     assert any("1 gap" in warning for warning in json_of(tmp_path / "s")["warnings"])
 
