@@ -8,6 +8,12 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 Window = tuple[float, float]  # from and to, in seconds
 
+# On Windows, numpy remembers one answer for float and for long double, whichever was asked for first. After
+# nibabel has asked for the latter, MNE cannot make a sphere for EEG.
+if type(np.finfo(float).eps) is not np.float64:
+    getattr(np.finfo, "_finfo_cache", {}).clear()
+    np.finfo(float)
+
 
 def unit(vectors: Array) -> Array:
     return np.asarray(vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300))

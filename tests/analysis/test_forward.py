@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import mne
 import numpy as np
 import pytest
@@ -221,3 +224,9 @@ def test_compensation_needs_its_references_and_one_grade(recordings):
     evoked.info["chs"][SphereForward(evoked.info).picks[0]]["coil_type"] = 5001
     with pytest.raises(AnalysisError, match="mix compensation grades"):
         SphereForward(evoked.info)
+
+
+def test_a_sphere_for_eeg_can_be_made_after_nibabel_was_imported():
+    """It could not on Windows."""
+    script = "import nibabel, rigctl_analysis.forward, mne; mne.make_sphere_model()"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
