@@ -12,7 +12,7 @@ import rigctl
 from rigctl.acquisition.aligned.reconciler import Reconciler, Sent
 from rigctl.acquisition.aligned.triggers.detector import RecordedTrigger
 from rigctl.acquisition.markers import Legend, TrialMarker
-from rigctl.protocol.cues import Cue
+from rigctl.protocol.cues import Cue, Dose
 from rigctl.session.run.scripted import with_every_trial
 from rigctl.stimulation.messages import Arm, Give, Opened, Pause, Refused, Run
 from rigctl_drivers import BioSemi, RehaMove3, TriggerBox
@@ -21,6 +21,7 @@ from tests.rigbox.measures import RIG as RIGBOX
 from tests.stimulation.test_executor import SHOCK, TOUCH, Bench
 from tests.support import commands
 from tests.support.files import (
+    TMS_RIG,
     electric_protocol,
     electric_rig,
     events_of,
@@ -214,6 +215,25 @@ def test_a_scripts_trials_are_paired_with_their_triggers_however_fast_they_come(
 def test_a_rare_stimulus_that_a_short_block_did_not_draw_can_be_asked_for():
     plan = with_every_trial(plan_of(touch_protocol(2), touch_rig()))
     assert [step.trial.name for step in plan.blocks[0].steps] == ["standard", "standard", "deviant"]
+
+
+def test_an_open_run_refuses_tms_until_the_unit_has_recharged():
+    bench, dose = Bench(TMS_RIG), Dose(site="right-si", kind="tms", power=45)
+    steps, unit = ((0.0, Cue(doses=(dose,))),), bench.emulators["unit"]
+
+    def give_after(seconds):
+        end = bench.clock.now() + seconds
+        bench.work(until=lambda: bench.clock.now() > end)
+        bench.executor.obey(Give(steps, (None,), None))
+
+    bench.executor.obey(Arm((dose,)))
+    bench.executor.obey(Run(steps, is_open=True))
+    unit._ready_at = bench.clock.now() + 3
+    give_after(1)
+    assert bench.reports[-1] == Refused("unit has not recharged yet.")
+    give_after(3)
+    bench.work(until=bench.delivered)
+    assert [unit.trigger(edge) for edge in bench.edges("box")] == [45]
 
 
 def test_an_open_run_gives_only_what_is_armed():

@@ -15,12 +15,16 @@ from rigctl.errors import Refusal
 from rigctl.protocol.cues import Cue, Dose
 from rigctl.protocol.rig import Rig
 from rigctl.protocol.task import Wait
+from rigctl.session.control.arming import Arming
+from rigctl.session.control.states import Phase
+from rigctl.session.control.supervisor import Supervisor
 from rigctl.session.doctor import Examination
 from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.running import run_session
 from rigctl.sim.virtual_clock import VirtualLab
 from rigctl.sim.world import Scene
 from rigctl.stimulation.account import Begun, TrialLabel, still_queued
+from rigctl.stimulation.executor import Executor
 from rigctl.stimulation.messages import Arm, Pause, Pressed, Run
 from rigctl.storage.pulses import deliveries_in, read_accounts
 from rigctl_drivers import DeviceError, HandshakeFailed, Pulse, Rigbox, Unsupported
@@ -282,6 +286,27 @@ def test_a_whole_session_is_averaged_by_the_codes_that_the_board_gave(kind, tmp_
         "one/deviant": 4,
     }
     assert not [text for text in json_of(order.out)["warnings"] if "priority" in text or "trigger" in text]
+
+
+def test_a_single_pulse_that_is_taken_back_just_before_its_edge_is_offered_again(monkeypatch):
+    lab = VirtualLab(Scene(rig=Rig.parse(RIG + WRIST, "lab.toml"), seed=0, ideal=True, sensors=FEW_SENSORS))
+    operator, changes, pauses, step = ScriptedOperator(answers=lambda _: "arm"), [], [Pause()], Executor.step
+
+    def step_and_pause(executor):
+        step(executor)
+        if pauses and executor._trial and executor._trial.begun:
+            executor.obey(pauses.pop())
+
+    monkeypatch.setattr(Executor, "step", step_and_pause)
+    lab.world.perceive = lambda by_device, _: changes.extend(by_device["box"])
+    with contextlib.closing(supervisor := Supervisor(lab, link_for(operator))):
+        supervisor.connect()
+        supervisor.link.enter(Phase.SEARCHING)
+        supervisor.link.enter(Phase.ARMING)
+        Arming(supervisor).give(SHOCK, lead=0.8)
+        supervisor.stop()
+    assert (supervisor.taken_back, len(operator.asked)) == (1, 1)
+    assert [change.line for change in changes if change.level] == [17]
 
 
 def examine(board, prepare=lambda lab: None, operator=None):
