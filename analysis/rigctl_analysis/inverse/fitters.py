@@ -110,12 +110,12 @@ class DipoleFitter(GeneralFitter):
         super().__init__(space := WhitenedForward([model], noise))
         self.model, self.noise = model, space.noise
         self._origin = np.array(model.sphere.origin)
-        # Any rotation of whitened channels is as white, and this one halves the work.
+        # Any rotation of whitened channels is as white. This one halves the work, and in single precision
+        # the whitener stays in the CPU's cache.
         self._rotation, triangle = np.linalg.qr(space.from_sensors[0])
         rows, columns = np.nonzero(np.abs(triangle) > _ROUNDING * np.abs(triangle).max(axis=0))
         whitener = np.ascontiguousarray(triangle, np.float32)
-        sensors = model.sensors._replace(points=model.sensors.points.astype(np.float32))
-        self._problem = KernelProblem(sensors, whitener, int((columns - rows).max()) + 1, model.reach)
+        self._problem = KernelProblem(model.sensors, whitener, int((columns - rows).max()) + 1, model.reach)
         _ = space.grid  # now, so that the first fit does not wait for it
 
     def _fit_each(self, samples: Array, starts: Array) -> Iterator[tuple[Array, ...]]:

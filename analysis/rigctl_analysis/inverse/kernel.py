@@ -20,7 +20,7 @@ _MOST_STEPS = 100
 
 
 class KernelProblem(NamedTuple):
-    sensors: PackedSensors  # in single precision, like the whitener, which halves the time
+    sensors: PackedSensors
     whitener: Array  # from the sensors' readings to whitened channels, with zeros below its diagonal
     band: int  # how many of its diagonals are not zero: 1 for independent noise
     reach: float
@@ -139,7 +139,7 @@ def banded_inner(three: Array, rows: Array, slant: int, band: int) -> Array:
     last = len(rows) - 1
     for i in range(0, len(rows), 3):
         j, k = min(i + 1, last), min(i + 2, last)
-        xi = yi = zi = xj = yj = zj = xk = yk = zk = three.dtype.type(0)
+        xi = yi = zi = xj = yj = zj = xk = yk = zk = 0.0
         # Unsigned, or the test for a negative index would keep it from becoming vector instructions.
         for column in range(np.uint64(slant * i), np.uint64(min(slant * k + band, rows.shape[1]))):
             x, y, z = three[0, column], three[1, column], three[2, column]
