@@ -25,7 +25,7 @@ NOT_OURS = re.compile(
     r"|rigctl\.connect\((?![^)]*sim=True)"  # the ports of a rig
     r"|(^|[\s\"'=])(/\w|~|\.\./|[A-Z]:[\\/])"  # a path outside the test's folder, as under /dev
 )
-PLACEHOLDERS = {"PROTOCOL", "SESSION", "DIR", "FILE", "NAME", "ID"}
+PLACEHOLDERS = {"PROTOCOL", "SESSION", "SOURCE", "DIR", "FILE", "NAME", "ID"}
 TOO_DEAR = {
     "--bem": "needs a person's MRI",
     "--freesurfer": "needs a person's MRI",
