@@ -110,7 +110,8 @@ def analyze(
     """
     if isinstance(recordings, str | Path):
         raise TypeError(f"recordings must be a list of paths, as in [{str(recordings)!r}]")
-    if abs(optional_seconds("delay", delay) or 0.0) > 1:
+    seconds = optional_seconds("delay", delay)
+    if abs(seconds or 0.0) > 1:
         raise ValueError(f"delay is in seconds, and {delay} is longer than any tube. For ms, divide by 1000")
     more, folder = [path_of("recordings", each).absolute() for each in recordings], optional_path("out", out)
     reading = {
@@ -118,7 +119,7 @@ def analyze(
         "markers": optional_text("markers", markers),
         "trigger_channel": optional_text("trigger_channel", trigger_channel),
         "trigger_mask": optional_count("trigger_mask", trigger_mask, 1),
-        "delay": optional_seconds("delay", delay),
+        "delay": seconds,
         "sensors": optional_file("sensors", sensors),
         "unit": optional_text("unit", unit),
     }
