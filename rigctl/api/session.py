@@ -14,7 +14,7 @@ import mne
 
 from rigctl.errors import Refusal
 from rigctl.pipeline.inputs import AnalysisInputs
-from rigctl.pipeline.offline import accepted_epochs
+from rigctl.pipeline.offline import accepted_epochs, trial_outcomes
 from rigctl.protocol.reading.spelling import nearest
 from rigctl.storage import names
 from rigctl.storage.trial_log import TrialRow, complete, read_rows, stored_trials
@@ -157,7 +157,7 @@ class Session:
         if self._outcomes is None:
             with in_python_words():
                 job = self._open().job
-                self._outcomes = accepted_epochs(job)[1:] if job.recordings else ((), 1.0)
+                self._outcomes = trial_outcomes(job) if job.recordings else ((), 1.0)
         return self._outcomes
 
     def _stored(self, name: str, what: str) -> Path:

@@ -48,6 +48,12 @@ def _finished_run(pipeline: Pipeline, progress: Progress) -> AveragingRun:
     return finished
 
 
+def trial_outcomes(job: AnalysisRequest) -> tuple[Sequence[Outcome], float]:
+    """What became of every trial, and the sampling rate."""
+    results = results_of(_finished_run(Pipeline(job), lambda *_: None))
+    return results.outcomes, results.info["sfreq"]
+
+
 def accepted_epochs(job: AnalysisRequest) -> tuple[mne.Epochs | None, Sequence[Outcome], float]:
     """The trials that the averages are made of, if any; what became of every trial; and the sampling rate."""
     finished = _finished_run(Pipeline(job), lambda *_: None)
