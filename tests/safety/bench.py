@@ -219,7 +219,9 @@ class Bench(Lab):
         self.absence = (WATCHDOG if hangs_first else 0.0, True)
 
     def die(self):
-        self.survivors = {path: path.read_bytes() for path in self.root.rglob("*") if path.is_file()}
+        # Windows' lock file cannot be read, and goes with its process.
+        files = (path for path in self.root.rglob("*") if path.is_file() and path.name != ".lock")
+        self.survivors = {path: path.read_bytes() for path in files}
         self.is_dead = True
         self.clock.forget()
         raise Killed
