@@ -104,6 +104,7 @@ class _Recorder:
 class _Stimulation(VirtualStimulation):
     def __init__(self, bench, account, given, on_orphaned):
         self._bench, self._last_words = bench, on_orphaned
+        bench.last_stimulation = self  # now, since it may be killed as it connects
         super().__init__(bench.rig, bench.clock, bench.ports, account, given, uptime=bench.clock.true_time)
 
     def send(self, command):
@@ -126,6 +127,9 @@ class _Stimulation(VirtualStimulation):
             self._last_words(ended)
             bench.die()
         return reports
+
+    def close_files(self):
+        self._account.close()
 
     def _unless_killed(self, action, argument):
         bench = self._bench
@@ -157,6 +161,7 @@ class Bench(Lab):
         self.meanwhile = lambda: None  # at each turn of the session
         self.releases = defaultdict(list)  # by device: when it stalled, and when it went on
         self._second_phase = {}
+        self.last_stimulation = None
         self.restart()
 
     def restart(self):
@@ -228,6 +233,8 @@ class Bench(Lab):
 
     def restore(self):
         """The files as they were at the moment of death."""
+        if self.last_stimulation:  # Windows removes no file that is open
+            self.last_stimulation.close_files()
         for folder in filter(lambda path: path.is_dir(), list(self.root.iterdir())):
             shutil.rmtree(folder)
         (self.root / "memory").mkdir()
