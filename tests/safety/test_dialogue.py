@@ -688,6 +688,12 @@ class TestDevices:
             result = rigctl(*command, "--rig", rig)
             assert (result.status, "keys 1 to 8, and no key 9" in result.err) == (2, True)
 
+    def test_a_search_and_doctor_say_that_the_screens_stop_key_is_not_in_use(self, visit):
+        rig = electric_rig("rehamove3", more='[screen]\nkeys = ["4"]\nstop = "4"\n')
+        visit.search(answers=lambda text: "y" if "Type y" in text else obliging(text), rig=rig)
+        assert "stop key under [screen] does nothing" in visit.operator.said[0]
+        assert any("stop key was not tested" in each.text for each in self.examine(visit.lab(rig))[1])
+
     def examine(self, bench, acts=None):
         findings, operator = [], ScriptedOperator(obliging, acts)
         return Examination(bench, link_for(operator), None, findings.append).run(), findings, operator

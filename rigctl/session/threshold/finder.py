@@ -80,6 +80,11 @@ def find_thresholds(wanted: Sequence[Wanted], lab: Lab, link: OperatorLink, stor
     finders = [_Finder(one, supervisor, arming, store) for one in wanted]
     arming.require_operator()
     link.log_to(store.log)
+    if lab.rig.screen and lab.rig.screen.stop:
+        link.tell_and_log(
+            "Warning: a search opens no screen, so the participant's stop key under [screen] does nothing. "
+            "Tell them so, and agree on how they stop you."
+        )
     arming.confirm_outputs_off()
 
     def log(news: Report | AccountEntry) -> None:
