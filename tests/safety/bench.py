@@ -1,9 +1,12 @@
 """A real lab on the virtual clock. Its devices outlive every session, and anything in it can break or die."""
 
+import gc
 import heapq
+import io
 import itertools
 import math
 import shutil
+import sys
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -104,7 +107,6 @@ class _Recorder:
 class _Stimulation(VirtualStimulation):
     def __init__(self, bench, account, given, on_orphaned):
         self._bench, self._last_words = bench, on_orphaned
-        bench.last_stimulation = self  # now, since it may be killed as it connects
         super().__init__(bench.rig, bench.clock, bench.ports, account, given, uptime=bench.clock.true_time)
 
     def send(self, command):
@@ -127,9 +129,6 @@ class _Stimulation(VirtualStimulation):
             self._last_words(ended)
             bench.die()
         return reports
-
-    def close_files(self):
-        self._account.close()
 
     def _unless_killed(self, action, argument):
         bench = self._bench
@@ -161,7 +160,6 @@ class Bench(Lab):
         self.meanwhile = lambda: None  # at each turn of the session
         self.releases = defaultdict(list)  # by device: when it stalled, and when it went on
         self._second_phase = {}
-        self.last_stimulation = None
         self.restart()
 
     def restart(self):
@@ -233,8 +231,10 @@ class Bench(Lab):
 
     def restore(self):
         """The files as they were at the moment of death."""
-        if self.last_stimulation:  # Windows removes no file that is open
-            self.last_stimulation.close_files()
+        if sys.platform == "win32":  # which removes no open file, and a real death would have closed them
+            for file in gc.get_objects():
+                if type(file) is io.FileIO and str(file.name).startswith(str(self.root)):
+                    file.close()
         for folder in filter(lambda path: path.is_dir(), list(self.root.iterdir())):
             shutil.rmtree(folder)
         (self.root / "memory").mkdir()
