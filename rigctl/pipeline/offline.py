@@ -50,8 +50,8 @@ def _finished_run(pipeline: Pipeline, progress: Progress) -> AveragingRun:
 
 def trial_outcomes(job: AnalysisRequest) -> tuple[Sequence[Outcome], float]:
     """What became of every trial, and the sampling rate."""
-    results = results_of(_finished_run(Pipeline(job), lambda *_: None))
-    return results.outcomes, results.info["sfreq"]
+    averager = _finished_run(Pipeline(job), lambda *_: None).averager
+    return tuple(averager.outcomes), averager.info["sfreq"]
 
 
 def accepted_epochs(job: AnalysisRequest) -> tuple[mne.Epochs | None, Sequence[Outcome], float]:
