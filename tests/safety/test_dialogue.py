@@ -425,6 +425,18 @@ class TestResume:
         assert "was skipped. Type again" in visit.operator.asked[0]
         assert len(visit.bench.felt) == 5
 
+    @pytest.mark.parametrize(
+        ("protocol", "rig", "is_asked"),
+        [(touch_protocol(5), touch_rig(), False), (electric_protocol(trials=5), REHAMOVE, True)],
+        ids=["valves", "stimulator"],
+    )
+    def test_yes_gives_that_word_only_for_valves(self, visit, protocol, rig, is_asked):
+        visit.run(protocol, rig, at={3: Action.SKIP})
+        operator = ScriptedOperator(obliging)
+        run_session(request_to_resume(visit.out, None), visit.lab(rig), link_for(operator, yes=True))
+        assert any("Type again" in text for text in operator.asked) == is_asked
+        assert len(visit.bench.felt) == 5
+
     def test_the_rate_holds_across_it(self, visit):
         visit.run(
             electric_protocol(trials=2, interval="50 s"),

@@ -15,7 +15,7 @@ from rigctl.pipeline.inputs import open_inputs
 from rigctl.pipeline.offline import analyse
 from rigctl.session.control.messages import Edit, Note
 from rigctl.session.control.participant_display import ParticipantDisplay
-from rigctl.session.control.states import Action
+from rigctl.session.control.states import Action, Phase
 from rigctl.session.run.request import SessionRequest
 from rigctl.session.run.resume import request_to_resume
 from rigctl.session.run.running import run_session
@@ -205,6 +205,29 @@ def test_a_stalled_stream_pauses_until_it_is_back(tmp_path):
     assert rigctl("analyze", tmp_path, "--out", tmp_path / "again").status == 0
     assert json_of(tmp_path)["alarms"] == json_of(tmp_path / "again")["alarms"] == ["stalled-stream"]
     assert "has stalled" in (tmp_path / "again" / "report.html").read_text(encoding="utf-8")
+
+
+def test_with_an_operator_a_stalled_stream_pauses_until_they_resume(tmp_path):
+    def acts(status):
+        if status.phase is Phase.PAUSED:
+            paused.append(lab.clock.now())
+        return [Action.RESUME] if status.phase is Phase.PAUSED and paused[-1] > paused[0] + 40 else []
+
+    order, paused = SessionRequest(plan=plan_of(touch_protocol(40), RIG), subject="s", out=tmp_path), []
+    lab = lab_for(order, faults=[Fault.STALLED_STREAM])
+    finished = run_session(order, lab, link_for(ScriptedOperator(lambda _: "", acts)))
+    assert finished.ending.how == "completed"
+    assert np.diff([float(row["sent"]) for row in events_of(tmp_path)]).max() > 40
+
+
+def test_with_nobody_there_a_stream_that_stays_stalled_ends_the_session(tmp_path):
+    order = SessionRequest(plan=plan_of(touch_protocol(40), RIG), subject="s", out=tmp_path)
+    lab = lab_for(order, faults=[Fault.STALLED_STREAM])
+    with mock.patch("rigctl.sim.world._STALL", 1000.0):
+        finished = run_session(order, lab, link_for())
+    assert finished.ending.how == "failed"
+    assert "the stream has stalled and did not come back" in finished.ending.why
+    assert lab.clock.now() - float(events_of(tmp_path)[-1]["sent"]) == pytest.approx(30, abs=2)
 
 
 def test_the_disk_alarm_counts_down_and_is_logged_once(tmp_path):

@@ -65,6 +65,12 @@ def test_a_delay_is_measured_after_asking_and_a_wrong_one_is_corrected():
     assert 'Write delay = "47 ms"' in findings[-1].text
 
 
+def test_with_yes_a_delay_is_measured_without_asking():
+    findings, _ = examine(touch_rig(more=STREAM), "left-index-2")
+    assert findings[-1].good
+    assert findings[-1].text.startswith("The delay of left-index-2 is")
+
+
 def test_a_sensor_that_shows_only_noise_gives_no_delay():
     assert onset_of(np.random.default_rng(0).normal(size=500), 100) is None
 
